@@ -1,0 +1,61 @@
+"""Bayesian music transcription in JAX.
+
+>>> import jaxtrans
+>>> jaxtrans.transcribe("take.wav").save("take.mid")
+
+The names below are the public interface. Each loads on first use, so importing is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+    from jaxtrans.core.note import Note
+    from jaxtrans.core.profile import Profile
+    from jaxtrans.core.transcription import Transcription
+    from jaxtrans.formats.dispatch import load
+    from jaxtrans.formats.profiles import load_profile
+    from jaxtrans.tasks.evaluate import evaluate
+    from jaxtrans.tasks.learn import learn
+    from jaxtrans.tasks.synth import synth
+    from jaxtrans.tasks.transcribe import transcribe
+
+__version__ = "0.1.0"
+__all__ = [
+    "JaxtransError",
+    "JaxtransWarning",
+    "Note",
+    "Profile",
+    "Transcription",
+    "evaluate",
+    "learn",
+    "load",
+    "load_profile",
+    "synth",
+    "transcribe",
+]
+
+_HOMES = {
+    "JaxtransError": "core.errors",
+    "JaxtransWarning": "core.errors",
+    "Note": "core.note",
+    "Profile": "core.profile",
+    "Transcription": "core.transcription",
+    "evaluate": "tasks.evaluate",
+    "learn": "tasks.learn",
+    "load": "formats.dispatch",
+    "load_profile": "formats.profiles",
+    "synth": "tasks.synth",
+    "transcribe": "tasks.transcribe",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxtrans' has no attribute {name!r}")
+    return getattr(import_module(f"jaxtrans.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

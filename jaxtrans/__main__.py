@@ -1,0 +1,3 @@
+from jaxtrans.cli.app import main
+
+main()

@@ -1,0 +1,109 @@
+"""Decoded audio that models can read in any order, without holding it in memory."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import soxr
+from jaxtyping import Float
+
+from jaxtrans.audio import tuning
+from jaxtrans.audio.decode import Block, Source, decode, describe
+from jaxtrans.audio.level import BLOCK, block_levels, loud_level
+from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.errors import JaxtransError, naming
+
+_IN_MEMORY_BYTES = 2**24  # about four minutes; a longer recording waits in a temporary file
+_RATES_HZ = (1_000, 768_000)
+_SILENCE = 1e-7
+_TUNING_FRAMES = 300
+
+
+class Recording:
+    """A source in mono at ``RATE_HZ``, with its mean removed and its loud passages at unit RMS."""
+
+    def __init__(self, source: Source, rate: float | None = None) -> None:
+        self.name = describe(source)
+        self.num_samples = 0
+        self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._mean, self.level = 0.0, 1.0
+        try:
+            with naming(self.name):
+                self._fill(decode(source, rate))
+        except BaseException:
+            self._store.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._store.close()
+
+    @property
+    def duration_s(self) -> float:
+        return self.num_samples / RATE_HZ
+
+    @property
+    def silent(self) -> bool:
+        return self.level <= _SILENCE
+
+    @cached_property
+    def tuning_cents(self) -> float:
+        count = min(_TUNING_FRAMES, 1 + 2 * self.num_samples // tuning.WINDOW)
+        starts = np.linspace(0, max(0, self.num_samples - tuning.WINDOW), count).astype(int)
+        return tuning.estimate_tuning(np.stack([self.read(s, tuning.WINDOW) for s in starts]))
+
+    def read(self, start: int, count: int) -> Float[np.ndarray, " sample"]:
+        """``count`` samples from ``start``, with silence before and after the recording."""
+        samples = np.zeros(count, np.float32)
+        first, last = max(start, 0), min(start + count, self.num_samples)
+        if first < last:
+            self._store.seek(4 * first)
+            stored = np.frombuffer(self._store.read(4 * (last - first)), np.float32)
+            samples[first - start : last - start] = (stored - self._mean) / (self.level or 1.0)
+        return samples
+
+    def _fill(self, blocks: Iterator[Block]) -> None:
+        total = 0.0
+        for samples in _resampled(_mono(blocks)):
+            self._store.write(samples.tobytes())
+            self.num_samples += len(samples)
+            total += float(samples.sum(dtype=np.float64))
+        if self.num_samples == 0:
+            raise JaxtransError("the audio is empty: it has no samples")
+        self._mean, span = total / self.num_samples, 100 * BLOCK
+        starts = range(0, self.num_samples, span)
+        pieces = (self.read(start, min(span, self.num_samples - start)) for start in starts)
+        self.level = loud_level(np.concatenate([block_levels(piece) for piece in pieces]))
+
+
+def _mono(blocks: Iterator[Block]) -> Iterator[Block]:
+    """The mean of the channels, with any that opposes the loudest one turned over."""
+    products, position = np.zeros(()), 0
+    for block, rate in blocks:
+        if not _RATES_HZ[0] <= rate <= _RATES_HZ[1]:
+            raise JaxtransError("the sample rate {} Hz is not from {} to {}".format(rate, *_RATES_HZ))
+        if not np.isfinite(block).all():
+            first = position + np.argmin(np.isfinite(block).all(axis=1))
+            raise JaxtransError(f"the audio has NaN or infinite samples, from {first / rate:.3f} s")
+        position += len(block)
+        sparse = block[::7].astype(np.float64)
+        sparse -= sparse.mean(axis=0)
+        products = products + sparse.T @ sparse
+        power = np.diag(products)
+        opposed = products[power.argmax()] < -0.7 * np.sqrt(power * power.max())
+        yield block @ (np.where(opposed, -1, 1) / len(power)).astype(np.float32), rate
+
+
+def _resampled(blocks: Iterator[Block]) -> Iterator[Float[np.ndarray, " sample"]]:
+    """The first sample is taken from all, so that a steady offset starts no ringing."""
+    stream = None
+    for samples, rate in blocks:
+        if stream is None:
+            stream, origin = soxr.ResampleStream(rate, RATE_HZ, 1), samples[0]
+        yield stream.resample_chunk(samples - origin)
+    if stream is not None:
+        yield stream.resample_chunk(np.zeros(0, np.float32), last=True)

@@ -1,0 +1,34 @@
+"""Short-time spectra, and their view on a musical frequency axis."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxtrans.core.pitch import LOWEST_KEY, pitch_to_hz
+
+RATE_HZ = 16_000
+BINS_PER_SEMITONE = 3
+NUM_SEMITONES = 99  # A0 to just under the Nyquist frequency
+NUM_BINS = BINS_PER_SEMITONE * NUM_SEMITONES
+
+
+def stft(samples: Float[Array, " sample"], window: int, hop: int) -> Complex[Array, "frame bin"]:
+    """Hann-windowed spectra of every whole window, scaled so that a sinusoid shows its amplitude."""
+    starts = hop * jnp.arange((samples.shape[0] - window) // hop + 1)
+    frames = jax.vmap(lambda start: jax.lax.dynamic_slice(samples, (start,), (window,)))(starts)
+    taper = np.hanning(window + 1)[:-1].astype(np.float32)
+    return jnp.fft.rfft(frames * (2 * taper / taper.sum())[None])
+
+
+def bin_pitches() -> Float[np.ndarray, " bin"]:
+    """The centre of each log-frequency bin. The middle bin of each three lies on a key."""
+    return LOWEST_KEY + (np.arange(NUM_BINS) - 1) / BINS_PER_SEMITONE
+
+
+def log_frequency_filters(window: int, tuning_cents: float) -> Float[np.ndarray, "fft_bin bin"]:
+    """Triangles that interpolate where FFT bins are sparse, and pool where they are dense."""
+    centres = pitch_to_hz(bin_pitches() + tuning_cents / 100) * window / RATE_HZ
+    widths = np.maximum(1.0, centres * (2 ** (1 / (12 * BINS_PER_SEMITONE)) - 1))
+    distance = np.abs(np.arange(window // 2 + 1)[:, None] - centres)
+    return np.maximum(0.0, 1 - distance / widths).astype(np.float32)

@@ -1,0 +1,1 @@
+"""Notes, transcriptions, units and errors."""

@@ -1,0 +1,36 @@
+"""Errors and warnings that are meant for the user. Each message is one line that names the cause."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+
+class JaxtransError(Exception):
+    """Bad input, a bad setting or an output that cannot be written."""
+
+
+class JaxtransWarning(UserWarning):
+    """The result is valid, but perhaps not what was hoped for."""
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Put a file's name before any error about it, and make the system's errors ours."""
+    try:
+        yield
+    except JaxtransError as error:
+        raise JaxtransError(f"{subject}: {error}") from error
+    except OSError as error:
+        raise JaxtransError(f"{subject}: {(error.strerror or str(error)).lower()}") from error
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise JaxtransError(
+            f"this needs {module.partition('.')[0]}: "
+            f"in the jaxtrans checkout, run pip install '.[{extra}]'"
+        ) from error

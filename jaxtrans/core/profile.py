@@ -1,0 +1,23 @@
+"""What a model has learned about an instrument."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """Named arrays for one model. Its page under docs/ says what they are."""
+
+    model: str
+    arrays: Mapping[str, np.ndarray]
+
+    def __repr__(self) -> str:
+        return f"Profile(model={self.model!r}, arrays={list(self.arrays)})"
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the profile, whole or not at all."""
+        import_module("jaxtrans.formats.profiles").save_profile(self, path, overwrite=overwrite)

@@ -1,0 +1,75 @@
+"""What every model returns."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from importlib import import_module
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.note import Note
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transcription:
+    """Notes in order of onset, with what the model believes about them.
+
+    Attributes:
+        notes: The single best answer.
+        duration_s: The length of the recording; at least the end of the last note.
+        model: The model's name; empty for notes from elsewhere.
+        tuning_cents: How far the recording lies from A4 = 440 Hz.
+        posterior: Named arrays. Each model's page under docs/ lists its own.
+        samples: Other transcriptions of the same audio, drawn from the posterior.
+    """
+
+    notes: Sequence[Note] = ()
+    _: KW_ONLY
+    duration_s: float = 0.0
+    model: str = ""
+    tuning_cents: float = 0.0
+    posterior: Mapping[str, np.ndarray] = field(default_factory=dict)
+    samples: Sequence[Sequence[Note]] = ()
+
+    def __post_init__(self) -> None:
+        notes = tuple(sorted(self.notes))
+        object.__setattr__(self, "notes", notes)
+        object.__setattr__(self, "samples", tuple(tuple(sorted(draw)) for draw in self.samples))
+        end_s = max([float(self.duration_s), *(note.offset_s for note in notes)])
+        object.__setattr__(self, "duration_s", end_s)
+
+    def __len__(self) -> int:
+        return len(self.notes)
+
+    def __iter__(self) -> Iterator[Note]:
+        return iter(self.notes)
+
+    def __repr__(self) -> str:
+        return f"Transcription({len(self)} notes, {self.duration_s:.1f} s, model={self.model!r})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Transcription):
+            return NotImplemented
+        plain = ("notes", "duration_s", "model", "tuning_cents", "samples")
+        return (
+            all(getattr(self, name) == getattr(other, name) for name in plain)
+            and self.posterior.keys() == other.posterior.keys()
+            and all(np.array_equal(a, other.posterior[name]) for name, a in self.posterior.items())
+        )
+
+    def piano_roll(self, *, hop_s: float = 0.01) -> Int[np.ndarray, "frame 128"]:
+        """The velocity of each MIDI pitch in each frame, and zero where it is silent."""
+        if not hop_s > 0:
+            raise JaxtransError(f"hop_s must be positive, not {hop_s}")
+        roll = np.zeros((round(self.duration_s / hop_s), 128), np.uint8)
+        for note in self.notes:
+            start, stop = (max(0, round(t / hop_s)) for t in (note.onset_s, note.offset_s))
+            roll[start:stop, note.pitch] = np.maximum(roll[start:stop, note.pitch], note.velocity)
+        return roll
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a ``.mid``, ``.csv``, ``.json`` or ``.png`` file, whole or not at all."""
+        # Looked up late, so that core/ imports nothing above it.
+        import_module("jaxtrans.formats.dispatch").save(self, path, overwrite=overwrite)

@@ -1,0 +1,1 @@
+"""Note events sounding through templates, with a neural proposal."""

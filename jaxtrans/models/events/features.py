@@ -1,0 +1,58 @@
+"""The three log-frequency spectrograms that the proposal network and the likelihood look at."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, stft
+
+HOP = 320
+HOP_S = HOP / RATE_HZ
+FRAMES_PER_STEP = 2  # the network and the long window move two frames at a time
+LONG_WINDOW = 3072
+SHORT_WINDOW = 1024
+PADDING = LONG_WINDOW // 2 + 2 * HOP  # samples needed on each side of the frames
+FLOOR = 5e-4  # of the recording's level: quieter partials count for little
+
+
+class Filters(NamedTuple):
+    long: Float[Array, "long_bin bin"]
+    short: Float[Array, "short_bin bin"]
+
+    @classmethod
+    def tuned(cls, tuning_cents: float) -> "Filters":
+        windows = (LONG_WINDOW, SHORT_WINDOW)
+        return cls(*(jax.device_put(log_frequency_filters(w, tuning_cents)) for w in windows))
+
+
+class Spectra(NamedTuple):
+    """Magnitudes. ``surprise`` is what the two frames before could not predict, phase included."""
+
+    long: Float[Array, "step bin"]
+    short: Float[Array, "frame bin"]
+    surprise: Float[Array, "frame bin"]
+
+
+@jax.jit
+def analyse(samples: Float[Array, " sample"], filters: Filters) -> Spectra:
+    """Spectra of samples that carry ``PADDING`` on each side.
+
+    Frame ``n`` is centred ``n`` hops in, and each step midway between its two frames.
+    """
+    frames = (samples.shape[0] - 2 * PADDING) // HOP
+    long = stft(samples[PADDING + (HOP - LONG_WINDOW) // 2 :], LONG_WINDOW, FRAMES_PER_STEP * HOP)
+    short = stft(samples[PADDING - 2 * HOP - SHORT_WINDOW // 2 :], SHORT_WINDOW, HOP)[: frames + 2]
+    size = _magnitude(short)
+    phase = short / (size + 1e-12).astype(short.dtype)
+    predicted = short[1:-1] * phase[1:-1] * phase[:-2].conj()
+    return Spectra(
+        _magnitude(long[: frames // FRAMES_PER_STEP]) @ filters.long,
+        size[2:] @ filters.short,
+        _magnitude(short[2:] - predicted) @ filters.short,
+    )
+
+
+def _magnitude(spectra: Array) -> Array:
+    return jnp.sqrt(spectra.real**2 + spectra.imag**2)  # abs() guards against overflow, slowly

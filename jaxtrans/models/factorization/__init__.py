@@ -1,0 +1,1 @@
+"""Bayesian spectrogram factorization (Peeling, Cemgil and Godsill, 2010)."""

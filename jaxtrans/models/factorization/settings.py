@@ -1,0 +1,72 @@
+"""The settings of the two models, and the spectrogram that they see."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrans.audio.chunks import Chunk
+from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, stft
+from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram
+
+WINDOW = 2048
+HOP = 512
+HOP_S = HOP / RATE_HZ
+NUM_LEVELS = 12  # of velocity
+NUM_NOISE_BANDS = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Attributes:
+    compression: The models see the spectrogram's magnitudes to this power...
+    scale: ...times this, which for ``intensity`` makes them counts.
+    floor: The noise that is always there, in the same units.
+    weight: The worth of a cell against the prior on the roll.
+    template_shape: How firmly templates keep to the profile as they adapt to a recording.
+    coupling: The shape of the gamma chain on a note's excitations.
+    restrike: The chance per frame that a sounding key is struck again.
+    """
+
+    likelihood: Likelihood
+    compression: float
+    scale: float
+    floor: float
+    weight: float
+    template_shape: float
+    coupling: float = 8.0
+    restrike: float = 0.01
+    adaptations: int = 2
+    adaptation_chunks: int = 3
+    chunk_frames: int = 384
+    margin_frames: int = 32
+
+    @property
+    def floor_mean(self) -> float:
+        return self.floor**self.likelihood.power
+
+
+def num_frames(recording: Recording) -> int:
+    return -(-recording.num_samples // HOP)
+
+
+class Analyser:
+    """A recording's spectrogram, a chunk at a time. Frame ``n`` covers the ``n``-th hop."""
+
+    def __init__(self, recording: Recording, settings: Settings) -> None:
+        self._recording, self._settings = recording, settings
+        self._filters = jax.device_put(log_frequency_filters(WINDOW, recording.tuning_cents))
+
+    def __call__(self, chunk: Chunk) -> Spectrogram:
+        start = chunk.start * HOP + (HOP - WINDOW) // 2
+        samples = self._recording.read(start, (chunk.size - 1) * HOP + WINDOW)
+        return _magnitudes(samples, self._filters, self._settings.compression, self._settings.scale)
+
+
+@jax.jit
+def _magnitudes(
+    samples: Float[Array, " sample"], filters: Array, compression: float, scale: float
+) -> Spectrogram:
+    return scale * (jnp.abs(stft(samples, WINDOW, HOP)) @ filters) ** compression

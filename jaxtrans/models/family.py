@@ -1,0 +1,104 @@
+"""What a model offers to the tasks, and the table of models."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.note import Note
+from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.transcription import Transcription
+
+if TYPE_CHECKING:
+    from jaxtrans.audio.recording import Recording
+
+DEFAULT_MODEL = "intensity"
+MODELS = {
+    "intensity": "jaxtrans.models.factorization.family:INTENSITY",
+    "variance": "jaxtrans.models.factorization.family:VARIANCE",
+}
+
+Arrays = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices of ``transcribe`` that reach a model. None leaves a choice to the model."""
+
+    seed: int = 0
+    lowest_pitch: int = LOWEST_KEY
+    highest_pitch: int = HIGHEST_KEY
+    shortest_note_s: float = 0.0
+    least_confidence: float | None = None
+    samples: int = 0
+    bends: bool = False
+    prior: str | None = None
+    inference: str | None = None
+
+    def __post_init__(self) -> None:
+        check_seed(self.seed)
+        if not 0 <= self.lowest_pitch <= self.highest_pitch <= 127:
+            pair = f"{self.lowest_pitch} to {self.highest_pitch}"
+            raise JaxtransError(f"the pitch range {pair} must rise, within MIDI's 0 to 127")
+        if not 0 <= (self.least_confidence or 0) <= 1:
+            raise JaxtransError(f"least confidence {self.least_confidence} is not between 0 and 1")
+        if not (self.shortest_note_s >= 0 and self.samples >= 0):
+            raise JaxtransError("the shortest note and the number of samples cannot be negative")
+
+    def refuse(self, model: str, *names: str) -> None:
+        """Fail if an option that ``model`` cannot honour was set."""
+        for field in fields(self):
+            if field.name in names and getattr(self, field.name) != field.default:
+                raise JaxtransError(f"the {model} model has no option --{field.name}")
+
+
+class Lesson(NamedTuple):
+    """A recording and the notes in it. ``velocities`` says whether theirs are to be believed."""
+
+    recording: "Recording"
+    notes: Sequence[Note]
+    velocities: bool
+
+
+class Family(Protocol):
+    """``arrays`` are the model's shipped parameters, with a profile's laid over them."""
+
+    @property
+    def learned(self) -> tuple[str, ...]:
+        """The names of the arrays that a profile holds. All their values are positive."""
+
+    def check(self, options: Options) -> None:
+        """Refuse options that make no sense here, before any audio is read."""
+
+    def transcribe(self, recording: "Recording", arrays: Arrays, options: Options) -> Transcription:
+        """Find the notes. The task applies the limits on pitch and length."""
+
+    def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:
+        """Fit the ``learned`` arrays. A lesson's recording closes when the next is taken."""
+
+    def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
+        """Notes from the prior."""
+
+    def synth(self, score: Transcription, arrays: Arrays, seed: int) -> Float[np.ndarray, " sample"]:
+        """The sound of the notes, at the analysis rate."""
+
+
+def find_family(model: str) -> Family:
+    if model not in MODELS:
+        raise JaxtransError(f"there is no model {model!r}; choose from {', '.join(MODELS)}")
+    module, _, name = MODELS[model].partition(":")
+    return getattr(import_module(module), name)
+
+
+def check_seed(seed: int) -> None:
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
+        raise JaxtransError(f"the seed must be a whole number from 0 to {2**32 - 1}, not {seed}")
+
+
+def on_keyboard(notes: Iterable[Note]) -> list[Note]:
+    """The notes that the 88 keys can play."""
+    return [note for note in notes if 0 <= note.pitch - LOWEST_KEY < NUM_KEYS]

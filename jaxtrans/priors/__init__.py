@@ -1,0 +1,1 @@
+"""Priors that model families share."""

@@ -1,0 +1,134 @@
+"""Score a transcription against a reference."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtrans.core.errors import JaxtransError, JaxtransWarning, import_extra
+from jaxtrans.core.note import Note
+from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.dispatch import Notes, as_transcription, notes_files
+
+ONSET_TOLERANCE_S = 0.05
+
+
+def evaluate(reference: Notes, estimate: Notes) -> dict[str, float]:
+    """Note and frame scores of ``estimate``. docs/commands.md defines each.
+
+    Each argument is a ``Transcription`` or a path to MIDI, CSV or JSON. Given two folders, files are
+    paired by stem and the scores are means over the references; one with no estimate scores as empty.
+    """
+    folders = [Path(n) for n in (reference, estimate) if not isinstance(n, Transcription) and Path(n).is_dir()]
+    if len(folders) == 2:
+        return _evaluate_folders(*folders)
+    if folders:
+        raise JaxtransError(f"{folders[0]} is a folder; give two folders or two files")
+    truth, found = as_transcription(reference), as_transcription(estimate)
+    return _note_scores(truth, found) | _frame_scores(truth, found)
+
+
+def _evaluate_folders(reference: Path, estimate: Path) -> dict[str, float]:
+    truths, results = notes_files(reference), notes_files(estimate)
+    if not truths.keys() & results.keys():
+        raise JaxtransError(f"no file of notes in {estimate} shares its stem with one in {reference}")
+    if missing := sorted(truths.keys() - results.keys()):
+        message = f"{estimate} has no notes for {', '.join(missing)}; scored as empty"
+        warnings.warn(message, JaxtransWarning, stacklevel=3)
+    each = [evaluate(path, results.get(stem, Transcription())) for stem, path in truths.items()]
+    return {name: float(np.mean([scores[name] for scores in each])) for name in each[0]}
+
+
+def match_notes(truth: Sequence[Note], found: Sequence[Note], *, offsets: bool = False) -> list[tuple[int, int]]:
+    """mir_eval's largest one-to-one matching, as (index in ``truth``, index in ``found``) pairs.
+
+    Its tables grow with the square of the notes, so it is given a stretch of nearby ones at a time.
+    """
+    match = import_extra("mir_eval.transcription", "evaluate").match_notes
+    tables = [_table(truth), _table(found)]
+    pairs = []
+    for ours, theirs in _stretches(*tables):
+        a, b = tables[0][ours], tables[1][theirs]
+        matched = match(
+            *(a[:, :2], pitch_to_hz(a[:, 2]), b[:, :2], pitch_to_hz(b[:, 2])),
+            onset_tolerance=ONSET_TOLERANCE_S,
+            offset_ratio=0.2 if offsets else None,
+        )
+        pairs += [(int(ours[i]), int(theirs[j])) for i, j in matched]
+    return pairs
+
+
+def merge_unisons(notes: Sequence[Note]) -> list[Note]:
+    """Two parts that start one pitch together make one sound, and count as one note."""
+    merged: list[Note] = []
+    latest: dict[int, int] = {}
+    for note in sorted(notes):
+        before = merged[latest[note.pitch]] if note.pitch in latest else None
+        if (
+            before is not None
+            and note.onset_s - before.onset_s < ONSET_TOLERANCE_S
+            and note.instrument != before.instrument
+        ):
+            merged[latest[note.pitch]] = replace(before, offset_s=max(before.offset_s, note.offset_s))
+        else:
+            latest[note.pitch] = len(merged)
+            merged.append(note)
+    return merged
+
+
+def _table(notes: Sequence[Note]) -> Float[np.ndarray, "note 3"]:
+    """Onset, offset and pitch. A steady bend is part of the pitch, as in a fractional label."""
+    rows = [
+        (max(n.onset_s, 0), max(n.offset_s, 0), n.pitch + (n.bends[0][1] / 100 if len(n.bends) == 1 else 0))
+        for n in notes
+    ]
+    return np.array(rows).reshape(-1, 3)
+
+
+def _stretches(truth: np.ndarray, found: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Indices into both tables, in groups that no match can cross."""
+    onsets_s = np.concatenate([truth[:, 0], found[:, 0]])
+    order = np.argsort(onsets_s, kind="stable")
+    gaps = np.flatnonzero(np.diff(onsets_s[order]) > 1.1 * ONSET_TOLERANCE_S) + 1
+    cuts = gaps[np.flatnonzero(np.diff(gaps // 500, prepend=0))]
+    groups = [(g[g < len(truth)], g[g >= len(truth)] - len(truth)) for g in np.split(order, cuts)]
+    return [(ours, theirs) for ours, theirs in groups if len(ours) and len(theirs)]
+
+
+def _note_scores(truth: Transcription, found: Transcription) -> dict[str, float]:
+    ours, theirs = merge_unisons(truth.notes), merge_unisons(found.notes)
+    scores: dict[str, float] = {}
+    for name, offsets in (("note", False), ("note_offset", True)):
+        hits = len(match_notes(ours, theirs, offsets=offsets))
+        scores |= _precision_recall_f(name, hits, len(ours), len(theirs))
+    return scores
+
+
+def _frame_scores(truth: Transcription, found: Transcription) -> dict[str, float]:
+    """On a 10 ms roll, with the errors split as by Poliner and Ellis (2007)."""
+    duration_s = max(truth.duration_s, found.duration_s)
+    ours, theirs = (replace(t, duration_s=duration_s).piano_roll() > 0 for t in (truth, found))
+    true, reported, hits = ours.sum(axis=1), theirs.sum(axis=1), (ours & theirs).sum(axis=1)
+    errors = {
+        "substitution_error": np.minimum(true, reported) - hits,
+        "miss_error": np.maximum(true - reported, 0),
+        "false_alarm_error": np.maximum(reported - true, 0),
+        "total_error": np.maximum(true, reported) - hits,
+    }
+    return {
+        **_precision_recall_f("frame", hits.sum(), true.sum(), reported.sum()),
+        "frame_accuracy": float(hits.sum() / max((ours | theirs).sum(), 1)),
+        **{name: float(count.sum() / max(true.sum(), 1)) for name, count in errors.items()},
+    }
+
+
+def _precision_recall_f(name: str, hits: int, true: int, reported: int) -> dict[str, float]:
+    return {
+        f"{name}_precision": float(hits / max(reported, 1)),
+        f"{name}_recall": float(hits / max(true, 1)),
+        f"{name}_f": float(2 * hits / max(true + reported, 1)),
+    }

@@ -1,0 +1,62 @@
+"""Draw audio from a model."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.dispatch import Notes, as_transcription
+from jaxtrans.formats.sound import save_audio
+from jaxtrans.models.family import check_seed, on_keyboard
+from jaxtrans.tasks.parameters import ProfileSource, choose
+
+_LONGEST_S = 3600
+_RING_S = 0.5
+
+
+class Synthesis(NamedTuple):
+    """Mono audio that peaks at 0.9, its rate in Hz, and the notes in it."""
+
+    audio: Float[np.ndarray, " sample"]
+    rate: int
+    transcription: Transcription
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the audio as ``.wav`` or ``.flac``, whole or not at all."""
+        save_audio(Path(path), self.audio, self.rate, overwrite=overwrite)
+
+
+def synth(
+    notes: Notes | None = None,
+    *,
+    model: str | None = None,
+    profile: ProfileSource | None = None,
+    duration_s: float = 10.0,
+    seed: int = 0,
+) -> Synthesis:
+    """Play notes as a model imagines them.
+
+    Args:
+        notes: A ``Transcription``, or a path to MIDI, CSV or JSON. By default, a draw from the prior.
+        model: By default the profile's model, or ``events``.
+        profile: What ``learn`` returned, or a path to it.
+        duration_s: How long a draw from the prior is. Given notes are played to their end.
+        seed: Fixes whatever is drawn at random.
+    """
+    check_seed(seed)
+    name, family, arrays = choose(model, profile)
+    score = None if notes is None else as_transcription(notes)
+    length_s = duration_s if score is None else score.duration_s + _RING_S
+    if not 0 < length_s <= _LONGEST_S:
+        raise JaxtransError(f"synth makes up to {_LONGEST_S} s of audio, and cannot make {length_s} s")
+    played = family.draw_notes(arrays, length_s, seed) if score is None else score.notes
+    if len(on_keyboard(played)) < len(played):
+        raise JaxtransError("synth plays only the 88 keys, MIDI pitches 21 to 108")
+    score = Transcription(played, duration_s=length_s, model=name)
+    audio = family.synth(score, arrays, seed)[: round(length_s * RATE_HZ)]
+    return Synthesis(0.9 * audio / (np.abs(audio).max(initial=0) or 1), RATE_HZ, score)

@@ -1,0 +1,94 @@
+"""Audio in, notes out."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jaxtrans.audio.decode import Source
+from jaxtrans.audio.recording import Recording
+from jaxtrans.core.errors import JaxtransWarning
+from jaxtrans.core.note import Note
+from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.models.family import Options
+from jaxtrans.tasks.parameters import ProfileSource, choose
+
+
+def transcribe(
+    audio: Source,
+    rate: float | None = None,
+    *,
+    model: str | None = None,
+    profile: ProfileSource | None = None,
+    seed: int = 0,
+    lowest_pitch: int = LOWEST_KEY,
+    highest_pitch: int = HIGHEST_KEY,
+    shortest_note_s: float = 0.0,
+    least_confidence: float | None = None,
+    samples: int = 0,
+    bends: bool = False,
+    prior: str | None = None,
+    inference: str | None = None,
+) -> Transcription:
+    """Transcribe a recording.
+
+    Args:
+        audio: A path, a binary file object, or an array with channels first, last or absent.
+        rate: An array's sample rate, in Hz.
+        model: ``events``, ``intensity`` or ``variance``. By default the profile's, or ``events``.
+        profile: What ``learn`` returned, or a path to it.
+        seed: Fixes whatever is drawn at random.
+        lowest_pitch, highest_pitch: The range of MIDI pitches to report, both included.
+        shortest_note_s: Shorter notes are left out.
+        least_confidence: Less certain notes are left out. By default the model's best setting.
+        samples: How many transcriptions to draw from the posterior (``events``).
+        bends: Follow each note's pitch, in ``Note.bends`` (``events``).
+        prior: The roll prior: ``independent``, ``markov`` or ``decay`` (``intensity``, ``variance``).
+        inference: How templates adapt: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``).
+
+    Raises:
+        JaxtransError: The audio, the profile or an option cannot be used.
+
+    Warns:
+        JaxtransWarning: The audio is silent, or has no notes.
+    """
+    options = Options(
+        seed=seed,
+        lowest_pitch=lowest_pitch,
+        highest_pitch=highest_pitch,
+        shortest_note_s=shortest_note_s,
+        least_confidence=least_confidence,
+        samples=samples,
+        bends=bends,
+        prior=prior,
+        inference=inference,
+    )
+    name, family, arrays = choose(model, profile)
+    family.check(options)
+    with Recording(audio, rate) as recording:
+        if recording.silent:
+            found = Transcription(samples=[()] * samples)
+        else:
+            found = family.transcribe(recording, arrays, options)
+    certain = [note for note in found if note.confidence >= (least_confidence or 0)]
+    result = replace(
+        found,
+        notes=_within_limits(certain, options),
+        samples=[_within_limits(draw, options) for draw in found.samples],
+        duration_s=recording.duration_s,
+        model=name,
+    )
+    if not result.notes:
+        cause = "the audio is silent" if recording.silent else "no notes were found"
+        message = f"{recording.name}: {cause}, so the transcription is empty"
+        warnings.warn(message, JaxtransWarning, stacklevel=2)
+    return result
+
+
+def _within_limits(notes: Sequence[Note], options: Options) -> list[Note]:
+    return [
+        note
+        for note in notes
+        if options.lowest_pitch <= note.pitch <= options.highest_pitch
+        and note.duration_s >= options.shortest_note_s
+    ]

@@ -1,0 +1,1 @@
+"""Simulated performances with exact labels."""
