@@ -19,14 +19,15 @@ from jaxtrans.core.profile import Profile
 from jaxtrans.formats.dispatch import load
 from jaxtrans.models.factorization.family import INTENSITY, VARIANCE, Factorization
 from jaxtrans.models.factorization.learning import to_roll
-from jaxtrans.models.factorization.settings import HOP_S, NUM_LEVELS, WINDOW
+from jaxtrans.models.factorization.settings import HOP_S, NUM_LEVELS, TIMBRE_AGES_S, WINDOW, emphasis
 from jaxtrans.models.family import Lesson
 from jaxtrans.priors.roll import estimate_rates
 from jaxtrans.priors.templates import harmonic_combs, normalised
 from jaxtrans.training.bank import Instrument, load_bank
 
-_NOTE_S = 0.8
-_RANGE_DB = 40.0  # from the softest velocity to the loudest
+_NOTE_S = 0.9
+_HEADROOM = 1.5  # the map is fitted to whole notes, but must reach their peaks too
+_RANGE_DB = 48.0  # from the softest velocity to the loudest
 
 
 def every_key(piano: Instrument, rng: np.random.Generator) -> tuple[np.ndarray, list[Note]]:
@@ -47,6 +48,7 @@ def _lessons(pianos: Sequence[Instrument]) -> Iterator[Lesson]:
     for piano in pianos:
         sound, notes = every_key(piano, np.random.default_rng(list(piano.name.encode())))
         with Recording(sound, RATE_HZ) as recording:
+            recording.level /= _HEADROOM
             yield Lesson(recording, notes, velocities=True)
 
 
@@ -55,8 +57,8 @@ def build(family: Factorization, pianos: Sequence[Instrument], performances: Pat
     power = settings.likelihood.power * settings.compression
     amplitudes = 10 ** (np.linspace(-_RANGE_DB, 0, NUM_LEVELS) / 20)
     first = {
-        "templates": normalised(harmonic_combs(WINDOW) ** power),
-        "excitations": np.tile(8 * settings.scale**settings.likelihood.power * amplitudes**power, (NUM_KEYS, 1)),
+        "templates": np.stack([normalised((harmonic_combs(WINDOW) * emphasis()) ** power)] * len(TIMBRE_AGES_S), axis=1),
+        "excitations": np.tile(20 * settings.scale**settings.likelihood.power * amplitudes**power, (NUM_KEYS, 1)),
         "decay": np.full(NUM_KEYS, 0.95),
         "rates": np.array([0.01, 0.1]),
     }

@@ -10,17 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.models.factorization import conjugate, em, gibbs, search, variational
-from jaxtrans.models.factorization.likelihoods import Spectrogram, product
-from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard
+from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
+from jaxtrans.models.factorization.notes import held_spans
+from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard, Scene
 from jaxtrans.models.factorization.settings import NUM_NOISE_BANDS, Settings
 from jaxtrans.models.family import Arrays
 from jaxtrans.priors import roll as roll_priors
 from jaxtrans.priors.roll import RollPrior
 from jaxtrans.priors.templates import noise_bands, normalised
 
-PRIORS = ("decay", "markov", "independent")
+PRIORS = ("markov", "decay", "independent")
 INFERENCES = ("em", "vb", "gibbs")
-_ITERATIONS = 15
+_ITERATIONS = 5
+_LENIENCY = 4.0  # one frame is judged alone more kindly, so that faint notes reach the row search
 _FIXED_SHAPE = 1e4  # keeps the noise bands as they are
 _EXCITATION_SHAPE = 2.0
 
@@ -28,6 +30,7 @@ _EXCITATION_SHAPE = 2.0
 class Decoded(NamedTuple):
     roll: Int[Array, "frame key"]
     sounding: Float[Array, "frame key"]
+    excitations: Float[Array, "frame source"]
     noise: Float[Array, "frame band"]
 
 
@@ -58,22 +61,32 @@ class Decoder:
 
     def adapted(self, chunks: list[Spectrogram], inference: str, seed: int) -> "Decoder":
         """Generalised EM over the roll and the templates, whose prior stays on the profile."""
+        if inference == "gibbs":  # it holds every source's spectrogram in memory
+            chunks = [chunks[len(chunks) // 2]]
         decoder, magnitudes = self, jnp.concatenate(chunks)
         for _ in range(self.settings.adaptations):
-            roll, _, noise = map(jnp.concatenate, zip(*map(decoder, chunks), strict=True))
-            begins = (np.arange(len(roll)) % len(chunks[0]) == 0)[:, None]
-            continues = (roll > 0) & (jnp.roll(roll, 1, axis=0) >= roll) & ~begins
-            hyper = hyperparameters(
-                self.settings, self.keyboard.templates, self.keyboard.excite(roll), noise
-            )
-            hyper = hyper._replace(
-                linked=hyper.linked.at[:, : roll.shape[1]].set(continues & self.chained),
-                decay=hyper.decay.at[: roll.shape[1]].set(self.decay),
-            )
-            templates = self._fit(hyper, magnitudes, inference, seed)[: roll.shape[1]]
+            roll, _, excitations, noise = map(np.concatenate, zip(*map(decoder, chunks), strict=True))
+            hyper = self._hyperparameters(roll, excitations, noise, len(chunks[0]))
+            templates = self._fit(hyper, magnitudes, inference, seed)[:-NUM_NOISE_BANDS]
+            templates = templates.reshape(self.keyboard.templates.shape)
             keyboard = self.keyboard._replace(templates=jnp.asarray(normalised(np.asarray(templates))))
             decoder = replace(self, keyboard=keyboard)
         return decoder
+
+    def _hyperparameters(
+        self, roll: np.ndarray, excitations: np.ndarray, noise: np.ndarray, chunk_frames: int
+    ) -> Hyperparameters:
+        """Only notes take part: a key that merely resonates must not learn to pass for one."""
+        held, continues = np.zeros((2, *roll.shape), bool)
+        for key, start, stop in held_spans(roll):
+            held[start:stop, key], continues[start + 3 : stop, key] = True, self.chained
+        continues[::chunk_frames] = False
+        timbres = self.keyboard.templates.shape[1]
+        hyper = hyperparameters(self.settings, self.keyboard.sources, excitations * held.repeat(timbres, 1), noise)
+        return hyper._replace(
+            linked=jnp.pad(continues.repeat(timbres, 1), ((0, 0), (0, NUM_NOISE_BANDS))),
+            decay=hyper.decay.at[:-NUM_NOISE_BANDS].set(self.decay.repeat(timbres)),
+        )
 
     def _fit(self, hyper: Hyperparameters, magnitudes: Spectrogram, inference: str, seed: int) -> Array:
         likelihood = self.settings.likelihood
@@ -89,17 +102,17 @@ class Decoder:
         return draws.templates.mean(axis=(0, 1))
 
 
-def with_noise_bands(templates: Float[Array, "key bin"]) -> Float[Array, "source bin"]:
+def with_noise_bands(templates: Float[Array, "source bin"]) -> Float[Array, "source_or_band bin"]:
     return jnp.concatenate([templates, noise_bands(NUM_NOISE_BANDS)])
 
 
 def hyperparameters(
     settings: Settings,
-    templates: Float[Array, "key bin"],
-    excitations: Float[Array, "frame key"],
+    templates: Float[Array, "source bin"],
+    excitations: Float[Array, "frame source"],
     noise: Float[Array, "frame band"],
 ) -> Hyperparameters:
-    """Unlinked priors centred on these values, with a key silent wherever its excitation is zero."""
+    """Unlinked priors centred on these values, with a source silent wherever its excitation is zero."""
     sources = with_noise_bands(templates)
     centres = jnp.concatenate([excitations, noise + settings.floor_mean * sources.shape[1] / NUM_NOISE_BANDS], axis=1)
     shape = jnp.full(sources.shape, _FIXED_SHAPE).at[: len(templates)].set(1 + settings.template_shape)
@@ -116,12 +129,29 @@ def hyperparameters(
 
 
 @partial(jax.jit, static_argnames="likelihood")
-def _decode(likelihood, keyboard: Keyboard, prior: RollPrior, floor: float, magnitudes: Spectrogram) -> Decoded:
-    keys, sources = len(keyboard.templates), with_noise_bands(keyboard.templates)
-    everything = jnp.ones((len(magnitudes), len(sources)))
-    free = em.free_excitations(likelihood, sources, everything, floor, magnitudes)
-    noise = product(free[:, keys:], sources[keys:]) + floor
-    roll = jnp.abs(free[:, :keys, None] - keyboard.by_state[None]).argmin(axis=2)
-    roll = search.greedy(likelihood, keyboard, prior.log_initial, noise, magnitudes, roll, moves=8, shortlist=2)
-    roll, sounding = search.sweep_rows(likelihood, keyboard, prior, noise, magnitudes, roll)
-    return Decoded(roll, sounding, free[:, keys:])
+def _decode(
+    likelihood: Likelihood, keyboard: Keyboard, prior: RollPrior, floor: float, magnitudes: Spectrogram
+) -> Decoded:
+    """Start from free excitations, search each frame, refit the noise, then search each row."""
+    sources, bands = with_noise_bands(keyboard.sources), jnp.asarray(noise_bands(NUM_NOISE_BANDS))
+    active = jnp.ones((len(magnitudes), len(sources)))
+    free = em.free_excitations(likelihood, sources, active, floor, magnitudes, iterations=25)
+    totals, scene = divide(free, len(keyboard.templates), floor)
+    roll = jnp.abs(totals[:, :, None] - keyboard.by_state[None]).argmin(axis=2)
+    lenient = keyboard._replace(weight=_LENIENCY * keyboard.weight)
+    roll = search.greedy(likelihood, lenient, prior.log_initial, scene, magnitudes, roll, moves=6, shortlist=2)
+    notes = keyboard.sound(roll, scene._replace(noise=jnp.full_like(magnitudes, floor)))
+    noise = em.free_excitations(likelihood, bands, active[:, :NUM_NOISE_BANDS], notes, magnitudes, iterations=8)
+    scene = scene._replace(noise=product(noise, bands) + floor)
+    roll, sounding = search.sweep_rows(likelihood, keyboard, prior, scene, magnitudes, roll)
+    return Decoded(roll, sounding, keyboard.excite_sources(roll, scene), noise)
+
+
+def divide(
+    free: Float[Array, "frame source_or_band"], keys: int, floor: float
+) -> tuple[Float[Array, "frame key"], Scene]:
+    """Free excitations as each key's total, and the scene that they imply."""
+    timbres = free[:, :-NUM_NOISE_BANDS].reshape(len(free), keys, -1) + 1e-3 * floor
+    totals = timbres.sum(axis=2)
+    noise = product(free[:, -NUM_NOISE_BANDS:], jnp.asarray(noise_bands(NUM_NOISE_BANDS))) + floor
+    return totals, Scene(noise, timbres / totals[:, :, None])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Factors
 from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram, product
-from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard
+from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard, Scene
 
 
 def objective(
@@ -49,7 +49,7 @@ def excitation_map_step(
     keyboard: Keyboard,
     prior: Gamma,
     roll: Int[Array, "frame key"],
-    noise: Spectrogram,
+    scene: Scene,
     magnitudes: Spectrogram,
 ) -> Keyboard:
     """One EM step for the map F in ``piano_roll``, pooling the frames of each key and velocity.
@@ -58,15 +58,16 @@ def excitation_map_step(
     """
     sign, (keys, levels) = likelihood.sign, keyboard.excitations.shape
 
-    def one_frame(states: Array, noise: Array, magnitudes: Array) -> Gamma:
-        active = jnp.append(states > 0, True)[None].astype(noise.dtype)
+    def one_frame(states: Array, scene: Scene, magnitudes: Array) -> Gamma:
+        active = jnp.append(states > 0, True)[None].astype(magnitudes.dtype)
         own = jnp.append(keyboard.excite(jnp.maximum(states, 1)), 1.0)[None]
-        other = jnp.concatenate([keyboard.templates, noise[None]])
+        blended = jnp.sum(scene.blend[..., None] * keyboard.templates, axis=1)
+        other = jnp.concatenate([blended, scene.noise[None]])
         beliefs = conjugate.point(own**sign), conjugate.point(other**sign)
         evidence = likelihood.expected_evidence(magnitudes[None], *beliefs, (active, jnp.ones_like(other)))
         return Gamma(*(each[0, :keys] for each in evidence))
 
-    evidence = jax.lax.map(lambda each: one_frame(*each), (roll, noise, magnitudes), batch_size=64)
+    evidence = jax.lax.map(lambda each: one_frame(*each), (roll, scene, magnitudes), batch_size=64)
     chosen = jax.nn.one_hot(roll - 1, levels)
     shape, rate = (keyboard.weight * jnp.sum(each[..., None] * chosen, axis=0) for each in evidence)
     natural = _mode(Gamma(prior.shape + shape, prior.rate + rate), sign).mean
@@ -78,18 +79,18 @@ def free_excitations(
     likelihood: Likelihood,
     templates: Float[Array, "source bin"],
     active: Float[Array, "frame source"],
-    floor: Array | float,
+    rest: Spectrogram | float,
     magnitudes: Spectrogram,
-    iterations: int = 30,
+    iterations: int,
 ) -> Float[Array, "frame source"]:
-    """Maximum-likelihood excitations under fixed templates, as a place for the others to start.
+    """Maximum-likelihood excitations under fixed templates, on top of ``rest``.
 
     For ``intensity`` the multiplicative update is the EM step. For ``variance`` it is a
     majorise-minimise step, which gets there in far fewer iterations than EM.
     """
 
     def update(_: int, excitations: Array) -> Array:
-        slopes = likelihood.slopes(magnitudes, product(excitations, templates) + floor)
+        slopes = likelihood.slopes(magnitudes, product(excitations, templates) + rest)
         rising, falling = (product(slope, templates.T) for slope in slopes)
         return excitations * (rising / falling) ** (1 / likelihood.power)
 

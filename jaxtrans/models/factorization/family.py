@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +18,10 @@ from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.factorization import learning
 from jaxtrans.models.factorization.decoding import INFERENCES, PRIORS, Decoder
 from jaxtrans.models.factorization.likelihoods import Intensity, Variance
-from jaxtrans.models.factorization.settings import HOP, HOP_S, NUM_LEVELS, Analyser, Settings, num_frames
+from jaxtrans.models.factorization.notes import to_notes
+from jaxtrans.models.factorization.parameters import Scene
+from jaxtrans.models.factorization.settings import HOP, HOP_S, NUM_LEVELS, Analyser, Settings, emphasis, num_frames
 from jaxtrans.models.family import Arrays, Lesson, Options
-
-_STROKE_LEVELS = 2  # a sounding key that rises this far within a few frames was struck again
-_STROKE_FRAMES = 3
 
 
 @dataclass(frozen=True)
@@ -65,9 +63,10 @@ class Factorization:
         from jaxtrans.models.factorization.model import piano_roll
 
         decoder = Decoder.build(self.settings, arrays, "decay")
-        noise = jnp.ones((int(np.ceil(duration_s / HOP_S)), arrays["templates"].shape[1]))
+        frames, (keys, timbres, bins) = int(np.ceil(duration_s / HOP_S)), arrays["templates"].shape
+        scene = Scene(jnp.ones((frames, bins)), jnp.ones((frames, keys, timbres)))
         program = numpyro.handlers.trace(numpyro.handlers.seed(piano_roll, seed))
-        sites = program.get_trace(self.settings.likelihood, decoder.keyboard, decoder.prior, noise, noise)
+        sites = program.get_trace(self.settings.likelihood, decoder.keyboard, decoder.prior, scene, scene.noise)
         roll = np.asarray(sites["roll"]["value"])
         return list(to_notes(roll, np.ones(roll.shape), duration_s))
 
@@ -81,40 +80,15 @@ class Factorization:
             falls = arrays["decay"][key] * rng.gamma(400, 1 / 400, count)
             level = (note.velocity * NUM_LEVELS - 1) // 127
             excitations[start : start + count, key] = arrays["excitations"][key, level] * falls.cumprod()
-        magnitudes = (excitations @ arrays["templates"]) ** (1 / (power * self.settings.compression))
-        return resynthesise(rng, magnitudes, HOP)
-
-
-def to_notes(
-    roll: Int[np.ndarray, "frame key"], sounding: Float[np.ndarray, "frame key"], duration_s: float
-) -> Iterator[Note]:
-    """A note for each run of a key, cut wherever the key is struck again."""
-    for key, row in enumerate(roll.T.astype(int)):
-        edges = np.flatnonzero(np.diff(row > 0, prepend=False, append=False))
-        for first, last in edges.reshape(-1, 2):
-            for start, stop in pairwise([*(first + _strokes(row[first:last])), last]):
-                yield Note(
-                    start * HOP_S,
-                    min(stop * HOP_S, duration_s),
-                    LOWEST_KEY + key,
-                    round((row[start:stop].max() - 0.5) * 127 / NUM_LEVELS),
-                    "piano",
-                    float(np.clip(sounding[start:stop, key].mean(dtype=float), 0, 1)),
-                )
-
-
-def _strokes(levels: Int[np.ndarray, " frame"]) -> Int[np.ndarray, " stroke"]:
-    strokes = [0]
-    for frame in range(_STROKE_FRAMES, len(levels) - 1):
-        rise = levels[frame : frame + _STROKE_FRAMES].max() - levels[frame - 1]
-        if levels[frame] > levels[frame - 1] and rise >= _STROKE_LEVELS and frame - strokes[-1] > _STROKE_FRAMES:
-            strokes.append(frame)
-    return np.array(strokes)
+        in_use = learning.timbres_in_use(score, len(excitations))
+        blend = in_use / np.maximum(in_use.sum(axis=2, keepdims=True, dtype=np.float32), 1)
+        mean = np.tensordot(excitations[:, :, None] * blend, arrays["templates"])
+        return resynthesise(rng, mean ** (1 / (power * self.settings.compression)) / emphasis(), HOP)
 
 
 INTENSITY = Factorization(
-    "intensity", Settings(Intensity(), compression=1.0, scale=100, floor=0.05, weight=0.2, template_shape=10)
+    "intensity", Settings(Intensity(), compression=0.65, scale=100, floor=0.1, weight=0.23, template_shape=10)
 )
 VARIANCE = Factorization(
-    "variance", Settings(Variance(), compression=0.7, scale=100, floor=3.0, weight=0.3, template_shape=30)
+    "variance", Settings(Variance(), compression=0.65, scale=100, floor=3.0, weight=0.3, template_shape=30)
 )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 from numpyro.contrib.control_flow import scan
 
 from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram
-from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard
+from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard, Scene
 from jaxtrans.priors.roll import RollPrior
 
 
@@ -43,7 +43,7 @@ def piano_roll(
     likelihood: Likelihood,
     keyboard: Keyboard,
     prior: RollPrior,
-    noise: Spectrogram,
+    scene: Scene,
     magnitudes: Spectrogram | None = None,
 ) -> None:
     """A roll of velocities picks each key's excitation from the map F (Section III)."""
@@ -53,10 +53,10 @@ def piano_roll(
         states = numpyro.sample("roll", dist.Categorical(logits=logits).to_event(1))
         return prior.log_transition[keys, states], states
 
-    _, roll = scan(press, prior.log_initial, None, length=len(noise))
+    _, roll = scan(press, prior.log_initial, None, length=len(scene.noise))
     # Neighbouring bins and frames overlap, so the cells are worth less than their number.
     with numpyro.handlers.scale(scale=keyboard.weight):
-        _observe(likelihood, keyboard.sound(roll) + noise, magnitudes)
+        _observe(likelihood, keyboard.sound(roll, scene), magnitudes)
 
 
 def _observe(likelihood: Likelihood, mean: Spectrogram, magnitudes: Spectrogram | None) -> None:

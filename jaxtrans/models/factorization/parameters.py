@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.models.factorization.likelihoods import Spectrogram, product
+from jaxtrans.models.factorization.likelihoods import product
 
 
 class Hyperparameters(NamedTuple):
@@ -28,10 +28,17 @@ class Hyperparameters(NamedTuple):
     coupling: Float[Array, ""]
 
 
+class Scene(NamedTuple):
+    """What ``piano_roll`` takes as given in each frame: the noise, and how each key's templates blend."""
+
+    noise: Float[Array, "*frame bin"]
+    blend: Float[Array, "*frame key timbre"]
+
+
 class Keyboard(NamedTuple):
     """The paper's templates T and excitation map F, and the weight of the data against the prior."""
 
-    templates: Float[Array, "key bin"]
+    templates: Float[Array, "key timbre bin"]
     excitations: Float[Array, "key level"]
     weight: Float[Array, ""]
 
@@ -40,9 +47,16 @@ class Keyboard(NamedTuple):
         """The map with a first column for silence."""
         return jnp.pad(self.excitations, ((0, 0), (1, 0)))
 
+    @property
+    def sources(self) -> Float[Array, "source bin"]:
+        return self.templates.reshape(-1, self.templates.shape[-1])
+
     def excite(self, roll: Int[Array, "*frame key"]) -> Float[Array, "*frame key"]:
         keys = jnp.broadcast_to(jnp.arange(roll.shape[-1]), roll.shape)
         return self.by_state[keys, roll]
 
-    def sound(self, roll: Int[Array, "*frame key"]) -> Spectrogram:
-        return product(self.excite(roll), self.templates)
+    def excite_sources(self, roll: Int[Array, "*frame key"], scene: Scene) -> Float[Array, "*frame source"]:
+        return (self.excite(roll)[..., None] * scene.blend).reshape(*roll.shape[:-1], -1)
+
+    def sound(self, roll: Int[Array, "*frame key"], scene: Scene) -> Float[Array, "*frame bin"]:
+        return product(self.excite_sources(roll, scene), self.sources) + scene.noise
