@@ -16,8 +16,8 @@ from jaxtrans.training.simulation.scores import Event, Plan
 from jaxtrans.training.simulation.voice import sing
 
 ENSEMBLES = {
-    "piano": 0.35, "guitar": 0.13, "struck": 0.05, "lines": 0.27, "chamber": 0.08,
-    "voice": 0.08, "scatter": 0.03, "unpitched": 0.01,
+    "piano": 0.39, "guitar": 0.13, "struck": 0.04, "lines": 0.23, "chamber": 0.08,
+    "voice": 0.09, "scatter": 0.03, "unpitched": 0.01,
 }  # fmt: skip
 _RECORDED_WEIGHT = 2.5  # real notes are drawn this much more often than a soundfont's
 
@@ -68,7 +68,7 @@ class Simulator:
                 return [self._keys(rng, plan, "piano"), *self._lines(rng, plan, rng.integers(1, 3))]
             case "voice":
                 low = int(rng.integers(40, 68))
-                values = [[0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 1]][rng.integers(3)]
+                values = [[0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 0.25, 1]][rng.integers(3)]
                 takes = [sing(rng, scores.line(rng, plan, low, low + 12, values))]
                 if rng.random() < 0.2:
                     takes += self._play(rng, str(rng.choice(["piano", "guitar"])), plan)

@@ -14,6 +14,7 @@ from jaxtrans.training.bank import OVERSAMPLING, Instrument, Sample
 from jaxtrans.training.simulation.scores import CLIP_S, Event
 
 CLIP_SAMPLES = round(CLIP_S * RATE_HZ)
+_OPEN_STRINGS = (40, 45, 50, 55, 59, 64)  # they stir when their neighbours are played
 _CONTROL = 32  # samples between updates of pitch and gain
 
 Sound = Float[np.ndarray, " sample"]
@@ -32,8 +33,9 @@ def play_struck(rng: Generator, instrument: Instrument, events: Sequence[Event])
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
     piano, guitar = instrument.family == "piano", instrument.family == "guitar"
     warp, stretch = rng.normal(0, 1.5), rng.uniform(0, 0.08) * piano
-    damper_s = np.exp(rng.uniform(*np.log((0.02, 0.11) if piano else (0.008, 0.06))))
+    damper_s = np.exp(rng.uniform(*np.log((0.025, 0.14) if piano else (0.008, 0.06))))
     extra_decay, dynamics_db = rng.choice([0, 0, 0.5, 1.5]), rng.uniform(22, 42)
+    handover_s = np.exp(rng.uniform(*np.log((0.012, 0.12 if piano else 0.03))))
     detuning = rng.normal(0, rng.choice([0.02, 0.07]), 128)
     for event, again_s in _until_restruck(events):
         sample = _choose(rng, instrument, event.pitch, warp)
@@ -44,7 +46,7 @@ def play_struck(rng: Generator, instrument: Instrument, events: Sequence[Event])
         if piano:
             release_s *= 2 ** ((60 - min(event.pitch, 60)) / 30)
         again_s -= event.onset_s + (rng.uniform(0, 0.04) if guitar else -0.005)
-        time_s = _control_times(min(length_s + 5 * release_s, again_s + 0.08))
+        time_s = _control_times(min(length_s + 5 * release_s, again_s + 5 * handover_s))
         pitch = np.full_like(time_s, event.pitch + detuning[event.pitch])
         pitch += stretch * (event.pitch - 64) / 12
         skip_s, force = 0.0, np.clip(event.force, 0.1, 1)
@@ -54,16 +56,20 @@ def play_struck(rng: Generator, instrument: Instrument, events: Sequence[Event])
         gain = np.exp(
             -extra_decay * time_s
             - np.maximum(0, time_s - length_s) / release_s
-            - np.maximum(0, time_s - again_s) / 0.015
+            - np.maximum(0, time_s - again_s) / handover_s
         ) * np.minimum(1, (time_s + 0.002) / (0.002 + skip_s / 5))
         note = _replay(sample, pitch, gain, skip_s)
         note = _darken(note, pitch_to_hz(event.pitch) + 350 * 2 ** (5.5 * force + rng.normal(0, 0.4)))
         level_db = dynamics_db * (force - 1) + rng.normal(0, 1.5)
         add(sound, note * np.float32(10 ** (level_db / 20)), event.onset_s)
-        end_s = event.onset_s + min(length_s, len(note) / RATE_HZ)
+        ring_s = 0.0 if piano else 1.5 * release_s  # a piano's note ends with its key or pedal
+        end_s = event.onset_s + min(length_s + ring_s, again_s + 0.02, len(note) / RATE_HZ)
         played.append(event._replace(offset_s=end_s))
         if guitar and rng.random() < 0.2:  # a finger lifts or lands
             add(sound, burst(rng, 0.03) * 10 ** (level_db / 20 - rng.uniform(1.2, 2.2)), end_s)
+        if guitar and rng.random() < 0.15 and (string := _choose(rng, instrument, open_pitch := rng.choice(_OPEN_STRINGS), 0)):
+            stirred = _replay(string, np.full_like(time_s, open_pitch), gain * np.minimum(1, time_s / 0.02), 0.05)
+            add(sound, _darken(stirred, 400) * 10 ** ((level_db - rng.uniform(18, 32)) / 20), event.onset_s)
     return Take(sound, played, held=False)
 
 
@@ -93,7 +99,7 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
             pitch += (before.pitch - event.pitch) / 2 * np.exp(-time_s / rng.uniform(0.005, 0.035))
         else:
             pitch += rng.normal(-0.08, 0.2) * np.exp(-time_s / rng.uniform(0.02, 0.08))
-        rise_s = rng.uniform(0.008, 0.07) if slurred else np.exp(rng.uniform(-5.5, -2.5))
+        rise_s = rng.uniform(0.008, 0.07) if slurred else np.exp(rng.uniform(-5.5, -2.0))
         skip_s = rng.uniform(0.08, 0.4) if slurred else rng.choice([0, 0, rng.uniform(0, 0.15)])
         swell = wander(rng, time_s, 2.5, 0.2) + rng.normal(-0.1, 0.5) * np.minimum(time_s, 1)
         swell += rng.choice([0, 0.1, 0.35], p=[0.6, 0.35, 0.05]) * shake(rng, time_s)
@@ -108,8 +114,8 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
         if rng.random() < 0.4:  # bow, tongue or key
             noise = burst(rng, rng.uniform(0.01, 0.05)) * level * 10 ** rng.uniform(-2.5, -1.2)
             add(sound, noise, event.onset_s - rng.uniform(0, 0.02))
-        end_s = event.onset_s + min(length_s + release_s, len(note) / RATE_HZ)
-        played.append(event._replace(offset_s=end_s))
+        end_s = event.onset_s + min(length_s + 1.3 * release_s, len(note) / RATE_HZ)
+        played.append(event._replace(onset_s=event.onset_s + _speaks_s(body), offset_s=end_s))
         before = event
     return Take(sound, played, held=True)
 
@@ -146,6 +152,12 @@ def shake(rng: Generator, time_s: Sound) -> Sound:
     """Unit vibrato that grows in after the attack."""
     cycles = rng.uniform(4.5, 7.2) * time_s + wander(rng, time_s, 2, 0.1) + rng.random()
     return np.sin(2 * np.pi * cycles) * np.minimum(1, time_s / rng.uniform(0.05, 0.4))
+
+
+def _speaks_s(note: Sound) -> float:
+    """A held note is heard to start once it has grown to within 8 dB of its early peak."""
+    power = np.convolve(note[: RATE_HZ // 4] ** 2, np.ones(160), "same") if len(note) else [0]
+    return float(np.argmax(power >= 0.16 * np.max(power)) / RATE_HZ)
 
 
 def _fret_hand(rng: Generator, time_s: Sound) -> Sound:

@@ -105,8 +105,8 @@ def chords(rng: Generator, plan: Plan, low: int, high: int, *, strum_s: float = 
 
 def figure(rng: Generator, plan: Plan, low: int, high: int) -> list[Event]:
     """A repeating pattern: an arpeggio, a scale, a trill or a tremolo."""
-    value, in_chord = rng.choice([0.5, 1 / 3, 0.25, 0.25, 1 / 6]), rng.random() < 0.7
-    up = np.arange(rng.integers(2, 12))
+    value, in_chord = rng.choice([0.5, 1 / 3, 0.25, 0.25, 1 / 6, 1 / 8]), rng.random() < 0.6
+    up = np.arange(rng.choice([2, 2, 3, 3, 4, 5, 6, 8, 11]))
     pattern = [up, up[::-1], np.r_[up, up[-2:0:-1]], rng.integers(0, 5, 4)][rng.integers(4)]
     held, force, events = rng.choice([0.5, 0.9, 1.1, 1.4, 2.5]), rng.uniform(0.3, 0.7), []
     for step, (beat, length) in enumerate(plan.rhythm(rng, [value])):
@@ -128,13 +128,16 @@ def keyboard(rng: Generator, plan: Plan) -> list[Event]:
     for centre in rng.choice(centres, rng.choice([1, 2, 3, 4], p=[0.07, 0.43, 0.4, 0.1]), False):
         centre += 18 * (centre > 72 and rng.random() < 0.25)
         low, high, kind = int(centre) - 9, int(centre) + 9, rng.random()
-        if kind < 0.5 or centre < 42:
+        if kind < 0.45 or centre < 40:
             layer = line(rng, plan, low, high, melody_values(rng))
             if rng.random() < 0.3:
                 interval = -12 if centre < 55 else rng.choice([12, -12, -12, -3, -4, -9])
                 layer += [event._replace(pitch=event.pitch + interval) for event in layer]
         else:
-            layer = (chords if kind < 0.78 else figure)(rng, plan, low, high)
+            layer = (chords if kind < 0.75 else figure)(rng, plan, low, high)
+        if rng.random() < 0.22:  # staccato
+            touch_s = rng.uniform(0.035, 0.11)
+            layer = [e._replace(offset_s=min(e.offset_s, e.onset_s + touch_s)) for e in layer]
         events += layer
     events = loosen(rng, events, rng.choice([0.001, 0.006, 0.014]), force_spread=0.07)
     return _pedal(rng, plan, events) if rng.random() < 0.45 else events

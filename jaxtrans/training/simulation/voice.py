@@ -30,7 +30,7 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
         inside = after & (event.offset_s > _TIME_S)
         joined = before is not None and event.onset_s - before.offset_s < 0.03
         melisma = joined and before and before.pitch != event.pitch and rng.random() < 0.3
-        contour = event.pitch + np.clip(rng.normal(0, 0.2 * loose), -0.4, 0.4)
+        contour = event.pitch + rng.normal(0, 0.3 * loose)
         contour += vibrato * shake(rng, age_s + 1e-3)
         contour += loose * rng.normal(-0.1 if melisma else -0.7, 0.7) * np.exp(-age_s / 0.04)
         fall = np.exp(np.minimum(_TIME_S - event.offset_s, 0) / 0.035)
@@ -58,6 +58,7 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
         before = event
     pitch = gaussian_filter1d(pitch, rng.uniform(1.5, 4.5))
     pitch += wander(rng, _TIME_S, 7, 0.13 * loose) + wander(rng, _TIME_S, 50, 0.05)
+    sung = [_as_sung(event, pitch) for event in sung if 0 < event.offset_s and event.onset_s < _TIME_S[-1]]
     voicing = gaussian_filter1d(voicing, rng.uniform(1, 2.2)) * np.exp(wander(rng, _TIME_S, 9, 0.12))
     tract = _tract(rng, gaussian_filter1d(formants_hz, 2, axis=0), gaussian_filter1d(murmur, 1.2))
     breath = 10 ** rng.uniform(-2.3, -0.9) * np.sqrt(_HZ / 1000)[:, None]
@@ -65,6 +66,12 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
     sibilance = np.exp(-0.5 * ((_HZ[:, None] - rng.uniform(2500, 7000)) / 2000) ** 2)
     spectra = (pulses + breath * noise) * tract * voicing + noise * sibilance * hiss
     return Take(istft(spectra, nperseg=2 * _HOP)[1].astype(np.float32), sung, held=True)
+
+
+def _as_sung(event: Event, pitch: Sound) -> Event:
+    """The label follows the singer, not the score."""
+    times_s = np.linspace(event.onset_s, event.offset_s, 15)
+    return event._replace(pitch=round(np.median(np.interp(times_s, _TIME_S, pitch))))
 
 
 def _vowel(rng: Generator) -> Float[np.ndarray, " formant"]:
