@@ -20,7 +20,20 @@ Source = str | os.PathLike[str] | IO[bytes] | ArrayLike
 Block = tuple[Float[np.ndarray, "sample channel"], float]  # with its rate in Hz
 
 EXTENSIONS = frozenset(
-    {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".m4a", ".aac", ".aif", ".aiff", ".webm", ".mp4"}
+    {
+        ".wav",
+        ".flac",
+        ".ogg",
+        ".oga",
+        ".opus",
+        ".mp3",
+        ".m4a",
+        ".aac",
+        ".aif",
+        ".aiff",
+        ".webm",
+        ".mp4",
+    }
 )
 _BLOCK = 2**16
 _MOST_CHANNELS = 64
@@ -49,7 +62,9 @@ def _from_array(source: Any, rate: float | None) -> Iterator[Block]:
         raise JaxtransError("an array needs its sample rate, as in transcribe(samples, 44100)")
     samples = np.asarray(source)
     if samples.dtype.kind not in "fiu" or samples.ndim not in (1, 2):
-        raise JaxtransError(f"expected real samples in one or two axes, not {samples.dtype}{list(samples.shape)}")
+        raise JaxtransError(
+            f"expected real samples in one or two axes, not {samples.dtype}{list(samples.shape)}"
+        )
     if samples.ndim == 1:
         samples = samples[:, None]
     elif samples.shape[0] < samples.shape[1]:

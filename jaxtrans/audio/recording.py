@@ -85,7 +85,9 @@ def _mono(blocks: Iterator[Block]) -> Iterator[Block]:
     products, position = np.zeros(()), 0
     for block, rate in blocks:
         if not _RATES_HZ[0] <= rate <= _RATES_HZ[1]:
-            raise JaxtransError("the sample rate {} Hz is not from {} to {}".format(rate, *_RATES_HZ))
+            raise JaxtransError(
+                "the sample rate {} Hz is not from {} to {}".format(rate, *_RATES_HZ)
+            )
         if not np.isfinite(block).all():
             first = position + np.argmin(np.isfinite(block).all(axis=1))
             raise JaxtransError(f"the audio has NaN or infinite samples, from {first / rate:.3f} s")

@@ -14,11 +14,15 @@ NUM_BINS = BINS_PER_SEMITONE * NUM_SEMITONES
 
 
 def stft(samples: Float[Array, " sample"], window: int, hop: int) -> Complex[Array, "frame bin"]:
-    """Hann-windowed spectra of every whole window, scaled so that a sinusoid shows its amplitude."""
+    """Hann-windowed spectra of every whole window, in which a sinusoid shows its amplitude."""
     starts = hop * jnp.arange((samples.shape[0] - window) // hop + 1)
     frames = jax.vmap(lambda start: jax.lax.dynamic_slice(samples, (start,), (window,)))(starts)
     taper = np.hanning(window + 1)[:-1].astype(np.float32)
     return jnp.fft.rfft(frames * (2 * taper / taper.sum())[None])
+
+
+def magnitude(spectra: Complex[Array, "frame bin"]) -> Float[Array, "frame bin"]:
+    return jnp.sqrt(spectra.real**2 + spectra.imag**2)  # abs() guards against overflow, slowly
 
 
 def bin_pitches() -> Float[np.ndarray, " bin"]:

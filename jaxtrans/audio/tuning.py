@@ -10,19 +10,26 @@ from jaxtrans.core.pitch import hz_to_pitch
 
 WINDOW = 4096
 _BAND_HZ = (120, 2000)  # higher partials are stretched, or fall between the keys
+_REACH = 0.045  # of a partial's frequency: most of a semitone
 _LEAST_AGREEMENT = 0.25  # under this the partials follow no grid, as in free singing
 
 
 def estimate_tuning(frames: Float[np.ndarray, "frame window"]) -> float:
     """Cents, from -50 to 50: the circular mean of the spectral peaks' distances from the keys."""
     low, high = (round(hz * WINDOW / RATE_HZ) for hz in _BAND_HZ)
-    size = np.abs(np.fft.rfft(frames * np.hanning(WINDOW)))[:, low - 1 : high + 1] + 1e-12
-    middle = size[:, 1:-1]
-    prominent = middle > 0.05 * size.max(axis=1, keepdims=True)
-    frame, peak = np.nonzero((middle > size[:, :-2]) & (middle > size[:, 2:]) & prominent)
-    left, top, right = (np.log(size[frame, peak + k]) for k in range(3))
-    vertex = low + peak + 0.5 * (left - right) / (left - 2 * top + right - 1e-12)
-    return mean_tuning(100 * hz_to_pitch(vertex * RATE_HZ / WINDOW), np.exp(top))
+    power = np.abs(np.fft.rfft(frames * np.hanning(WINDOW))) ** 2 + 1e-20
+    middle = power[:, low:high]
+    peaks = (middle > power[:, low - 1 : high - 1]) & (middle > power[:, low + 1 : high + 1])
+    frame, peak = np.nonzero(peaks & (middle > 0.0025 * middle.max(axis=1, keepdims=True)))
+    mass, moment = power.cumsum(axis=1), (power * np.arange(power.shape[1])).cumsum(axis=1)
+    centre = low + peak
+    for _ in range(3):  # vibrato peaks at its two extremes, so move to the middle of each partial
+        reach = np.maximum(2, _REACH * centre)
+        first, last = np.round(centre - reach).astype(int) - 1, np.round(centre + reach).astype(int)
+        centre = (moment[frame, last] - moment[frame, first]) / (
+            mass[frame, last] - mass[frame, first]
+        )
+    return mean_tuning(100 * hz_to_pitch(centre * RATE_HZ / WINDOW), np.sqrt(middle[frame, peak]))
 
 
 def mean_tuning(cents: Sequence[float] | np.ndarray, weights: np.ndarray) -> float:

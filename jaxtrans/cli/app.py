@@ -19,8 +19,12 @@ from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-Model = Annotated[str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)]
-ProfileFile = Annotated[Path | None, Option(help="A profile from `learn`. It brings its own model.")]
+Model = Annotated[
+    str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)
+]
+ProfileFile = Annotated[
+    Path | None, Option(help="A profile from `learn`. It brings its own model.")
+]
 Seed = Annotated[int, Option(help="Fixes whatever is drawn at random.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
 
@@ -33,7 +37,9 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    _: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+    _: Annotated[
+        bool, Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """Bayesian music transcription in JAX."""
 

@@ -1,4 +1,4 @@
-"""Errors and warnings that are meant for the user. Each message is one line that names the cause."""
+"""Errors and warnings for the user. Each message is one line that names the cause."""
 
 import importlib
 from collections.abc import Iterator

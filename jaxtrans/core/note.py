@@ -48,4 +48,10 @@ class Note:
         return self.offset_s - self.onset_s
 
 
-_PLAIN_TYPES = {"onset_s": float, "offset_s": float, "pitch": int, "velocity": int, "confidence": float}
+_PLAIN_TYPES = {
+    "onset_s": float,
+    "offset_s": float,
+    "pitch": int,
+    "velocity": int,
+    "confidence": float,
+}

@@ -13,7 +13,9 @@ from jaxtrans.formats import atomic
 _FORMATS = (".wav", ".flac")
 
 
-def save_audio(path: Path, audio: Float[np.ndarray, " sample"], rate: int, *, overwrite: bool) -> None:
+def save_audio(
+    path: Path, audio: Float[np.ndarray, " sample"], rate: int, *, overwrite: bool
+) -> None:
     if path.suffix.lower() not in _FORMATS:
         raise JaxtransError(f"{path}: audio is written as {' or '.join(_FORMATS)}")
     data = io.BytesIO()

@@ -75,7 +75,9 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
     for number, line in enumerate(lines[:50], start=1):
         for delimiter in ",;\t| ":
             text = line.strip() if delimiter == " " else line
-            header = _columns(next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), []))
+            header = _columns(
+                next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+            )
             if set(_REQUIRED) <= set(header):
                 if repeated := next((c for c in COLUMNS if header.count(c) > 1), None):
                     raise JaxtransError(f"line {number}: there are two {repeated} columns")

@@ -16,8 +16,9 @@ from jaxtrans.core.transcription import Transcription
 if TYPE_CHECKING:
     from jaxtrans.audio.recording import Recording
 
-DEFAULT_MODEL = "intensity"
+DEFAULT_MODEL = "events"
 MODELS = {
+    "events": "jaxtrans.models.events.family:EVENTS",
     "intensity": "jaxtrans.models.factorization.family:INTENSITY",
     "variance": "jaxtrans.models.factorization.family:VARIANCE",
 }
@@ -83,7 +84,9 @@ class Family(Protocol):
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         """Notes from the prior."""
 
-    def synth(self, score: Transcription, arrays: Arrays, seed: int) -> Float[np.ndarray, " sample"]:
+    def synth(
+        self, score: Transcription, arrays: Arrays, seed: int
+    ) -> Float[np.ndarray, " sample"]:
         """The sound of the notes, at the analysis rate."""
 
 

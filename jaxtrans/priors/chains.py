@@ -17,7 +17,9 @@ def viterbi(
         return routes.max(axis=0) + emission, routes.argmax(axis=0)
 
     best, origins = jax.lax.scan(forward, log_initial + log_emissions[0], log_emissions[1:])
-    first, rest = jax.lax.scan(lambda at, came: (came[at], at), best.argmax(), origins, reverse=True)
+    first, rest = jax.lax.scan(
+        lambda at, came: (came[at], at), best.argmax(), origins, reverse=True
+    )
     return jnp.append(first, rest)
 
 

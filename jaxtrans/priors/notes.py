@@ -22,3 +22,7 @@ class NotePrior:
         pitches = np.arange(LOWEST_KEY, HIGHEST_KEY + 1)
         weights = np.exp(-0.5 * ((pitches - self.centre_pitch) / self.pitch_spread) ** 2)
         return weights / weights.sum()
+
+    def occupancy(self, duration_s: float, places: int) -> float:
+        """The chance that each of a fixed number of places holds a note."""
+        return min(0.5, self.notes_per_s * duration_s / places)

@@ -22,7 +22,9 @@ class RollPrior(NamedTuple):
 
 
 def estimate_rates(
-    sounding: list[Bool[np.ndarray, "frame key"]], before: Float[np.ndarray, " 2"], weight: float = 20
+    sounding: list[Bool[np.ndarray, "frame key"]],
+    before: Float[np.ndarray, " 2"],
+    weight: float = 20,
 ) -> Float[np.ndarray, " 2"]:
     """The chances per frame that a silent key starts and that a sounding one stops.
 

@@ -33,7 +33,7 @@ def fill_unheard(
     heard: Bool[np.ndarray, " key"],
     before: Float[np.ndarray, "key *each bin"],
 ) -> Float[np.ndarray, "key *each bin"]:
-    """Give each unheard key its heard neighbours' templates, transposed; far from any, ``before``."""
+    """Unheard keys get their heard neighbours' templates, transposed; far from any, ``before``."""
     filled, known = np.array(learned), np.flatnonzero(heard)
     for key in np.flatnonzero(~heard):
         neighbours = [*known[known < key][-1:], *known[known > key][:1]]

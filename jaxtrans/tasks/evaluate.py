@@ -20,10 +20,15 @@ ONSET_TOLERANCE_S = 0.05
 def evaluate(reference: Notes, estimate: Notes) -> dict[str, float]:
     """Note and frame scores of ``estimate``. docs/commands.md defines each.
 
-    Each argument is a ``Transcription`` or a path to MIDI, CSV or JSON. Given two folders, files are
-    paired by stem and the scores are means over the references; one with no estimate scores as empty.
+    Each argument is a ``Transcription`` or a path to MIDI, CSV or JSON. Given two folders, files
+    are paired by stem and the scores are means over the references. A missing estimate scores as
+    an empty one.
     """
-    folders = [Path(n) for n in (reference, estimate) if not isinstance(n, Transcription) and Path(n).is_dir()]
+    folders = [
+        Path(n)
+        for n in (reference, estimate)
+        if not isinstance(n, Transcription) and Path(n).is_dir()
+    ]
     if len(folders) == 2:
         return _evaluate_folders(*folders)
     if folders:
@@ -35,7 +40,9 @@ def evaluate(reference: Notes, estimate: Notes) -> dict[str, float]:
 def _evaluate_folders(reference: Path, estimate: Path) -> dict[str, float]:
     truths, results = notes_files(reference), notes_files(estimate)
     if not truths.keys() & results.keys():
-        raise JaxtransError(f"no file of notes in {estimate} shares its stem with one in {reference}")
+        raise JaxtransError(
+            f"no file of notes in {estimate} shares its stem with one in {reference}"
+        )
     if missing := sorted(truths.keys() - results.keys()):
         message = f"{estimate} has no notes for {', '.join(missing)}; scored as empty"
         warnings.warn(message, JaxtransWarning, stacklevel=3)
@@ -43,7 +50,9 @@ def _evaluate_folders(reference: Path, estimate: Path) -> dict[str, float]:
     return {name: float(np.mean([scores[name] for scores in each])) for name in each[0]}
 
 
-def match_notes(truth: Sequence[Note], found: Sequence[Note], *, offsets: bool = False) -> list[tuple[int, int]]:
+def match_notes(
+    truth: Sequence[Note], found: Sequence[Note], *, offsets: bool = False
+) -> list[tuple[int, int]]:
     """mir_eval's largest one-to-one matching, as (index in ``truth``, index in ``found``) pairs.
 
     Its tables grow with the square of the notes, so it is given a stretch of nearby ones at a time.
@@ -73,7 +82,9 @@ def merge_unisons(notes: Sequence[Note]) -> list[Note]:
             and note.onset_s - before.onset_s < ONSET_TOLERANCE_S
             and note.instrument != before.instrument
         ):
-            merged[latest[note.pitch]] = replace(before, offset_s=max(before.offset_s, note.offset_s))
+            merged[latest[note.pitch]] = replace(
+                before, offset_s=max(before.offset_s, note.offset_s)
+            )
         else:
             latest[note.pitch] = len(merged)
             merged.append(note)
@@ -83,7 +94,11 @@ def merge_unisons(notes: Sequence[Note]) -> list[Note]:
 def _table(notes: Sequence[Note]) -> Float[np.ndarray, "note 3"]:
     """Onset, offset and pitch. A steady bend is part of the pitch, as in a fractional label."""
     rows = [
-        (max(n.onset_s, 0), max(n.offset_s, 0), n.pitch + (n.bends[0][1] / 100 if len(n.bends) == 1 else 0))
+        (
+            max(n.onset_s, 0),
+            max(n.offset_s, 0),
+            n.pitch + (n.bends[0][1] / 100 if len(n.bends) == 1 else 0),
+        )
         for n in notes
     ]
     return np.array(rows).reshape(-1, 3)

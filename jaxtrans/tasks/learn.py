@@ -33,11 +33,11 @@ def learn(
     *,
     model: str | None = None,
 ) -> Profile:
-    """Learn how an instrument sounds. Pitches that are never heard are filled in from their neighbours.
+    """Learn how an instrument sounds. Unheard pitches are filled in from their neighbours.
 
     Args:
-        material: A file or folder, or a list of files, folders and ``(audio, label)`` pairs. A label
-            is the MIDI pitch of a single note, or aligned notes as a path or a ``Transcription``.
+        material: A file or folder, or a list of files, folders and ``(audio, label)`` pairs.
+            A label is a single note's MIDI pitch, or aligned notes as a path or ``Transcription``.
             A file is labelled by a MIDI or CSV file of the same stem beside it, or else by a pitch
             in its name (``060.flac``, ``piano_C4.wav``).
         rate: The sample rate, in Hz, if the audio is given as arrays.
@@ -94,7 +94,9 @@ def _lessons(pairs: Sequence[Labelled], rate: float | None) -> Iterator[Lesson]:
             if isinstance(label, int | np.integer):
                 singles.append(_single(recording, int(label)))
                 continue
-            notes = on_keyboard(n for n in as_transcription(label) if n.onset_s < recording.duration_s)
+            notes = on_keyboard(
+                n for n in as_transcription(label) if n.onset_s < recording.duration_s
+            )
             if not notes:
                 raise JaxtransError("none of its notes is on the 88 keys and within the audio")
             yield Lesson(recording, notes, velocities=len({note.velocity for note in notes}) > 1)
@@ -108,7 +110,9 @@ def _lessons(pairs: Sequence[Labelled], rate: float | None) -> Iterator[Lesson]:
 def _single(recording: Recording, pitch: int) -> tuple[np.ndarray, Note, float]:
     """The samples, the note from its attack until it is 35 dB down, and the tuning."""
     if recording.duration_s > _LONGEST_SINGLE_S:
-        raise JaxtransError(f"over {_LONGEST_SINGLE_S} s is too long for one note; give aligned notes")
+        raise JaxtransError(
+            f"over {_LONGEST_SINGLE_S} s is too long for one note; give aligned notes"
+        )
     samples = recording.read(0, recording.num_samples)
     size = np.abs(samples) / np.abs(samples).max()
     onset, offset = np.argmax(size > 0.1), len(size) - np.argmax(size[::-1] > 0.018)

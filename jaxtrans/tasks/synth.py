@@ -42,7 +42,7 @@ def synth(
     """Play notes as a model imagines them.
 
     Args:
-        notes: A ``Transcription``, or a path to MIDI, CSV or JSON. By default, a draw from the prior.
+        notes: A ``Transcription``, or a path to MIDI, CSV or JSON. By default, a prior draw.
         model: By default the profile's model, or ``events``.
         profile: What ``learn`` returned, or a path to it.
         duration_s: How long a draw from the prior is. Given notes are played to their end.
@@ -53,7 +53,9 @@ def synth(
     score = None if notes is None else as_transcription(notes)
     length_s = duration_s if score is None else score.duration_s + _RING_S
     if not 0 < length_s <= _LONGEST_S:
-        raise JaxtransError(f"synth makes up to {_LONGEST_S} s of audio, and cannot make {length_s} s")
+        raise JaxtransError(
+            f"synth makes up to {_LONGEST_S} s of audio, and cannot make {length_s} s"
+        )
     played = family.draw_notes(arrays, length_s, seed) if score is None else score.notes
     if len(on_keyboard(played)) < len(played):
         raise JaxtransError("synth plays only the 88 keys, MIDI pitches 21 to 108")

@@ -43,7 +43,7 @@ def transcribe(
         least_confidence: Less certain notes are left out. By default the model's best setting.
         samples: How many transcriptions to draw from the posterior (``events``).
         bends: Follow each note's pitch, in ``Note.bends`` (``events``).
-        prior: The roll prior: ``independent``, ``markov`` or ``decay`` (``intensity``, ``variance``).
+        prior: ``markov``, ``decay`` or ``independent`` (``intensity``, ``variance``).
         inference: How templates adapt: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``).
 
     Raises:

@@ -148,7 +148,9 @@ def _measure_pitch(sound: Float[np.ndarray, " sample"], key: int) -> float | Non
 
     def near(pitch: Float[np.ndarray, "..."], multiples: Sequence[float], width: float) -> float:
         centre = 4 * pitch_to_hz(pitch)[..., None] * np.array(multiples)
-        low, high = (np.interp(centre * k, np.arange(len(total)), total) for k in (1 / width, width))
+        low, high = (
+            np.interp(centre * k, np.arange(len(total)), total) for k in (1 / width, width)
+        )
         return np.sqrt(high - low).sum(-1)
 
     grid = key + np.linspace(-0.6, 0.6, 61)

@@ -11,6 +11,7 @@ import numpy as np
 import soxr
 from scipy.ndimage import gaussian_filter1d
 
+from jaxtrans.audio.loudness import COMPRESSION, SCALE, WINDOW, emphasis
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.note import Note
@@ -19,7 +20,7 @@ from jaxtrans.core.profile import Profile
 from jaxtrans.formats.dispatch import load
 from jaxtrans.models.factorization.family import INTENSITY, VARIANCE, Factorization
 from jaxtrans.models.factorization.learning import to_roll
-from jaxtrans.models.factorization.settings import HOP_S, NUM_LEVELS, TIMBRE_AGES_S, WINDOW, emphasis
+from jaxtrans.models.factorization.settings import HOP_S, NUM_LEVELS, TIMBRE_AGES_S
 from jaxtrans.models.family import Lesson
 from jaxtrans.priors.roll import estimate_rates
 from jaxtrans.priors.templates import harmonic_combs, normalised
@@ -30,7 +31,9 @@ _HEADROOM = 1.5  # the map is fitted to whole notes, but must reach their peaks 
 _RANGE_DB = 48.0  # from the softest velocity to the loudest
 
 
-def every_key(piano: Instrument, rng: np.random.Generator) -> tuple[np.ndarray, list[Note]]:
+def every_key(
+    piano: Instrument, rng: np.random.Generator, range_db: float = _RANGE_DB
+) -> tuple[np.ndarray, list[Note]]:
     """The keys one after another, each at a random velocity and from its nearest sample."""
     length, sounds, notes = round(_NOTE_S * RATE_HZ), [], []
     for pitch in range(LOWEST_KEY, LOWEST_KEY + NUM_KEYS):
@@ -38,7 +41,9 @@ def every_key(piano: Instrument, rng: np.random.Generator) -> tuple[np.ndarray, 
         if abs(shift := pitch - round(sample.pitch)) <= 3:
             sound = soxr.resample(sample.audio(), RATE_HZ * 2 ** (shift / 12), RATE_HZ)[:length]
             velocity, onset_s = int(rng.integers(1, 128)), len(notes) * _NOTE_S
-            sound *= 10 ** (_RANGE_DB * (velocity / 127 - 1) / 20) * np.minimum(1, np.arange(len(sound))[::-1] / 800)
+            sound *= 10 ** (range_db * (velocity / 127 - 1) / 20) * np.minimum(
+                1, np.arange(len(sound))[::-1] / 800
+            )
             sounds.append(np.pad(sound, (0, length - len(sound))))
             notes.append(Note(onset_s, onset_s + _NOTE_S - 0.08, pitch, velocity))
     return np.concatenate(sounds), notes
@@ -54,11 +59,16 @@ def _lessons(pianos: Sequence[Instrument]) -> Iterator[Lesson]:
 
 def build(family: Factorization, pianos: Sequence[Instrument], performances: Path) -> Profile:
     settings = family.settings
-    power = settings.likelihood.power * settings.compression
+    power = settings.likelihood.power * COMPRESSION
     amplitudes = 10 ** (np.linspace(-_RANGE_DB, 0, NUM_LEVELS) / 20)
     first = {
-        "templates": np.stack([normalised((harmonic_combs(WINDOW) * emphasis()) ** power)] * len(TIMBRE_AGES_S), axis=1),
-        "excitations": np.tile(20 * settings.scale**settings.likelihood.power * amplitudes**power, (NUM_KEYS, 1)),
+        "templates": np.stack(
+            [normalised((harmonic_combs(WINDOW) * emphasis()) ** power)] * len(TIMBRE_AGES_S),
+            axis=1,
+        ),
+        "excitations": np.tile(
+            20 * SCALE**settings.likelihood.power * amplitudes**power, (NUM_KEYS, 1)
+        ),
         "decay": np.full(NUM_KEYS, 0.95),
         "rates": np.array([0.01, 0.1]),
     }

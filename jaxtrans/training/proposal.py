@@ -22,6 +22,7 @@ from jaxtyping import Array, Float, Int
 from jaxtrans.audio.level import block_levels, loud_level
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.profile import Profile
 from jaxtrans.models.events.features import HOP, HOP_S, PADDING, Filters, Spectra, analyse
 from jaxtrans.models.events.network import Logits, Network
 from jaxtrans.training.simulation.clips import Clip, Simulator
@@ -73,7 +74,11 @@ def targets(clip: Clip) -> Float[np.ndarray, "4 frame key"]:
     onset, offset, sounding, held = planes = np.zeros((4, len(frames), NUM_KEYS), np.float32)
     for take in clip.takes:
         for event in take.events:
-            key, start, stop = event.pitch - LOWEST_KEY, event.onset_s / HOP_S, event.offset_s / HOP_S
+            key, start, stop = (
+                event.pitch - LOWEST_KEY,
+                event.onset_s / HOP_S,
+                event.offset_s / HOP_S,
+            )
             inside = np.clip(np.minimum(frames - start, stop - frames) + 0.5, 0, 1)
             for plane, value in (
                 (onset, 1 - np.abs(frames - start)),
@@ -141,7 +146,11 @@ def _optimiser(rate: Array | float) -> optax.GradientTransformation:
         return jax.tree.map_with_path(choose, network)
 
     muon = optax.contrib.muon(
-        rate, weight_decay=0.03, consistent_rms=0.2, adam_b2=0.99, muon_weight_dimension_numbers=shapes
+        rate,
+        weight_decay=0.03,
+        consistent_rms=0.2,
+        adam_b2=0.99,
+        muon_weight_dimension_numbers=shapes,
     )
     return optax.chain(optax.clip_by_global_norm(2.0), muon)
 
@@ -154,7 +163,9 @@ def _update(state: State, gradients: list[Network], rate: float) -> State:
     gradient = jax.tree.map(lambda *each: sum(each) / len(each), *gradients)
     updates, optimiser = _optimiser(rate).update(gradient, state.optimiser, state.network)
     network = eqx.apply_updates(state.network, updates)
-    average = optax.incremental_update(network, state.average, jnp.maximum(0.005, 5 / (state.step + 5)))
+    average = optax.incremental_update(
+        network, state.average, jnp.maximum(0.005, 5 / (state.step + 5))
+    )
     return State(state.step + 1, network, average, optimiser)
 
 
@@ -176,20 +187,26 @@ def train(simulator: Simulator, recipe: Recipe, folder: Path) -> None:
             rng = np.random.default_rng([recipe.seed, 1, step])
             picks = rng.integers(len(pool), size=recipe.batch)
             batch = [crop(rng, pool[i], recipe.crop_steps, recipe.keys(step)) for i in picks]
-            gradients, errors = zip(*(_gradient(state.network, each) for each in batch), strict=True)
+            gradients, errors = zip(
+                *(_gradient(state.network, each) for each in batch), strict=True
+            )
             state = _update(state, list(gradients), recipe.rate(step))
             losses += jax.device_get(errors)
             if (step + 1) % 100 == 0 or step + 1 == recipe.steps:
                 _save(state, folder)
-                print(step + 1, f"{time.monotonic() - started:.0f} s", np.mean(losses, 0), flush=True)
+                print(
+                    step + 1, f"{time.monotonic() - started:.0f} s", np.mean(losses, 0), flush=True
+                )
                 losses.clear()
 
 
 def _save(state: State, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for name, tree in (("checkpoint.eqx", state), ("proposal.eqx", state.average)):
-        eqx.tree_serialise_leaves(folder / "partial.eqx", tree)
-        (folder / "partial.eqx").replace(folder / name)
+    eqx.tree_serialise_leaves(folder / "partial.eqx", state)
+    (folder / "partial.eqx").replace(folder / "checkpoint.eqx")
+    Profile("events", state.average.to_arrays()).save(
+        folder / "events.proposal.npz", overwrite=True
+    )
 
 
 if __name__ == "__main__":

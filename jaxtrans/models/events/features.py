@@ -1,12 +1,11 @@
-"""The three log-frequency spectrograms that the proposal network and the likelihood look at."""
+"""The three log-frequency spectrograms that the proposal network looks at."""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, stft
+from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, magnitude, stft
 
 HOP = 320
 HOP_S = HOP / RATE_HZ
@@ -44,15 +43,11 @@ def analyse(samples: Float[Array, " sample"], filters: Filters) -> Spectra:
     frames = (samples.shape[0] - 2 * PADDING) // HOP
     long = stft(samples[PADDING + (HOP - LONG_WINDOW) // 2 :], LONG_WINDOW, FRAMES_PER_STEP * HOP)
     short = stft(samples[PADDING - 2 * HOP - SHORT_WINDOW // 2 :], SHORT_WINDOW, HOP)[: frames + 2]
-    size = _magnitude(short)
+    size = magnitude(short)
     phase = short / (size + 1e-12).astype(short.dtype)
     predicted = short[1:-1] * phase[1:-1] * phase[:-2].conj()
     return Spectra(
-        _magnitude(long[: frames // FRAMES_PER_STEP]) @ filters.long,
+        magnitude(long[: frames // FRAMES_PER_STEP]) @ filters.long,
         size[2:] @ filters.short,
-        _magnitude(short[2:] - predicted) @ filters.short,
+        magnitude(short[2:] - predicted) @ filters.short,
     )
-
-
-def _magnitude(spectra: Array) -> Array:
-    return jnp.sqrt(spectra.real**2 + spectra.imag**2)  # abs() guards against overflow, slowly

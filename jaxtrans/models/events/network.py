@@ -4,6 +4,7 @@ It treats every key alike, and is all shifts and matrix products. Channels lead 
 mixing channels and mixing keys both need no transpose.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,7 +24,25 @@ DILATIONS = (1, 2, 4, 1, 8, 2)
 REACH_STEPS = sum(DILATIONS) + 1  # how far an output looks, each way
 
 # The multiples of a key's fundamental that it sees in each view of the spectra.
-_WIDE = (1 / 3, 1 / 2, 2 / 3, 2 ** (-1 / 12), 1, 2 ** (1 / 12), 3 / 2, 2, 5 / 2, 3, 4, 5, 6, 7, 8, 9, 10)
+_WIDE = (
+    1 / 3,
+    1 / 2,
+    2 / 3,
+    2 ** (-1 / 12),
+    1,
+    2 ** (1 / 12),
+    3 / 2,
+    2,
+    5 / 2,
+    3,
+    4,
+    5,
+    6,
+    7,
+    8,
+    9,
+    10,
+)
 _NARROW = (1 / 2, 1, 3 / 2, 2, 3, 4, 5, 6, 7, 8)
 _VIEWS = ((_WIDE, 1), (_NARROW, 4), (_NARROW[:7], 2))  # with the number of channels in each
 _INPUTS = BINS_PER_SEMITONE * sum(len(multiples) * count for multiples, count in _VIEWS)
@@ -97,16 +116,33 @@ class Network(eqx.Module):
             bias,
         )
 
-    def __call__(self, spectra: Spectra, first_key: Array | int = 0, keys: int = NUM_KEYS) -> Logits:
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Network":
+        """The inverse of ``to_arrays``."""
+        skeleton = cls(*[0, 0, (Block(*[0] * 4),) * len(DILATIONS), 0, 0])  # type: ignore[arg-type]
+        return jax.tree.map_with_path(lambda path, _: jax.device_put(arrays[_name(path)]), skeleton)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(self)}
+
+    def __call__(
+        self, spectra: Spectra, first_key: Array | int = 0, keys: int = NUM_KEYS
+    ) -> Logits:
         """Logits for ``keys`` keys from ``first_key`` up. Training saves time on fewer keys."""
         height = (first_key + jnp.arange(keys, dtype=jnp.float32)) * (np.pi / NUM_KEYS)
         tessitura = self.tessitura @ jnp.cos(jnp.outer(jnp.arange(4.0), height))
-        x = jax.nn.relu(_mix(self.stem, _stack_harmonics(spectra, first_key, keys)) + tessitura[:, None])
+        x = jax.nn.relu(
+            _mix(self.stem, _stack_harmonics(spectra, first_key, keys)) + tessitura[:, None]
+        )
         for block, dilation in zip(self.blocks, DILATIONS, strict=True):
             x = block(x, dilation)
         out = _mix(self.head, x) + self.bias[:, None, None]
         out = out.reshape(len(Logits._fields), FRAMES_PER_STEP, -1, keys).swapaxes(1, 2)
         return Logits(*out.reshape(len(Logits._fields), -1, keys))
+
+
+def _name(path: tuple) -> str:
+    return "network." + jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _stack_harmonics(

@@ -108,7 +108,9 @@ def _pull(likelihood: Likelihood, hyper: Hyperparameters, excitations: Moments) 
     """A link's rate over its shape: the decayed excitation before it."""
     decay = hyper.decay[None] ** likelihood.sign
     mean, log = (jnp.roll(each, 1, axis=0) for each in excitations)
-    return Moments(jnp.where(hyper.linked, decay * mean, 1.0), hyper.linked * (jnp.log(decay) + log))
+    return Moments(
+        jnp.where(hyper.linked, decay * mean, 1.0), hyper.linked * (jnp.log(decay) + log)
+    )
 
 
 def _log_gamma(x: Moments, shape: Array, scale: Moments) -> Float[Array, ""]:

@@ -57,7 +57,13 @@ class Decoder:
         return cls(settings, keyboard, chain, decay, chained=prior == "decay")
 
     def __call__(self, magnitudes: Spectrogram) -> Decoded:
-        return _decode(self.settings.likelihood, self.keyboard, self.prior, self.settings.floor_mean, magnitudes)
+        return _decode(
+            self.settings.likelihood,
+            self.keyboard,
+            self.prior,
+            self.settings.floor_mean,
+            magnitudes,
+        )
 
     def adapted(self, chunks: list[Spectrogram], inference: str, seed: int) -> "Decoder":
         """Generalised EM over the roll and the templates, whose prior stays on the profile."""
@@ -65,11 +71,15 @@ class Decoder:
             chunks = [chunks[len(chunks) // 2]]
         decoder, magnitudes = self, jnp.concatenate(chunks)
         for _ in range(self.settings.adaptations):
-            roll, _, excitations, noise = map(np.concatenate, zip(*map(decoder, chunks), strict=True))
+            roll, _, excitations, noise = map(
+                np.concatenate, zip(*map(decoder, chunks), strict=True)
+            )
             hyper = self._hyperparameters(roll, excitations, noise, len(chunks[0]))
             templates = self._fit(hyper, magnitudes, inference, seed)[:-NUM_NOISE_BANDS]
             templates = templates.reshape(self.keyboard.templates.shape)
-            keyboard = self.keyboard._replace(templates=jnp.asarray(normalised(np.asarray(templates))))
+            keyboard = self.keyboard._replace(
+                templates=jnp.asarray(normalised(np.asarray(templates)))
+            )
             decoder = replace(self, keyboard=keyboard)
         return decoder
 
@@ -82,13 +92,17 @@ class Decoder:
             held[start:stop, key], continues[start + 3 : stop, key] = True, self.chained
         continues[::chunk_frames] = False
         timbres = self.keyboard.templates.shape[1]
-        hyper = hyperparameters(self.settings, self.keyboard.sources, excitations * held.repeat(timbres, 1), noise)
+        hyper = hyperparameters(
+            self.settings, self.keyboard.sources, excitations * held.repeat(timbres, 1), noise
+        )
         return hyper._replace(
             linked=jnp.pad(continues.repeat(timbres, 1), ((0, 0), (0, NUM_NOISE_BANDS))),
             decay=hyper.decay.at[:-NUM_NOISE_BANDS].set(self.decay.repeat(timbres)),
         )
 
-    def _fit(self, hyper: Hyperparameters, magnitudes: Spectrogram, inference: str, seed: int) -> Array:
+    def _fit(
+        self, hyper: Hyperparameters, magnitudes: Spectrogram, inference: str, seed: int
+    ) -> Array:
         likelihood = self.settings.likelihood
         magnitudes = jnp.maximum(magnitudes, self.settings.floor)
         if inference == "vb":
@@ -98,7 +112,9 @@ class Decoder:
         if inference == "em":
             return mode.templates
         rng_key = jax.random.key(seed)
-        draws = gibbs.sample(likelihood, hyper, magnitudes, rng_key, mode, num_chains=2, num_warmup=1, num_samples=3)
+        draws = gibbs.sample(
+            likelihood, hyper, magnitudes, rng_key, mode, num_chains=2, num_warmup=1, num_samples=3
+        )
         return draws.templates.mean(axis=(0, 1))
 
 
@@ -112,10 +128,14 @@ def hyperparameters(
     excitations: Float[Array, "frame source"],
     noise: Float[Array, "frame band"],
 ) -> Hyperparameters:
-    """Unlinked priors centred on these values, with a source silent wherever its excitation is zero."""
+    """Unlinked priors centred on these values, with silence wherever an excitation is zero."""
     sources = with_noise_bands(templates)
-    centres = jnp.concatenate([excitations, noise + settings.floor_mean * sources.shape[1] / NUM_NOISE_BANDS], axis=1)
-    shape = jnp.full(sources.shape, _FIXED_SHAPE).at[: len(templates)].set(1 + settings.template_shape)
+    centres = jnp.concatenate(
+        [excitations, noise + settings.floor_mean * sources.shape[1] / NUM_NOISE_BANDS], axis=1
+    )
+    shape = (
+        jnp.full(sources.shape, _FIXED_SHAPE).at[: len(templates)].set(1 + settings.template_shape)
+    )
     return Hyperparameters(
         templates=sources,
         template_shape=shape,
@@ -130,7 +150,11 @@ def hyperparameters(
 
 @partial(jax.jit, static_argnames="likelihood")
 def _decode(
-    likelihood: Likelihood, keyboard: Keyboard, prior: RollPrior, floor: float, magnitudes: Spectrogram
+    likelihood: Likelihood,
+    keyboard: Keyboard,
+    prior: RollPrior,
+    floor: float,
+    magnitudes: Spectrogram,
 ) -> Decoded:
     """Start from free excitations, search each frame, refit the noise, then search each row."""
     sources, bands = with_noise_bands(keyboard.sources), jnp.asarray(noise_bands(NUM_NOISE_BANDS))
@@ -139,9 +163,13 @@ def _decode(
     totals, scene = divide(free, len(keyboard.templates), floor)
     roll = jnp.abs(totals[:, :, None] - keyboard.by_state[None]).argmin(axis=2)
     lenient = keyboard._replace(weight=_LENIENCY * keyboard.weight)
-    roll = search.greedy(likelihood, lenient, prior.log_initial, scene, magnitudes, roll, moves=6, shortlist=2)
+    roll = search.greedy(
+        likelihood, lenient, prior.log_initial, scene, magnitudes, roll, moves=6, shortlist=2
+    )
     notes = keyboard.sound(roll, scene._replace(noise=jnp.full_like(magnitudes, floor)))
-    noise = em.free_excitations(likelihood, bands, active[:, :NUM_NOISE_BANDS], notes, magnitudes, iterations=8)
+    noise = em.free_excitations(
+        likelihood, bands, active[:, :NUM_NOISE_BANDS], notes, magnitudes, iterations=8
+    )
     scene = scene._replace(noise=product(noise, bands) + floor)
     roll, sounding = search.sweep_rows(likelihood, keyboard, prior, scene, magnitudes, roll)
     return Decoded(roll, sounding, keyboard.excite_sources(roll, scene), noise)

@@ -8,7 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Factors
-from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram, product
+from jaxtrans.models.factorization.likelihoods import (
+    Gamma,
+    Likelihood,
+    Moments,
+    Spectrogram,
+    product,
+)
 from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard, Scene
 
 
@@ -27,7 +33,9 @@ def step(
     """Each factor in turn moves to its mode, after an E step of its own. Shapes must exceed one."""
     sign, beliefs = likelihood.sign, conjugate.believe(likelihood, factors)
     evidence = conjugate.excitation_evidence(likelihood, hyper, magnitudes, beliefs)
-    excitations = _mode(conjugate.excitation_conditional(likelihood, hyper, evidence, beliefs.links), sign)
+    excitations = _mode(
+        conjugate.excitation_conditional(likelihood, hyper, evidence, beliefs.links), sign
+    )
     links = _mode(conjugate.link_conditional(likelihood, hyper, excitations), 1)
     beliefs = beliefs._replace(excitations=excitations, links=links)
     evidence = conjugate.template_evidence(likelihood, hyper, magnitudes, beliefs)
@@ -40,7 +48,9 @@ def fit(
     likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, iterations: int
 ) -> Factors:
     first = conjugate.start(likelihood, hyper)
-    return jax.lax.fori_loop(0, iterations, lambda _, f: step(likelihood, hyper, magnitudes, f), first)
+    return jax.lax.fori_loop(
+        0, iterations, lambda _, f: step(likelihood, hyper, magnitudes, f), first
+    )
 
 
 @partial(jax.jit, static_argnames="likelihood")
@@ -64,7 +74,9 @@ def excitation_map_step(
         blended = jnp.sum(scene.blend[..., None] * keyboard.templates, axis=1)
         other = jnp.concatenate([blended, scene.noise[None]])
         beliefs = conjugate.point(own**sign), conjugate.point(other**sign)
-        evidence = likelihood.expected_evidence(magnitudes[None], *beliefs, (active, jnp.ones_like(other)))
+        evidence = likelihood.expected_evidence(
+            magnitudes[None], *beliefs, (active, jnp.ones_like(other))
+        )
         return Gamma(*(each[0, :keys] for each in evidence))
 
     evidence = jax.lax.map(lambda each: one_frame(*each), (roll, scene, magnitudes), batch_size=64)

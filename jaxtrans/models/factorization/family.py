@@ -1,13 +1,14 @@
 """The ``intensity`` and ``variance`` models, as the tasks see them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxtrans.audio.chunks import chunks, spread
+from jaxtrans.audio.loudness import Analyser, to_magnitudes
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.core.errors import JaxtransError
@@ -20,7 +21,7 @@ from jaxtrans.models.factorization.decoding import INFERENCES, PRIORS, Decoder
 from jaxtrans.models.factorization.likelihoods import Intensity, Variance
 from jaxtrans.models.factorization.notes import to_notes
 from jaxtrans.models.factorization.parameters import Scene
-from jaxtrans.models.factorization.settings import HOP, HOP_S, NUM_LEVELS, Analyser, Settings, emphasis, num_frames
+from jaxtrans.models.factorization.settings import HOP, HOP_S, NUM_LEVELS, Settings
 from jaxtrans.models.family import Arrays, Lesson, Options
 
 
@@ -34,16 +35,26 @@ class Factorization:
         options.refuse(self.name, "samples", "bends")
         for name, choices in (("prior", PRIORS), ("inference", INFERENCES)):
             if (choice := getattr(options, name)) not in (None, *choices):
-                raise JaxtransError(f"there is no {name} {choice!r}; choose from {', '.join(choices)}")
+                raise JaxtransError(
+                    f"there is no {name} {choice!r}; choose from {', '.join(choices)}"
+                )
 
     def transcribe(self, recording: Recording, arrays: Arrays, options: Options) -> Transcription:
-        settings, frames = self.settings, num_frames(recording)
-        analyse = Analyser(recording, settings)
-        excerpts = [analyse(chunk) for chunk in spread(frames, settings.chunk_frames, settings.adaptation_chunks)]
+        settings, analyse = self.settings, Analyser(recording, HOP)
+        frames = analyse.num_frames
+        excerpts = [
+            analyse(chunk)
+            for chunk in spread(frames, settings.chunk_frames, settings.adaptation_chunks)
+        ]
         decoder = Decoder.build(settings, arrays, options.prior or PRIORS[0])
         decoder = decoder.adapted(excerpts, options.inference or INFERENCES[0], options.seed)
-        roll, sounding = np.zeros((frames, NUM_KEYS), np.uint8), np.zeros((frames, NUM_KEYS), np.float16)
-        for chunk in track(chunks(frames, settings.chunk_frames, settings.margin_frames), "Transcribing"):
+        roll, sounding = (
+            np.zeros((frames, NUM_KEYS), np.uint8),
+            np.zeros((frames, NUM_KEYS), np.float16),
+        )
+        for chunk in track(
+            chunks(frames, settings.chunk_frames, settings.margin_frames), "Transcribing"
+        ):
             decoded = decoder(analyse(chunk))
             roll[chunk.first : chunk.last] = np.asarray(decoded.roll)[chunk.own]
             sounding[chunk.first : chunk.last] = np.asarray(decoded.sounding)[chunk.own]
@@ -66,11 +77,15 @@ class Factorization:
         frames, (keys, timbres, bins) = int(np.ceil(duration_s / HOP_S)), arrays["templates"].shape
         scene = Scene(jnp.ones((frames, bins)), jnp.ones((frames, keys, timbres)))
         program = numpyro.handlers.trace(numpyro.handlers.seed(piano_roll, seed))
-        sites = program.get_trace(self.settings.likelihood, decoder.keyboard, decoder.prior, scene, scene.noise)
+        sites = program.get_trace(
+            self.settings.likelihood, decoder.keyboard, decoder.prior, scene, scene.noise
+        )
         roll = np.asarray(sites["roll"]["value"])
         return list(to_notes(roll, np.ones(roll.shape), duration_s))
 
-    def synth(self, score: Transcription, arrays: Arrays, seed: int) -> Float[np.ndarray, " sample"]:
+    def synth(
+        self, score: Transcription, arrays: Arrays, seed: int
+    ) -> Float[np.ndarray, " sample"]:
         """Each note starts at its excitation in the map, and falls along a drawn gamma chain."""
         rng, power = np.random.default_rng(seed), self.settings.likelihood.power
         excitations = np.zeros((int(score.duration_s / HOP_S) + 2, NUM_KEYS), np.float32)
@@ -79,16 +94,16 @@ class Factorization:
             count = max(1, round(note.offset_s / HOP_S) - start)
             falls = arrays["decay"][key] * rng.gamma(400, 1 / 400, count)
             level = (note.velocity * NUM_LEVELS - 1) // 127
-            excitations[start : start + count, key] = arrays["excitations"][key, level] * falls.cumprod()
+            excitations[start : start + count, key] = (
+                arrays["excitations"][key, level] * falls.cumprod()
+            )
         in_use = learning.timbres_in_use(score, len(excitations))
         blend = in_use / np.maximum(in_use.sum(axis=2, keepdims=True, dtype=np.float32), 1)
         mean = np.tensordot(excitations[:, :, None] * blend, arrays["templates"])
-        return resynthesise(rng, mean ** (1 / (power * self.settings.compression)) / emphasis(), HOP)
+        return resynthesise(rng, to_magnitudes(mean ** (1 / power)), HOP)
 
 
 INTENSITY = Factorization(
-    "intensity", Settings(Intensity(), compression=0.65, scale=100, floor=0.1, weight=0.23, template_shape=10)
+    "intensity", Settings(Intensity(), floor=0.1, weight=0.23, template_shape=10)
 )
-VARIANCE = Factorization(
-    "variance", Settings(Variance(), compression=0.65, scale=100, floor=3.0, weight=0.3, template_shape=30)
-)
+VARIANCE = Factorization("variance", Settings(Variance(), floor=3.0, weight=0.3, template_shape=30))

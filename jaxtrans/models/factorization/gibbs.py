@@ -25,7 +25,9 @@ def step(
 
     cells = likelihood.source_evidence(sources, beliefs.templates.mean[:, None, :])
     evidence = Gamma(*((active * each).sum(axis=2).T for each in cells))
-    excitations = _draw(keys[1], conjugate.excitation_conditional(likelihood, hyper, evidence, beliefs.links))
+    excitations = _draw(
+        keys[1], conjugate.excitation_conditional(likelihood, hyper, evidence, beliefs.links)
+    )
     links = _draw(keys[2], conjugate.link_conditional(likelihood, hyper, excitations))
 
     cells = likelihood.source_evidence(sources, excitations.mean.T[:, :, None])
@@ -46,7 +48,7 @@ def sample(
     num_warmup: int,
     num_samples: int,
 ) -> Factors:
-    """Draws with leading axes (chain, draw). ``intensity`` rounds the magnitudes to whole counts."""
+    """Draws with leading axes (chain, draw). ``intensity`` rounds magnitudes to whole counts."""
 
     def chain(rng_key: PRNGKeyArray) -> Factors:
         def advance(factors: Factors, rng_key: PRNGKeyArray) -> tuple[Factors, Factors]:
@@ -67,17 +69,29 @@ def _draw_sources(
     factors: Factors,
 ) -> Inexact[Array, "source frame bin"]:
     """Each source in turn takes its part of what the earlier ones left."""
-    means = (factors.excitations * hyper.active).T[:, :, None] * factors.templates[:, None, :]
-    remaining = jnp.maximum(jax.lax.cumsum(means, reverse=True), jnp.finfo(means.dtype).tiny)
-    dtype = jax.eval_shape(likelihood.split, rng_key, magnitudes, means[0], means[0]).dtype
+    dtype = jax.eval_shape(likelihood.split, rng_key, *[magnitudes] * 3).dtype
 
     def take(rest: Array, source: tuple[Array, ...]) -> tuple[Array, Array]:
-        sounds, key, own, total = source
-        part = jax.lax.cond(sounds, lambda: likelihood.split(key, rest, own, total), lambda: 0 * rest)
+        sounds, index, own, total = source
+        part = jax.lax.cond(
+            sounds,
+            lambda: likelihood.split(jax.random.fold_in(rng_key, index), rest, own, total),
+            lambda: 0 * rest,
+        )
         return rest - part, part
 
-    each = hyper.active.any(axis=0), jax.random.split(rng_key, len(means)), means, remaining
-    return jax.lax.scan(take, magnitudes.astype(dtype), each)[1]
+    def divide(frame: tuple[Array, ...]) -> Array:
+        active, indices, excitations, observed = frame
+        means = (excitations * active)[:, None] * factors.templates
+        remaining = jax.lax.associative_scan(jnp.add, means, reverse=True)
+        return jax.lax.scan(take, observed.astype(dtype), (active > 0, indices, means, remaining))[
+            1
+        ]
+
+    indices = jnp.arange(hyper.active.size).reshape(hyper.active.shape)
+    return jax.lax.map(divide, (hyper.active, indices, factors.excitations, magnitudes)).swapaxes(
+        0, 1
+    )
 
 
 def _draw(rng_key: PRNGKeyArray, conditional: Gamma) -> Moments:

@@ -5,7 +5,7 @@ conditional, so one set of algorithms serves both. That power is the parameter's
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,9 @@ class Likelihood(Protocol):
         ``masks`` are 0 or 1 for the entries of each factor, and switch sources off.
         """
 
-    def bound(self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array) -> Array:
+    def bound(
+        self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
+    ) -> Array:
         """The expected log likelihood with the sources optimised out; exact at point values."""
 
     def split(self, rng_key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
@@ -106,16 +108,30 @@ class Intensity:
         counts = left * product(magnitudes / product(left, right), right.T)
         return Gamma(counts, masks[0] * (other.mean * masks[1]).sum(axis=1)[None])
 
-    def bound(self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array) -> Array:
+    def bound(
+        self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
+    ) -> Array:
         typical = product(self.typical(excitations) * active, self.typical(templates))
         mean = product(excitations.mean * active, templates.mean)
         return jnp.sum(magnitudes * jnp.log(typical) - mean)
 
     def split(self, rng_key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
-        return jax.random.binomial(rng_key, jnp.round(rest), jnp.minimum(own / total, 1), dtype=own.dtype)
+        return jax.random.binomial(
+            rng_key, jnp.round(rest), jnp.minimum(own / total, 1), dtype=own.dtype
+        )
 
     def source_evidence(self, sources: Array, other: Array) -> Gamma:
         return Gamma(sources, jnp.broadcast_to(other, sources.shape))
+
+
+class _InverseGamma(dist.Gamma):
+    """NumPyro's own is a transformed distribution, whose batch shape goes wrong inside ``scan``."""
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return 1 / jnp.asarray(super().sample(key, sample_shape))
+
+    def log_prob(self, value: Any) -> Array:
+        return super().log_prob(1 / value) - 2 * jnp.log(value)
 
 
 @dataclass(frozen=True)
@@ -126,7 +142,7 @@ class Variance:
     power: ClassVar[int] = 2
 
     def prior(self, shape: Array, rate: Array) -> dist.Distribution:
-        return dist.InverseGamma(shape, rate)
+        return _InverseGamma(shape, rate)
 
     def distribution(self, mean: Spectrogram) -> dist.Distribution:
         return dist.Normal(0.0, jnp.sqrt(jnp.stack([mean, mean], axis=-1) / 2)).to_event(3)
@@ -152,7 +168,9 @@ class Variance:
         energy = left * (cells + left * product(rising - falling, right.T))
         return Gamma(cells, jnp.maximum(energy, 0))
 
-    def bound(self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array) -> Array:
+    def bound(
+        self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
+    ) -> Array:
         mean = product(self.typical(excitations) * active, self.typical(templates))
         gaps = [each.log - jnp.log(each.mean) for each in (excitations, templates)]
         spread = magnitudes.shape[1] * jnp.sum(active * gaps[0]) + jnp.sum(product(active, gaps[1]))

@@ -1,4 +1,4 @@
-"""The generative stories, as NumPyro programs. Every kernel in this folder is tested against them."""
+"""The generative stories, as NumPyro programs. Every kernel here is tested against them."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,9 @@ def factorization(
     """Templates times excitations (Section II), with a gamma chain wherever frames are linked."""
     sign, coupling = likelihood.sign, hyper.coupling
     rate = hyper.template_shape / hyper.templates**sign
-    templates = numpyro.sample("templates", likelihood.prior(hyper.template_shape, rate).to_event(2))
+    templates = numpyro.sample(
+        "templates", likelihood.prior(hyper.template_shape, rate).to_event(2)
+    )
 
     def excite(before: Array, frame: _Frame) -> tuple[Array, Array]:
         # The link stands between two excitations so that both keep conjugate conditionals.

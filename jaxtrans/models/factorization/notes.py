@@ -48,7 +48,9 @@ def held_spans(roll: Int[np.ndarray, "frame key"]) -> Iterator[tuple[int, int, i
         starts = frames[np.diff(frames, prepend=-np.inf) > Reading.ramp_frames]
         ends = np.append(np.flatnonzero(damped[:, key] & ~strokes[:, key]), len(roll))
         for start, following in pairwise([*starts, len(roll)]):
-            yield key, start, min(following, ends[np.searchsorted(ends, start)])
+            stop = min(following, ends[np.searchsorted(ends, start)])
+            if stop - start > 1:  # one frame is a click
+                yield key, start, stop
 
 
 def to_notes(
@@ -57,7 +59,14 @@ def to_notes(
     for key, start, stop in held_spans(roll):
         velocity = round((roll[start:stop, key].max() - 0.5) * 127 / NUM_LEVELS)
         confidence = float(np.clip(sounding[start:stop, key].mean(dtype=float), 0, 1))
-        yield Note(start * HOP_S, min(stop * HOP_S, duration_s), LOWEST_KEY + key, velocity, "piano", confidence)
+        yield Note(
+            round(start * HOP_S, 3),
+            min(round(stop * HOP_S, 3), duration_s),
+            LOWEST_KEY + key,
+            velocity,
+            "piano",
+            confidence,
+        )
 
 
 def _strokes_and_dampers(
@@ -76,7 +85,11 @@ def _strokes_and_dampers(
     strokes = (peak - np.minimum(at(-1), at(-2)) >= reading.stroke) & (at(0) > at(-1))
     strokes &= at(0) >= peak - 2  # the window's edge hears a stroke coming
     frame, key = np.nonzero(strokes)
-    needed = reading.softest + reading.masking * loudest[frame, 0] + reading.bass * (key < reading.bass_keys)
+    needed = (
+        reading.softest
+        + reading.masking * loudest[frame, 0]
+        + reading.bass * (key < reading.bass_keys)
+    )
     strokes[frame, key] = 0.7 * peak[frame, key] + 0.3 * at(ramp + 1)[frame, key] >= needed - 1e-6
     fallen = (highest(-ramp - 1, -1) - at(1) >= reading.damping) & (at(1) <= at(0))
     return strokes, fallen | (peak == 0)

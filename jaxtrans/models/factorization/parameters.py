@@ -9,7 +9,7 @@ from jaxtrans.models.factorization.likelihoods import product
 
 
 class Hyperparameters(NamedTuple):
-    """Priors for ``factorization``. Each is centred on an array, and is tighter the larger its shape.
+    """Priors for ``factorization``. Each is centred on an array, and tightens as its shape grows.
 
     Attributes:
         active: 1 where a source sounds, else 0. Every frame needs one, or it has no variance.
@@ -29,14 +29,14 @@ class Hyperparameters(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """What ``piano_roll`` takes as given in each frame: the noise, and how each key's templates blend."""
+    """What ``piano_roll`` takes as given: the noise, and how each key's templates blend."""
 
     noise: Float[Array, "*frame bin"]
     blend: Float[Array, "*frame key timbre"]
 
 
 class Keyboard(NamedTuple):
-    """The paper's templates T and excitation map F, and the weight of the data against the prior."""
+    """The paper's templates T and excitation map F, and the data's weight against the prior."""
 
     templates: Float[Array, "key timbre bin"]
     excitations: Float[Array, "key level"]
@@ -55,7 +55,9 @@ class Keyboard(NamedTuple):
         keys = jnp.broadcast_to(jnp.arange(roll.shape[-1]), roll.shape)
         return self.by_state[keys, roll]
 
-    def excite_sources(self, roll: Int[Array, "*frame key"], scene: Scene) -> Float[Array, "*frame source"]:
+    def excite_sources(
+        self, roll: Int[Array, "*frame key"], scene: Scene
+    ) -> Float[Array, "*frame source"]:
         return (self.excite(roll)[..., None] * scene.blend).reshape(*roll.shape[:-1], -1)
 
     def sound(self, roll: Int[Array, "*frame key"], scene: Scene) -> Float[Array, "*frame bin"]:

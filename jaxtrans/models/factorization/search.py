@@ -69,7 +69,9 @@ def greedy(
         row, state = jnp.unravel_index(gains.argmax(), gains.shape)
         return jnp.where((keys == listed[row]) & (gains.max() > 0), state, states)
 
-    return jax.lax.fori_loop(0, moves, lambda _, roll: jax.vmap(move)(roll, scene, magnitudes), roll)
+    return jax.lax.fori_loop(
+        0, moves, lambda _, roll: jax.vmap(move)(roll, scene, magnitudes), roll
+    )
 
 
 @partial(jax.jit, static_argnames="likelihood")
@@ -87,13 +89,23 @@ def sweep_rows(
     Also returns the chance that each key sounds in each frame, given the other rows.
     """
 
-    def revise(mean: Spectrogram, row: Array, by_state: Array, blend: Array, timbres: Array, chain: RollPrior) -> tuple:
+    def revise(
+        mean: Spectrogram,
+        row: Array,
+        by_state: Array,
+        blend: Array,
+        timbres: Array,
+        chain: RollPrior,
+    ) -> tuple:
         template = product(blend, timbres)
         rest = jnp.maximum(mean - by_state[row, None] * template, scene.noise)
         scores = jax.vmap(partial(_state_scores, likelihood, by_state))(template, rest, magnitudes)
         emissions = keyboard.weight * (scores - scores[:, :1])
         row = chains.viterbi(*chain, emissions).astype(row.dtype)
-        return rest + by_state[row, None] * template, (row, 1 - chains.marginals(*chain, emissions)[:, 0])
+        return rest + by_state[row, None] * template, (
+            row,
+            1 - chains.marginals(*chain, emissions)[:, 0],
+        )
 
     def visit(mean: Spectrogram, key: tuple) -> tuple:
         unchanged = mean, (key[0], jnp.zeros(len(mean)))
@@ -112,4 +124,6 @@ def _state_scores(
     magnitudes: Float[Array, " bin"],
 ) -> Float[Array, " state"]:
     """A frame's log likelihood for each state of one key, the other sources summing to ``rest``."""
-    return likelihood.log_prob(magnitudes[None], rest[None] + jnp.outer(by_state, template)).sum(axis=1)
+    return likelihood.log_prob(magnitudes[None], rest[None] + jnp.outer(by_state, template)).sum(
+        axis=1
+    )

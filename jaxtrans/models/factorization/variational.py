@@ -45,7 +45,9 @@ def step(
     beliefs = beliefs._replace(excitations=_moments(excitations))
     links = conjugate.link_conditional(likelihood, hyper, beliefs.excitations)
     evidence = conjugate.template_evidence(likelihood, hyper, magnitudes, beliefs)
-    return Posterior(conjugate.template_conditional(likelihood, hyper, evidence), excitations, links)
+    return Posterior(
+        conjugate.template_conditional(likelihood, hyper, evidence), excitations, links
+    )
 
 
 @partial(jax.jit, static_argnames="likelihood")

@@ -96,7 +96,9 @@ class Simulator:
             family = rng.choice(["wind", "bowed", "held"], p=[0.57, 0.33, 0.1])
             values = together or scores.melody_values(rng)
             events = scores.line(rng, plan, centre - 7, centre + 7, values)
-            late_s = rng.normal(0, 0.02, 64)  # by time, so that one note still ends as the next starts
+            late_s = rng.normal(
+                0, 0.02, 64
+            )  # by time, so that one note still ends as the next starts
             events = [
                 Event(*(t + late_s[round(t * 100) % 64] for t in event[:2]), *event[2:])
                 for event in events

@@ -59,7 +59,9 @@ def play_struck(rng: Generator, instrument: Instrument, events: Sequence[Event])
             - np.maximum(0, time_s - again_s) / handover_s
         ) * np.minimum(1, (time_s + 0.002) / (0.002 + skip_s / 5))
         note = _replay(sample, pitch, gain, skip_s)
-        note = _darken(note, pitch_to_hz(event.pitch) + 350 * 2 ** (5.5 * force + rng.normal(0, 0.4)))
+        note = _darken(
+            note, pitch_to_hz(event.pitch) + 350 * 2 ** (5.5 * force + rng.normal(0, 0.4))
+        )
         level_db = dynamics_db * (force - 1) + rng.normal(0, 1.5)
         add(sound, note * np.float32(10 ** (level_db / 20)), event.onset_s)
         ring_s = 0.0 if piano else 1.5 * release_s  # a piano's note ends with its key or pedal
@@ -67,9 +69,19 @@ def play_struck(rng: Generator, instrument: Instrument, events: Sequence[Event])
         played.append(event._replace(offset_s=end_s))
         if guitar and rng.random() < 0.2:  # a finger lifts or lands
             add(sound, burst(rng, 0.03) * 10 ** (level_db / 20 - rng.uniform(1.2, 2.2)), end_s)
-        if guitar and rng.random() < 0.15 and (string := _choose(rng, instrument, open_pitch := rng.choice(_OPEN_STRINGS), 0)):
-            stirred = _replay(string, np.full_like(time_s, open_pitch), gain * np.minimum(1, time_s / 0.02), 0.05)
-            add(sound, _darken(stirred, 400) * 10 ** ((level_db - rng.uniform(18, 32)) / 20), event.onset_s)
+        if (
+            guitar
+            and rng.random() < 0.15
+            and (string := _choose(rng, instrument, open_pitch := rng.choice(_OPEN_STRINGS), 0))
+        ):
+            stirred = _replay(
+                string, np.full_like(time_s, open_pitch), gain * np.minimum(1, time_s / 0.02), 0.05
+            )
+            add(
+                sound,
+                _darken(stirred, 400) * 10 ** ((level_db - rng.uniform(18, 32)) / 20),
+                event.onset_s,
+            )
     return Take(sound, played, held=False)
 
 
@@ -78,7 +90,9 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
     bowed = instrument.family == "bowed"
     warp, slurs, sharp = rng.normal(0, 1.5), rng.uniform(0.1, 0.9), rng.normal(0, 0.07)
-    vibrato = rng.choice([0, 0.1, 0.25, 0.6], p=[0.2, 0.3, 0.45, 0.05] if bowed else [0.6, 0.28, 0.08, 0.04])
+    vibrato = rng.choice(
+        [0, 0.1, 0.25, 0.6], p=[0.2, 0.3, 0.45, 0.05] if bowed else [0.6, 0.28, 0.08, 0.04]
+    )
     ring_s, before = rng.uniform(0.015, 0.09 if bowed else 0.035), None
     for event, after in zip(events, [*events[1:], None], strict=False):
         sample = _choose(rng, instrument, event.pitch, warp)

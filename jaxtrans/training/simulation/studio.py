@@ -56,7 +56,10 @@ def _room(rng: Generator, longest_reverb_s: float) -> Sound:
     reverb_s = np.exp(rng.uniform(np.log(0.2), np.log(longest_reverb_s)))
     white = rng.standard_normal(_TAIL, np.float32)
     dull = np.convolve(white, np.hanning(9) / 4, "same")
-    tail = dull * np.exp(-6.9 * time_s / reverb_s) + (white - dull) * np.exp(-14 * time_s / reverb_s) / 2
+    tail = (
+        dull * np.exp(-6.9 * time_s / reverb_s)
+        + (white - dull) * np.exp(-14 * time_s / reverb_s) / 2
+    )
     tail *= np.minimum(1, time_s / rng.uniform(0.005, 0.04))
     response = tail / np.linalg.norm(tail) * 10 ** (rng.uniform(-20, 1) / 20)
     response[rng.integers(16, 500, 5)] += rng.normal(0, rng.uniform(0, 0.25), 5)

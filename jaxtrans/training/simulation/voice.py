@@ -23,7 +23,10 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
     pitch = np.full_like(_TIME_S, events[0].pitch if events else 60)
     voicing, hiss, murmur = np.zeros((3, len(_TIME_S)))
     formants_hz = np.tile(_vowel(rng), (len(_TIME_S), 1))
-    vibrato, loose = rng.choice([0.05, 0.2, 0.5, 0.9], p=[0.4, 0.3, 0.2, 0.1]), rng.uniform(0.4, 1.2)
+    vibrato, loose = (
+        rng.choice([0.05, 0.2, 0.5, 0.9], p=[0.4, 0.3, 0.2, 0.1]),
+        rng.uniform(0.4, 1.2),
+    )
     sung, before = [], None
     for event in events:
         after, age_s = event.onset_s <= _TIME_S, np.maximum(_TIME_S - event.onset_s, 0)
@@ -58,8 +61,14 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
         before = event
     pitch = gaussian_filter1d(pitch, rng.uniform(1.5, 4.5))
     pitch += wander(rng, _TIME_S, 7, 0.13 * loose) + wander(rng, _TIME_S, 50, 0.05)
-    sung = [_as_sung(event, pitch) for event in sung if 0 < event.offset_s and event.onset_s < _TIME_S[-1]]
-    voicing = gaussian_filter1d(voicing, rng.uniform(1, 2.2)) * np.exp(wander(rng, _TIME_S, 9, 0.12))
+    sung = [
+        _as_sung(event, pitch)
+        for event in sung
+        if event.offset_s > 0 and event.onset_s < _TIME_S[-1]
+    ]
+    voicing = gaussian_filter1d(voicing, rng.uniform(1, 2.2)) * np.exp(
+        wander(rng, _TIME_S, 9, 0.12)
+    )
     tract = _tract(rng, gaussian_filter1d(formants_hz, 2, axis=0), gaussian_filter1d(murmur, 1.2))
     breath = 10 ** rng.uniform(-2.3, -0.9) * np.sqrt(_HZ / 1000)[:, None]
     pulses, noise = _spectra(_pulses(pitch)), _spectra(rng.normal(size=CLIP_SAMPLES))
@@ -84,7 +93,9 @@ def _tract(
     """Resonators in series, over the falling spectrum of the glottis."""
     hz = _HZ[:, None]
     gain = (1 + (hz / rng.uniform(100, 400)) ** 2) ** -rng.uniform(0.3, 0.8) * (hz > 40)
-    for centre_hz, width_hz in zip(formants_hz.T * rng.uniform(0.9, 1.2), (110, 130, 190, 260), strict=True):
+    for centre_hz, width_hz in zip(
+        formants_hz.T * rng.uniform(0.9, 1.2), (110, 130, 190, 260), strict=True
+    ):
         gain = gain * centre_hz**2 / np.hypot(centre_hz**2 - hz**2, width_hz * hz)
     gain /= 1 + murmur * (hz / 700) ** 2
     return gain / np.sqrt(np.mean(gain[2:] ** 2, axis=0))

@@ -1,0 +1,42 @@
+"""What the benchmarks share: the files of a set, and a Markdown table."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+import jaxtrans
+from jaxtrans import Transcription
+
+SETS = (
+    "piano_close",
+    "piano_room",
+    "piano_grand",
+    "guitar",
+    "quartet",
+    "duet",
+    "trio",
+    "solo",
+    "voice",
+)
+
+
+def recordings(corpus: Path, name: str) -> list[tuple[Path, Transcription]]:
+    """Each X.flac of a set, with the notes in X.notes.csv."""
+    paths = sorted((corpus / name).glob("*.flac"))
+    if not paths:
+        raise SystemExit(f"{corpus / name} has no .flac files")
+    return [(path, jaxtrans.load(path.with_suffix(".notes.csv"))) for path in paths]
+
+
+def mean_scores(scores: Sequence[dict[str, float]], names: Sequence[str]) -> np.ndarray:
+    return np.mean([[each[name] for name in names] for each in scores], axis=0)
+
+
+def print_row(*cells: str | Iterable[float], header: bool = False) -> None:
+    texts = [
+        cell if isinstance(cell, str) else " / ".join(f"{v:.3f}" for v in cell) for cell in cells
+    ]
+    print("|", " | ".join(texts), "|", flush=True)
+    if header:
+        print("|---" * len(cells) + "|")

@@ -1,0 +1,55 @@
+"""The spectrogram that the template models explain: log-frequency magnitudes, compressed."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrans.audio.chunks import Chunk, chunks
+from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.spectrogram import bin_pitches, log_frequency_filters, magnitude, stft
+from jaxtrans.core.pitch import pitch_to_hz
+
+WINDOW = 2048
+COMPRESSION = 0.65  # lets quiet partials count; it scored better than magnitude or power
+SCALE = 100.0  # a sinusoid at the recording's level comes to about this many counts
+_FULL_WEIGHT_HZ = 800
+
+
+def emphasis() -> Float[np.ndarray, " bin"]:
+    """Low bins repeat the same few FFT bins, and would let rumble outvote the partials."""
+    return np.minimum(1, pitch_to_hz(bin_pitches()) / _FULL_WEIGHT_HZ).astype(np.float32)
+
+
+def to_magnitudes(counts: Float[np.ndarray, "frame bin"]) -> Float[np.ndarray, "frame bin"]:
+    """Undo the compression and the emphasis."""
+    return (counts / SCALE) ** (1 / COMPRESSION) / emphasis()
+
+
+class Analyser:
+    """A recording's spectrogram, a chunk at a time. Frame ``n`` is centred on the ``n``-th hop."""
+
+    def __init__(self, recording: Recording, hop: int) -> None:
+        self.num_frames = -(-recording.num_samples // hop)
+        self._recording, self._hop = recording, hop
+        self._filters = jax.device_put(
+            log_frequency_filters(WINDOW, recording.tuning_cents) * emphasis()
+        )
+
+    def __call__(self, chunk: Chunk) -> Float[Array, "frame bin"]:
+        start = chunk.start * self._hop + (self._hop - WINDOW) // 2
+        samples = self._recording.read(start, (chunk.size - 1) * self._hop + WINDOW)
+        return _counts(samples, self._filters, self._hop)
+
+    def whole(self) -> Float[np.ndarray, "frame bin"]:
+        return np.concatenate(
+            [np.asarray(self(each))[each.own] for each in chunks(self.num_frames, 128)]
+        )
+
+
+@partial(jax.jit, static_argnames="hop")
+def _counts(
+    samples: Float[Array, " sample"], filters: Array, hop: int
+) -> Float[Array, "frame bin"]:
+    return SCALE * (magnitude(stft(samples, WINDOW, hop)) @ filters) ** COMPRESSION

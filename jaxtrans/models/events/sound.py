@@ -1,0 +1,124 @@
+"""How notes become a spectrogram: envelopes, and the mean that they give through the templates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtrans.audio.spectrogram import RATE_HZ
+
+STEP = 640
+STEP_S = STEP / RATE_HZ
+RAMP_S = 0.08  # how long an onset takes to pass through the analysis window
+FADES_S = (0.06, 0.35, 2.5)  # of the attack, the decay and the sustain; a held sustain never fades
+FLOOR = 0.1  # counts that are always there
+
+
+class Notes(NamedTuple):
+    """A fixed number of places for notes, in order of key and then of onset.
+
+    A key sounds its latest ``alive`` note. So an offset may lie past the key's next onset, which
+    then ends the note: a birth there splits the note, and a death merges the two again.
+    """
+
+    key: Int[Array, " note"]
+    onset_s: Float[Array, " note"]
+    offset_s: Float[Array, " note"]
+    held: Float[Array, " note"]
+    amplitude: Float[Array, "note part"]
+    alive: Bool[Array, " note"]
+
+    def at(self, index: Int[Array, "..."]) -> "Notes":
+        return Notes(*(each[index] for each in self))
+
+
+class Stage(NamedTuple):
+    """Everything but the notes. ``room_s`` is how slowly a note dies after its offset."""
+
+    templates: Float[Array, "key part bin"]
+    bands: Float[Array, "band bin"]
+    noise: Float[Array, "step band"]
+    room_s: Float[Array, ""]
+
+
+def step_times(steps: Int[Array, "..."]) -> Float[Array, "..."]:
+    return (steps + 0.5) * STEP_S
+
+
+def first_step(onset_s: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The first step that hears an onset."""
+    return jnp.floor((onset_s - RAMP_S / 2) / STEP_S + 0.5).astype(jnp.int32)
+
+
+def rise(note: Notes, time_s: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.clip((time_s - note.onset_s) / RAMP_S + 0.5, 0, 1)
+
+
+def envelopes(note: Notes, time_s: Float[Array, "..."], room_s: Array) -> Float[Array, "... part"]:
+    """Each part's level at unit amplitude, before ``rise``."""
+    age_s = jnp.maximum(time_s - note.onset_s, 0)
+    release = jnp.maximum(time_s - note.offset_s, 0) / room_s
+    ages_s = (age_s, age_s, age_s * (1 - note.held))
+    fades = [age / fade_s + release for age, fade_s in zip(ages_s, FADES_S, strict=True)]
+    return jnp.exp(-jnp.minimum(jnp.stack(fades, axis=-1), 30))
+
+
+class Voices(NamedTuple):
+    """For each step and key, its latest note and the one that it fades in over."""
+
+    index: Int[Array, "2 step key"]
+    envelope: Float[Array, "2 step key part"]
+
+    def activations(self, amplitude: Float[Array, "note part"]) -> Float[Array, "step key part"]:
+        return jnp.sum(amplitude[self.index] * self.envelope, axis=0)
+
+
+def latest_notes(notes: Notes, steps: int, keys: int) -> Int[Array, "step key"]:
+    """The index of the note that each key is sounding, or -1."""
+    index = jnp.where(notes.alive, jnp.arange(len(notes.key)), -1)
+    starts = jnp.maximum(first_step(notes.onset_s), 0)
+    marks = jnp.full((steps, keys), -1).at[starts, notes.key].max(index, mode="drop")
+    return jax.lax.associative_scan(jnp.maximum, marks)
+
+
+def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
+    """The living note before and after each place on its key, or -1."""
+    count = len(notes.key)
+    index = jnp.arange(count)
+    before = jax.lax.associative_scan(jnp.maximum, jnp.where(notes.alive, index, -1))
+    after = jax.lax.associative_scan(
+        jnp.minimum, jnp.where(notes.alive, index, count), reverse=True
+    )
+    before, after = jnp.append(-1, before[:-1]), jnp.append(after[1:], count)
+    return tuple(
+        jnp.where((other < count) & (notes.key[other] == notes.key), other, -1)
+        for other in (before, after)
+    )
+
+
+def voices(notes: Notes, steps: int, keys: int, room_s: Array) -> Voices:
+    latest = latest_notes(notes, steps, keys)
+    index = jnp.stack([latest, jnp.where(latest < 0, -1, neighbours(notes)[0][latest])])
+    time_s = step_times(jnp.arange(steps))[None, :, None]
+    risen = rise(notes.at(latest), time_s[0])
+    share = jnp.stack([risen, 1 - risen]) * (index >= 0)
+    return Voices(index, share[..., None] * envelopes(notes.at(index), time_s, room_s))
+
+
+def mean_counts(
+    activations: Float[Array, "step key part"], stage: Stage
+) -> Float[Array, "step bin"]:
+    sources = stage.templates.reshape(-1, stage.templates.shape[-1])
+    return activations.reshape(len(activations), -1) @ sources + stage.noise @ stage.bands + FLOOR
+
+
+@jax.jit
+def render(notes: Notes, stage: Stage) -> Float[Array, "step bin"]:
+    sounding = voices(notes, len(stage.noise), len(stage.templates), stage.room_s)
+    return mean_counts(sounding.activations(notes.amplitude), stage)
+
+
+def log_likelihood(counts: Array, mean: Array) -> Array:
+    """Poisson, for each cell, up to a constant."""
+    return counts * jnp.log(mean) - mean
