@@ -45,10 +45,8 @@ def update_amplitudes(
     """One step for the notes' amplitudes and the noise."""
     ratio = counts / sound.mean_counts(voices.activations(amplitude), stage)
     support = jnp.einsum("sb,kpb->skp", ratio, stage.templates)
-    claimed, exposure = (
-        jnp.zeros_like(amplitude).at[voices.index].add(voices.envelope * each)
-        for each in (support[None], stage.templates.sum(axis=2)[None, None])
-    )
+    claimed = jnp.zeros_like(amplitude).at[voices.index].add(voices.envelope * support[None])
+    exposure = voices.totals * stage.templates.sum(axis=2)[voices.key]
     amplitude = mode(amplitude * claimed, exposure, hyper.amplitude, hyper.amplitude_worth)
     claimed, exposure = stage.noise * (ratio @ stage.bands.T), stage.bands.sum(axis=1)[None]
     return amplitude, stage._replace(noise=mode(claimed, exposure, hyper.noise, hyper.noise_worth))

@@ -66,6 +66,10 @@ def _mix(weights: Float[Array, "out in"], x: Float[Array, "in step key"]) -> Arr
     return (weights @ x.reshape(x.shape[0], -1)).reshape(-1, *x.shape[1:])
 
 
+def _delayed(x: Float[Array, "channel step key"], steps: int) -> Array:
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), ((0, 0, 0), (steps, -steps, 0), (0, 0, 0)))
+
+
 class Block(eqx.Module):
     """A residual block that sees earlier and later steps, and other keys by their interval."""
 
@@ -83,11 +87,14 @@ class Block(eqx.Module):
         return cls(intervals, expand, jnp.zeros(HIDDEN), _matrix(keys[2], WIDTH, HIDDEN, 0.4))
 
     def __call__(self, x: Float[Array, "width step key"], dilation: int) -> Array:
-        steps, keys = x.shape[1:]
-        padded = jnp.pad(x, ((0, 0), (dilation, dilation), (0, 0)))
-        others = jax.nn.relu(x[:SHARED]) @ self._between(keys)
-        context = jnp.concatenate([padded[:, :steps], x, padded[:, 2 * dilation :], others])
-        hidden = jax.nn.relu(_mix(self.expand, context) + self.bias[:, None, None])
+        # Mixing first and shifting after moves less memory than stacking shifted copies.
+        over_time = self.expand[:, : 3 * WIDTH].reshape(HIDDEN, 3, WIDTH).swapaxes(0, 1)
+        earlier, now, later = _mix(over_time.reshape(-1, WIDTH), x).reshape(3, HIDDEN, *x.shape[1:])
+        others = _mix(
+            self.expand[:, 3 * WIDTH :], jax.nn.relu(x[:SHARED]) @ self._between(x.shape[2])
+        )
+        total = _delayed(earlier, dilation) + now + _delayed(later, -dilation) + others
+        hidden = jax.nn.relu(total + self.bias[:, None, None])
         return x + _mix(self.project, hidden)
 
     def _between(self, keys: int) -> Float[Array, "shared key key"]:

@@ -1,5 +1,6 @@
 """How notes become a spectrogram: envelopes, and the mean that they give through the templates."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -55,6 +56,7 @@ def rise(note: Notes, time_s: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.clip((time_s - note.onset_s) / RAMP_S + 0.5, 0, 1)
 
 
+@jax.jit
 def envelopes(note: Notes, time_s: Float[Array, "..."], room_s: Array) -> Float[Array, "... part"]:
     """Each part's level at unit amplitude, before ``rise``."""
     age_s = jnp.maximum(time_s - note.onset_s, 0)
@@ -69,9 +71,12 @@ class Voices(NamedTuple):
 
     index: Int[Array, "2 step key"]
     envelope: Float[Array, "2 step key part"]
+    key: Int[Array, " note"]
+    totals: Float[Array, "note part"]  # each note's envelopes, summed over time
 
     def activations(self, amplitude: Float[Array, "note part"]) -> Float[Array, "step key part"]:
-        return jnp.sum(amplitude[self.index] * self.envelope, axis=0)
+        latest, earlier = (jnp.take(amplitude, each, axis=0, mode="clip") for each in self.index)
+        return latest * self.envelope[0] + earlier * self.envelope[1]
 
 
 def latest_notes(notes: Notes, steps: int, keys: int) -> Int[Array, "step key"]:
@@ -79,17 +84,16 @@ def latest_notes(notes: Notes, steps: int, keys: int) -> Int[Array, "step key"]:
     index = jnp.where(notes.alive, jnp.arange(len(notes.key)), -1)
     starts = jnp.maximum(first_step(notes.onset_s), 0)
     marks = jnp.full((steps, keys), -1).at[starts, notes.key].max(index, mode="drop")
-    return jax.lax.associative_scan(jnp.maximum, marks)
+    return jax.lax.scan(lambda last, row: (jnp.maximum(last, row),) * 2, marks[0], marks)[1]
 
 
+@jax.jit
 def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
     """The living note before and after each place on its key, or -1."""
     count = len(notes.key)
     index = jnp.arange(count)
-    before = jax.lax.associative_scan(jnp.maximum, jnp.where(notes.alive, index, -1))
-    after = jax.lax.associative_scan(
-        jnp.minimum, jnp.where(notes.alive, index, count), reverse=True
-    )
+    before = jax.lax.cummax(jnp.where(notes.alive, index, -1))
+    after = jax.lax.cummin(jnp.where(notes.alive, index, count), reverse=True)
     before, after = jnp.append(-1, before[:-1]), jnp.append(after[1:], count)
     return tuple(
         jnp.where((other < count) & (notes.key[other] == notes.key), other, -1)
@@ -97,13 +101,18 @@ def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
     )
 
 
+@partial(jax.jit, static_argnames=("steps", "keys"))
 def voices(notes: Notes, steps: int, keys: int, room_s: Array) -> Voices:
     latest = latest_notes(notes, steps, keys)
     index = jnp.stack([latest, jnp.where(latest < 0, -1, neighbours(notes)[0][latest])])
     time_s = step_times(jnp.arange(steps))[None, :, None]
     risen = rise(notes.at(latest), time_s[0])
     share = jnp.stack([risen, 1 - risen]) * (index >= 0)
-    return Voices(index, share[..., None] * envelopes(notes.at(index), time_s, room_s))
+    envelope = share[..., None] * envelopes(notes.at(index), time_s, room_s)
+    index = jnp.maximum(index, 0)  # where there is no note the envelope is zero
+    return Voices(
+        index, envelope, notes.key, jnp.zeros_like(notes.amplitude).at[index].add(envelope)
+    )
 
 
 def mean_counts(

@@ -54,6 +54,7 @@ class Effect(NamedTuple):
     replaced: Float[Array, "step part"]
 
 
+@jax.jit
 def effect(
     notes: Notes, index: Array, before: Array, after: Array, time_s: Array, room_s: Array
 ) -> Effect:
@@ -145,26 +146,28 @@ def try_boundaries(
     notes, stage = fit.notes, fit.stage
     before, after = sound.neighbours(notes)
 
-    def one(index: Array, edge: str) -> Array:
+    def one(index: Array, edge: Float[Array, " 2"]) -> Float[Array, " shift"]:
+        """``edge`` is (1, 0) for the onset, and (0, 1) for the offset."""
         three = notes.at(jnp.stack([index, before[index], after[index]]))
         sides = jnp.where(before[index] < 0, -1, 1), jnp.where(after[index] < 0, -1, 2)
-        edges_s = getattr(three, edge)
-        time_s, observed, mean = _patch(counts, fit, edges_s[0] + SHIFTS_S[0], _EDGE_STEPS)
+        edge_s = edge[0] * three.onset_s[0] + edge[1] * three.offset_s[0]
+        time_s, observed, mean = _patch(counts, fit, edge_s + SHIFTS_S[0], _EDGE_STEPS)
 
         def added(shift_s: Array) -> Array:
-            moved = three._replace(**{edge: edges_s.at[0].add(shift_s)})
+            moved = three._replace(
+                onset_s=three.onset_s.at[0].add(edge[0] * shift_s),
+                offset_s=three.offset_s.at[0].add(edge[1] * shift_s),
+            )
             own = effect(moved, jnp.int32(0), *sides, time_s, stage.room_s)
             return own.envelope * three.amplitude[:1] - own.replaced
 
-        def gain_from(shift_s: Array) -> Array:
-            change = _through(added(shift_s) - added(jnp.float32(0)), stage.templates[three.key[0]])
-            return gain(observed, mean, jnp.maximum(mean + change, FLOOR)).sum()
+        each = jax.vmap(added)(jnp.array(SHIFTS_S))
+        change = (each - each[None, SHIFTS_S.index(0)]) @ stage.templates[three.key[0]]
+        return gain(observed[None], mean[None], jnp.maximum(mean[None] + change, FLOOR)).sum(
+            axis=(1, 2)
+        )
 
-        return jax.vmap(gain_from)(jnp.array(SHIFTS_S))
-
-    return jax.vmap(lambda index: jnp.stack([one(index, "onset_s"), one(index, "offset_s")]))(
-        places
-    )
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(places, jnp.eye(2))
 
 
 def in_batches(kernel: Callable[..., Result], *indices: Int[np.ndarray, " trial"]) -> Result:

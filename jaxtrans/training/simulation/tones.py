@@ -47,7 +47,7 @@ def struck_tones(
 def held_tones(
     rng: np.random.Generator, pitches: Sequence[int]
 ) -> list[Float[np.ndarray, " sample"]]:
-    """Steady harmonic tones, from a sine to a sawtooth and brighter, some with weak even partials."""
+    """Steady harmonic tones, from a sine to a buzz, some with weak even partials."""
     slope = rng.choice([rng.uniform(0.3, 2.5), 1.0, 8.0], p=[0.7, 0.2, 0.1])
     even, scatter = rng.choice([1.0, 0.1], p=[0.75, 0.25]), rng.choice([0.0, 0.6])
     count = rng.choice([4, 8, 40, 40])
