@@ -67,7 +67,7 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
     reader = csv.reader(body[start:], delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = {name: cell.strip() for name, cell in zip(header, row, strict=False) if name}
-        if any(cells.values()) and _columns(row) != header and not row[0].startswith("#"):
+        if any(cells.values()) and _columns(row) != header and not row[0].startswith("# "):
             yield start + reader.line_num, {name: cell for name, cell in cells.items() if cell}
 
 

@@ -35,7 +35,8 @@ def every_key(
     piano: Instrument, rng: np.random.Generator, range_db: float = _RANGE_DB
 ) -> tuple[np.ndarray, list[Note]]:
     """The keys one after another, each at a random velocity and from its nearest sample."""
-    length, sounds, notes = round(_NOTE_S * RATE_HZ), [], []
+    length, sounds = round(_NOTE_S * RATE_HZ), []
+    notes: list[Note] = []
     for pitch in range(LOWEST_KEY, LOWEST_KEY + NUM_KEYS):
         sample = min(piano.samples, key=lambda each: abs(each.pitch - pitch) + rng.random() / 2)
         if abs(shift := pitch - round(sample.pitch)) <= 3:

@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.audio.level import block_levels, loud_level
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.profile import Profile
 from jaxtrans.models.events.features import HOP, HOP_S, PADDING, Filters, Spectra, analyse
@@ -55,7 +56,7 @@ class Recipe:
 class Example(NamedTuple):
     spectra: Spectra
     targets: Float[np.ndarray, "4 frame key"]
-    first_key: Int[np.ndarray, ""]
+    first_key: Int[AnyArray, ""]
 
 
 class State(NamedTuple):

@@ -44,7 +44,9 @@ def build(bank: Sequence[Instrument]) -> Profile:
         )
         for families in _KINDS
     ]
-    return Profile("events", {"templates": np.stack(templates), "worth": np.float32([_WORTH])})
+    return Profile(
+        "events", {"templates": np.stack(templates), "worth": np.array([_WORTH], np.float32)}
+    )
 
 
 if __name__ == "__main__":

@@ -59,6 +59,7 @@ def test_a_fractional_pitch_is_kept_as_a_bend():
     [
         (b"a,b\n1,2\n", "no header row"),
         (PLAIN.encode() + b"1,soon,60\n", "line 3: offset_s 'soon' is not a number"),
+        (PLAIN.encode() + b"#VALUE!,2,60\n", "line 3: onset_s '#VALUE!'"),
         (PLAIN.encode() + b"1,2\n", "line 3: pitch is missing"),
         (PLAIN.encode() + b"1,2,440\n", "line 3: pitch 440"),
         (PLAIN.encode() + b"1,2,60,fl\xfbte\n", "line 3 is not utf-8"),

@@ -45,7 +45,7 @@ def update_amplitudes(
     """One step for the notes' amplitudes and the noise."""
     ratio = counts / sound.mean_counts(voices.activations(amplitude), stage)
     support = jnp.einsum("sb,kpb->skp", ratio, stage.templates)
-    claimed = jnp.zeros_like(amplitude).at[voices.index].add(voices.envelope * support[None])
+    claimed = jnp.zeros_like(amplitude).at[voices.note].add(voices.envelope * support[None])
     exposure = voices.totals * stage.templates.sum(axis=2)[voices.key]
     amplitude = mode(amplitude * claimed, exposure, hyper.amplitude, hyper.amplitude_worth)
     claimed, exposure = stage.noise * (ratio @ stage.bands.T), stage.bands.sum(axis=1)[None]

@@ -140,8 +140,10 @@ def _as_notes(
     )
     columns = onsets_s, offsets_s, LOWEST_KEY + notes.key, velocity, chances
     return [
-        Note(*row, confidence=chance)
-        for *row, chance in zip(*(each.tolist() for each in columns), strict=True)
+        Note(onset_s, offset_s, pitch, velocity, confidence=chance)
+        for onset_s, offset_s, pitch, velocity, chance in zip(
+            *(each.tolist() for each in columns), strict=True
+        )
     ]
 
 
@@ -165,7 +167,9 @@ def _bent(recording: Recording, notes: Sequence[Note]) -> list[Note]:
     )
     bent = []
     for note in notes:
-        overlapping = np.flatnonzero((onsets_s < note.offset_s) & (offsets_s > note.onset_s))
+        overlapping = np.flatnonzero(
+            (onsets_s < note.offset_s) & (offsets_s > note.onset_s)
+        ).tolist()
         bent.append(
             replace(note, bends=follow_pitch(recording, note, [notes[i] for i in overlapping]))
         )

@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, magnitude, stft
+from jaxtrans.core.arrays import AnyArray
 
 HOP = 320
 HOP_S = HOP / RATE_HZ
@@ -29,9 +30,9 @@ class Filters(NamedTuple):
 class Spectra(NamedTuple):
     """Magnitudes. ``surprise`` is what the two frames before could not predict, phase included."""
 
-    long: Float[Array, "step bin"]
-    short: Float[Array, "frame bin"]
-    surprise: Float[Array, "frame bin"]
+    long: Float[AnyArray, "step bin"]
+    short: Float[AnyArray, "frame bin"]
+    surprise: Float[AnyArray, "frame bin"]
 
 
 @jax.jit

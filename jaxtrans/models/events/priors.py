@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.events.sound import Notes
 
 NUM_BANDS = 8  # of noise
@@ -18,8 +19,8 @@ class Hyperparameters(NamedTuple):
         templates: The profile, and what earlier audio added to it. Each one's sum is its worth.
     """
 
-    templates: Float[Array, "key part bin"]
-    bands: Float[Array, "band bin"]
+    templates: Float[AnyArray, "key part bin"]
+    bands: Float[AnyArray, "band bin"]
     amplitude: float = 100.0
     amplitude_worth: float = 0.5
     noise: float = 30.0
@@ -35,9 +36,9 @@ class Opinion(NamedTuple):
     Gaussian bumps for its two edges. ``weight`` is the worth of a cell against these; it is small
     because cells overlap and templates are never quite right."""
 
-    log_odds: Float[Array, " note"]
-    edges_s: Float[Array, "2 note"]
-    spreads_s: Float[Array, "2 note"]
+    log_odds: Float[AnyArray, " note"]
+    edges_s: Float[AnyArray, "2 note"]
+    spreads_s: Float[AnyArray, "2 note"]
     weight: float
 
     def log_factor(self, notes: Notes) -> Float[Array, " note"]:

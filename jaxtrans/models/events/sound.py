@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.arrays import AnyArray
 
 STEP = 640
 STEP_S = STEP / RATE_HZ
@@ -23,24 +24,24 @@ class Notes(NamedTuple):
     then ends the note: a birth there splits the note, and a death merges the two again.
     """
 
-    key: Int[Array, " note"]
-    onset_s: Float[Array, " note"]
-    offset_s: Float[Array, " note"]
-    held: Float[Array, " note"]
-    amplitude: Float[Array, "note part"]
-    alive: Bool[Array, " note"]
+    key: Int[AnyArray, " note"]
+    onset_s: Float[AnyArray, " note"]
+    offset_s: Float[AnyArray, " note"]
+    held: Float[AnyArray, " note"]
+    amplitude: Float[AnyArray, "note part"]
+    alive: Bool[AnyArray, " note"]
 
-    def at(self, index: Int[Array, "..."]) -> "Notes":
+    def at(self, index: Int[AnyArray, "..."]) -> "Notes":
         return Notes(*(each[index] for each in self))
 
 
 class Stage(NamedTuple):
     """Everything but the notes. ``room_s`` is how slowly a note dies after its offset."""
 
-    templates: Float[Array, "key part bin"]
-    bands: Float[Array, "band bin"]
-    noise: Float[Array, "step band"]
-    room_s: Float[Array, ""]
+    templates: Float[AnyArray, "key part bin"]
+    bands: Float[AnyArray, "band bin"]
+    noise: Float[AnyArray, "step band"]
+    room_s: Float[AnyArray, ""]
 
 
 def step_times(steps: Int[Array, "..."]) -> Float[Array, "..."]:
@@ -69,13 +70,13 @@ def envelopes(note: Notes, time_s: Float[Array, "..."], room_s: Array) -> Float[
 class Voices(NamedTuple):
     """For each step and key, its latest note and the one that it fades in over."""
 
-    index: Int[Array, "2 step key"]
+    note: Int[Array, "2 step key"]
     envelope: Float[Array, "2 step key part"]
     key: Int[Array, " note"]
     totals: Float[Array, "note part"]  # each note's envelopes, summed over time
 
     def activations(self, amplitude: Float[Array, "note part"]) -> Float[Array, "step key part"]:
-        latest, earlier = (jnp.take(amplitude, each, axis=0, mode="clip") for each in self.index)
+        latest, earlier = (jnp.take(amplitude, each, axis=0, mode="clip") for each in self.note)
         return latest * self.envelope[0] + earlier * self.envelope[1]
 
 
@@ -95,10 +96,11 @@ def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
     before = jax.lax.cummax(jnp.where(notes.alive, index, -1))
     after = jax.lax.cummin(jnp.where(notes.alive, index, count), reverse=True)
     before, after = jnp.append(-1, before[:-1]), jnp.append(after[1:], count)
-    return tuple(
+    before, after = (
         jnp.where((other < count) & (notes.key[other] == notes.key), other, -1)
         for other in (before, after)
     )
+    return before, after
 
 
 @partial(jax.jit, static_argnames=("steps", "keys"))
@@ -128,6 +130,6 @@ def render(notes: Notes, stage: Stage) -> Float[Array, "step bin"]:
     return mean_counts(sounding.activations(notes.amplitude), stage)
 
 
-def log_likelihood(counts: Array, mean: Array) -> Array:
+def log_likelihood(counts: AnyArray, mean: Array) -> Array:
     """Poisson, for each cell, up to a constant."""
     return counts * jnp.log(mean) - mean

@@ -4,6 +4,7 @@ Every trial changes one note and leaves the rest as fitted, so all can be run at
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.events import sound
 from jaxtrans.models.events.em import Counts, Fit, mode
 from jaxtrans.models.events.priors import Hyperparameters
@@ -38,13 +40,13 @@ class Trial(NamedTuple):
         misfit: How far the data are from the mean under the note's own partials.
     """
 
-    gain: Float[Array, "*note step"]
-    amplitude: Float[Array, "*note part"]
-    gain_alone: Float[Array, "*note"]
-    level: Float[Array, "*note step"]
-    replaced: Float[Array, "*note step"]
-    total: Float[Array, "*note step"]
-    misfit: Float[Array, "*note"]
+    gain: Float[AnyArray, "*note step"]
+    amplitude: Float[AnyArray, "*note part"]
+    gain_alone: Float[AnyArray, "*note"]
+    level: Float[AnyArray, "*note step"]
+    replaced: Float[AnyArray, "*note step"]
+    total: Float[AnyArray, "*note step"]
+    misfit: Float[AnyArray, "*note"]
 
 
 class Effect(NamedTuple):
@@ -109,7 +111,8 @@ def try_notes(
 
 def _through(activations: Float[Array, "step part"], templates: Float[Array, "part bin"]) -> Array:
     """A product over three parts is quicker written out than as a batch of tiny matrices."""
-    return sum(activations[:, part, None] * templates[None, part] for part in range(len(templates)))
+    parts = (activations[:, part, None] * templates[None, part] for part in range(len(templates)))
+    return reduce(jnp.add, parts)
 
 
 def gain(observed: Array, mean: Array, new_mean: Array) -> Array:

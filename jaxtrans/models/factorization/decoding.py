@@ -93,7 +93,10 @@ class Decoder:
         continues[::chunk_frames] = False
         timbres = self.keyboard.templates.shape[1]
         hyper = hyperparameters(
-            self.settings, self.keyboard.sources, excitations * held.repeat(timbres, 1), noise
+            self.settings,
+            self.keyboard.sources,
+            jnp.asarray(excitations * held.repeat(timbres, 1)),
+            jnp.asarray(noise),
         )
         return hyper._replace(
             linked=jnp.pad(continues.repeat(timbres, 1), ((0, 0), (0, NUM_NOISE_BANDS))),

@@ -62,7 +62,7 @@ def learn(settings: Settings, lessons: Iterable[Lesson], arrays: Arrays) -> Arra
     keyboard = Keyboard(jnp.asarray(templates), jnp.asarray(arrays["excitations"]), jnp.float32(1))
     scene = Scene(*(each[known] for each in scene))
     return {
-        "templates": fill_unheard(templates, roll.any(axis=0), arrays["templates"]),
+        "templates": fill_unheard(templates, roll.max(axis=0) > 0, arrays["templates"]),
         "excitations": _fit_map(settings, keyboard, roll[known], scene, magnitudes[known]),
         "decay": _fit_decay(settings, np.asarray(totals) * (roll > 0), arrays["decay"]),
         "rates": estimate_rates(pieces, arrays["rates"]),

@@ -50,7 +50,7 @@ def held_spans(roll: Int[np.ndarray, "frame key"]) -> Iterator[tuple[int, int, i
         for start, following in pairwise([*starts, len(roll)]):
             stop = min(following, ends[np.searchsorted(ends, start)])
             if stop - start > 1:  # one frame is a click
-                yield key, start, stop
+                yield int(key), start, stop
 
 
 def to_notes(

@@ -112,8 +112,8 @@ def sweep_rows(
         return jax.lax.cond(key[0].any(), lambda: revise(mean, *key), lambda: unchanged)
 
     each = roll.T, keyboard.by_state, scene.blend.swapaxes(0, 1), keyboard.templates, prior
-    _, (rows, sounding) = jax.lax.scan(visit, keyboard.sound(roll, scene), each)
-    return rows.T, sounding.T
+    revised: tuple[Array, Array] = jax.lax.scan(visit, keyboard.sound(roll, scene), each)[1]
+    return revised[0].T, revised[1].T
 
 
 def _state_scores(

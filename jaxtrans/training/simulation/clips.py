@@ -65,7 +65,10 @@ class Simulator:
             case "lines":
                 return self._lines(rng, plan, rng.choice([1, 2, 3, 4], p=[0.2, 0.25, 0.15, 0.4]))
             case "chamber":
-                return [self._keys(rng, plan, "piano"), *self._lines(rng, plan, rng.integers(1, 3))]
+                return [
+                    self._keys(rng, plan, "piano"),
+                    *self._lines(rng, plan, int(rng.integers(1, 3))),
+                ]
             case "voice":
                 low = int(rng.integers(40, 68))
                 values = [[0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 0.25, 1]][rng.integers(3)]
@@ -81,7 +84,9 @@ class Simulator:
 
     def _keys(self, rng: Generator, plan: Plan, family: str) -> Take:
         if rng.random() < 0.22:
-            events = scores.excerpt(rng, self.performances[rng.integers(len(self.performances))])
+            events = scores.excerpt(
+                rng, self.performances[int(rng.integers(len(self.performances)))]
+            )
         else:
             events = scores.keyboard(rng, plan)
         return play_struck(rng, self._pick(rng, family), events)
@@ -100,8 +105,13 @@ class Simulator:
                 0, 0.02, 64
             )  # by time, so that one note still ends as the next starts
             events = [
-                Event(*(t + late_s[round(t * 100) % 64] for t in event[:2]), *event[2:])
-                for event in events
+                Event(
+                    on + late_s[round(on * 100) % 64],
+                    off + late_s[round(off * 100) % 64],
+                    pitch,
+                    force,
+                )
+                for on, off, pitch, force in events
             ]
             takes.append(play_held(rng, self._pick(rng, family, pitch=centre), events))
         return takes

@@ -227,4 +227,6 @@ def _replay(sample: Sample, pitch: Sound, gain: Sound, skip_s: float) -> Sound:
 
 def _darken(sound: Sound, cutoff_hz: float) -> Sound:
     pole = np.exp(-2 * np.pi * cutoff_hz / RATE_HZ)
-    return lfilter(np.float32([1 - pole]), np.float32([1, -pole]), sound) if pole > 0.1 else sound
+    return (
+        lfilter(*np.array([[1 - pole, 0], [1, -pole]], np.float32), sound) if pole > 0.1 else sound
+    )

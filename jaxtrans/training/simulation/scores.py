@@ -79,20 +79,22 @@ def line(rng: Generator, plan: Plan, low: int, high: int, values: Sequence[float
             pitch = rng.choice(choices, p=weights / weights.sum())
         held = rng.uniform(0.4, 0.85) if rng.random() < detached else 1.0
         force = np.clip(force + rng.normal(0, 0.04), 0.35, 0.95)
-        events.append(Event(plan.time_s(beat), plan.time_s(beat + held * length), pitch, force))
+        events.append(
+            Event(plan.time_s(beat), plan.time_s(beat + held * length), int(pitch), force)
+        )
     return events
 
 
 def chords(rng: Generator, plan: Plan, low: int, high: int, *, strum_s: float = 0.0) -> list[Event]:
     """Block chords or strums, often repeated unchanged."""
-    values = [[1, 2], [0.5], [0.5, 1], [1], [1 / 3, 1], [0.5, 0.25, 1]][rng.integers(6)]
+    values = [[1.0, 2], [0.5], [0.5, 1], [1.0], [1 / 3, 1], [0.5, 0.25, 1]][rng.integers(6)]
     size, held = rng.integers(2, 6), rng.choice([1.0, 0.9, 0.6, 0.35])
     events, force, keep = [], rng.uniform(0.3, 0.85), rng.uniform(0.3, 0.95)
     voicing: list[int] = []
     for beat, length in plan.rhythm(rng, values):
         choices = plan.pitches(beat, low, high)
         if not voicing or not set(voicing) <= set(choices) or rng.random() > keep:
-            count = min(len(choices), max(1, size + rng.integers(-1, 2)))
+            count = min(len(choices), max(1, int(size + rng.integers(-1, 2))))
             voicing = sorted(rng.choice(choices, count, replace=False))
         if rng.random() < 0.12:
             continue
@@ -174,7 +176,9 @@ def excerpt(rng: Generator, performance: Sequence[Event]) -> list[Event]:
     start_s = rng.uniform(0, max(0.0, performance[-1].onset_s - CLIP_S))
     stretch, shift, louder = rng.uniform(0.55, 1.2), rng.integers(-7, 10), rng.uniform(0, 0.2)
     return [
-        Event((on - start_s) * stretch, (off - start_s) * stretch, pitch + shift, force + louder)
+        Event(
+            (on - start_s) * stretch, (off - start_s) * stretch, pitch + int(shift), force + louder
+        )
         for on, off, pitch, force in performance
         if -2 < (on - start_s) * stretch < CLIP_S
     ]

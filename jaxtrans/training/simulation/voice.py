@@ -27,7 +27,8 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
         rng.choice([0.05, 0.2, 0.5, 0.9], p=[0.4, 0.3, 0.2, 0.1]),
         rng.uniform(0.4, 1.2),
     )
-    sung, before = [], None
+    sung: list[Event] = []
+    before = None
     for event in events:
         after, age_s = event.onset_s <= _TIME_S, np.maximum(_TIME_S - event.onset_s, 0)
         inside = after & (event.offset_s > _TIME_S)
