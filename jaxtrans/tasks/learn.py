@@ -25,6 +25,7 @@ Labelled = tuple[Source, int | Notes]
 Material = str | os.PathLike[str] | Labelled
 
 _LONGEST_SINGLE_S = 30
+_USEFUL_S = 1.5  # later, a single note is mostly noise and the thump of its release
 
 
 def learn(
@@ -116,7 +117,7 @@ def _single(recording: Recording, pitch: int) -> tuple[np.ndarray, Note, float]:
     samples = recording.read(0, recording.num_samples)
     size = np.abs(samples) / np.abs(samples).max()
     onset, offset = np.argmax(size > 0.1), len(size) - np.argmax(size[::-1] > 0.018)
-    note = Note(onset / RATE_HZ, offset / RATE_HZ, pitch)
+    note = Note(onset / RATE_HZ, min(offset / RATE_HZ, onset / RATE_HZ + _USEFUL_S), pitch)
     if not on_keyboard([note]):
         raise JaxtransError(f"pitch {pitch} is not one of the 88 keys")
     return samples, note, recording.tuning_cents

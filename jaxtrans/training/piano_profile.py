@@ -79,6 +79,7 @@ def build(family: Factorization, pianos: Sequence[Instrument], performances: Pat
     scores = map(load, sorted(performances.glob("*.mid")))
     rolls = [to_roll(score, int(score.duration_s / HOP_S)) > 0 for score in scores]
     arrays["rates"] = estimate_rates(rolls, first["rates"])
+    arrays |= {"firmness": np.array([1.0]), "softest": np.array([2.2])}
     return Profile(family.name, {name: array.astype(np.float32) for name, array in arrays.items()})
 
 

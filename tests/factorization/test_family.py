@@ -10,7 +10,7 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.models.factorization.decoding import INFERENCES, PRIORS
 from jaxtrans.models.factorization.family import INTENSITY
-from jaxtrans.models.factorization.notes import held_spans
+from jaxtrans.models.factorization.notes import Reading, held_spans
 from jaxtrans.models.family import Options
 
 
@@ -48,7 +48,7 @@ def test_a_roll_is_read_without_its_ringing_and_its_ghosts():
     roll = np.zeros((24, 88), np.uint8)
     roll[2:22, 40] = [9, 10, 9, 9, 8, 8, 7, 7, 6, 6, 10, 10, 9, 9, 9, 6, 3, 2, 1, 1]
     roll[2:8, 52] = 3
-    assert list(held_spans(roll)) == [(40, 2, 12), (40, 12, 17)]
+    assert list(held_spans(roll, Reading(softest=2.2))) == [(40, 2, 12), (40, 12, 17)]
 
 
 def test_learning_from_a_performance_moves_the_map_the_rates_and_the_decay():

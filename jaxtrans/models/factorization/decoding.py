@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.models.factorization import conjugate, em, gibbs, search, variational
 from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
-from jaxtrans.models.factorization.notes import held_spans
+from jaxtrans.models.factorization.notes import Reading, held_spans
 from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard, Scene
 from jaxtrans.models.factorization.settings import NUM_NOISE_BANDS, Settings
 from jaxtrans.models.family import Arrays
@@ -41,6 +41,7 @@ class Decoder:
     prior: RollPrior
     decay: Float[Array, " key"]
     chained: bool
+    reading: Reading
 
     @classmethod
     def build(cls, settings: Settings, arrays: Arrays, prior: str) -> "Decoder":
@@ -54,7 +55,11 @@ class Decoder:
             make = roll_priors.markov if prior == "markov" else roll_priors.independent
             chain = make(rates, *excitations.shape)
         keyboard = Keyboard(templates, excitations, jnp.float32(settings.weight))
-        return cls(settings, keyboard, chain, decay, chained=prior == "decay")
+        settings = replace(
+            settings, template_shape=settings.template_shape * float(arrays["firmness"][0])
+        )
+        reading = Reading(float(arrays["softest"][0]))
+        return cls(settings, keyboard, chain, decay, prior == "decay", reading)
 
     def __call__(self, magnitudes: Spectrogram) -> Decoded:
         return _decode(
@@ -88,7 +93,7 @@ class Decoder:
     ) -> Hyperparameters:
         """Only notes take part: a key that merely resonates must not learn to pass for one."""
         held, continues = np.zeros((2, *roll.shape), bool)
-        for key, start, stop in held_spans(roll):
+        for key, start, stop in held_spans(roll, self.reading):
             held[start:stop, key], continues[start + 3 : stop, key] = True, self.chained
         continues[::chunk_frames] = False
         timbres = self.keyboard.templates.shape[1]

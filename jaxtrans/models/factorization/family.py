@@ -29,7 +29,7 @@ from jaxtrans.models.family import Arrays, Lesson, Options
 class Factorization:
     name: str
     settings: Settings
-    learned = ("templates", "excitations", "decay", "rates")
+    learned = ("templates", "excitations", "decay", "rates", "firmness", "softest")
 
     def check(self, options: Options) -> None:
         options.refuse(self.name, "samples", "bends")
@@ -60,7 +60,7 @@ class Factorization:
             sounding[chunk.first : chunk.last] = np.asarray(decoded.sounding)[chunk.own]
         posterior = {"hop_s": np.array(HOP_S), "roll": roll, "sounding": sounding}
         return Transcription(
-            list(to_notes(roll, sounding, recording.duration_s)),
+            list(to_notes(roll, sounding, recording.duration_s, decoder.reading)),
             tuning_cents=recording.tuning_cents,
             posterior=posterior | {"templates": np.asarray(decoder.keyboard.templates)},
         )
@@ -81,7 +81,7 @@ class Factorization:
             self.settings.likelihood, decoder.keyboard, decoder.prior, scene, scene.noise
         )
         roll = np.asarray(sites["roll"]["value"])
-        return list(to_notes(roll, np.ones(roll.shape), duration_s))
+        return list(to_notes(roll, np.ones(roll.shape), duration_s, decoder.reading))
 
     def synth(
         self, score: Transcription, arrays: Arrays, seed: int
@@ -104,6 +104,6 @@ class Factorization:
 
 
 INTENSITY = Factorization(
-    "intensity", Settings(Intensity(), floor=0.1, weight=0.23, template_shape=10)
+    "intensity", Settings(Intensity(), floor=0.1, weight=0.27, template_shape=10)
 )
 VARIANCE = Factorization("variance", Settings(Variance(), floor=3.0, weight=0.3, template_shape=30))

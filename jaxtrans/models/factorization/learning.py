@@ -66,6 +66,9 @@ def learn(settings: Settings, lessons: Iterable[Lesson], arrays: Arrays) -> Arra
         "excitations": _fit_map(settings, keyboard, roll[known], scene, magnitudes[known]),
         "decay": _fit_decay(settings, np.asarray(totals) * (roll > 0), arrays["decay"]),
         "rates": estimate_rates(pieces, arrays["rates"]),
+        # The very instrument needs less adapting than ours, and raises fewer ghosts.
+        "firmness": np.array([4.0]),
+        "softest": np.array([1.4]),
     }
 
 

@@ -22,16 +22,16 @@ class Reading:
     """Levels are steps of the excitation map, about 4 dB each.
 
     Attributes:
-        stroke: The rise within ``ramp_frames`` that shows a hammer.
         softest: The level that a stroke must reach and hold, in silence.
+        stroke: The rise within ``ramp_frames`` that shows a hammer.
         masking: How much that grows for each level of the loudest key within ``context_frames``.
         bass: How much more the lowest ``bass_keys`` need, since thumps resemble them.
         damping: The fall within about ``ramp_frames`` that shows the damper.
         ramp_frames: How long a sudden change takes to pass through the analysis window.
     """
 
-    stroke: int = 4
-    softest: float = 2.2
+    softest: float
+    stroke: int = 3
     masking: float = 0.3
     bass: float = 1.5
     bass_keys: int = 20
@@ -40,12 +40,14 @@ class Reading:
     context_frames: int = 8
 
 
-def held_spans(roll: Int[np.ndarray, "frame key"]) -> Iterator[tuple[int, int, int]]:
+def held_spans(
+    roll: Int[np.ndarray, "frame key"], reading: Reading
+) -> Iterator[tuple[int, int, int]]:
     """(key, first frame, frame after the last) for each note."""
-    strokes, damped = _strokes_and_dampers(roll, Reading())
+    strokes, damped = _strokes_and_dampers(roll, reading)
     for key in np.flatnonzero(strokes.any(axis=0)):
         frames = np.flatnonzero(strokes[:, key])
-        starts = frames[np.diff(frames, prepend=-np.inf) > Reading.ramp_frames]
+        starts = frames[np.diff(frames, prepend=-np.inf) > reading.ramp_frames]
         ends = np.append(np.flatnonzero(damped[:, key] & ~strokes[:, key]), len(roll))
         for start, following in pairwise([*starts, len(roll)]):
             stop = min(following, ends[np.searchsorted(ends, start)])
@@ -54,9 +56,12 @@ def held_spans(roll: Int[np.ndarray, "frame key"]) -> Iterator[tuple[int, int, i
 
 
 def to_notes(
-    roll: Int[np.ndarray, "frame key"], sounding: Float[np.ndarray, "frame key"], duration_s: float
+    roll: Int[np.ndarray, "frame key"],
+    sounding: Float[np.ndarray, "frame key"],
+    duration_s: float,
+    reading: Reading,
 ) -> Iterator[Note]:
-    for key, start, stop in held_spans(roll):
+    for key, start, stop in held_spans(roll, reading):
         velocity = round((roll[start:stop, key].max() - 0.5) * 127 / NUM_LEVELS)
         confidence = float(np.clip(sounding[start:stop, key].mean(dtype=float), 0, 1))
         yield Note(
