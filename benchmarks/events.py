@@ -21,7 +21,7 @@ from jaxtrans.models.family import Options
 from jaxtrans.tasks.evaluate import match_notes, merge_unisons
 
 COLUMNS = ("note_f", "note_offset_f", "frame_f")
-THRESHOLDS = (0.35, 0.4, 0.45, 0.5, 0.55)  # the proposal alone is given the best of these
+THRESHOLDS = (0.45, 0.5, 0.55, 0.6, 0.65)  # the proposal alone is given the best of these
 
 
 def proposal_alone(proposal: Proposal, threshold: float) -> Transcription:

@@ -11,7 +11,7 @@ from jaxtrans.models.events.proposal import Candidates, sigmoid
 from jaxtrans.models.events.trials import Trial
 
 # Real recordings are harder than simulated ones, and their labels are not exact.
-_CEILING, _SLOPE, _SHIFT = 0.97, 0.8, 0.0
+_CEILING, _SLOPE, _SHIFT = 0.98, 1.15, -0.62
 
 
 def clues(candidates: Candidates, trial: Trial) -> Float[np.ndarray, "note clue"]:

@@ -16,7 +16,7 @@ WEIGHT = 0.005  # the worth of a cell's log likelihood against the judged odds
 SHORTEST_S = 0.03
 _DEAREST_NOTE = -4.0
 _EDGE_SPREAD_S = 0.03
-_EDGE_WEIGHT = 10.0
+_EDGE_WEIGHT = 7.0
 
 
 class Decision(NamedTuple):
@@ -74,18 +74,14 @@ def _boundary_shifts(
 ) -> Float[np.ndarray, "2 note"]:
     """The likelihood is taken per count of the note, so loud notes move no more than soft ones.
 
-    The network times a struck onset better than the likelihood can, so only held onsets move.
+    The network times struck notes better than the likelihood can, so only held notes move.
     """
     gains = trials.in_batches(
         partial(trials.try_boundaries, *jax.device_put((section.counts, section.fit))), places
     )
     fine_s = np.linspace(SHIFTS_S[0], SHIFTS_S[-1], 33)
     through_points = np.vander(fine_s, len(SHIFTS_S)) @ np.linalg.inv(np.vander(SHIFTS_S))
-    weight = (
-        _EDGE_WEIGHT
-        * np.stack([section.candidates.held[places], np.ones(len(places))])
-        / (level + 1)
-    )
+    weight = _EDGE_WEIGHT * section.candidates.held[None, places] / (level + 1)
     scores = (
         weight[:, :, None] * (gains.swapaxes(0, 1) @ through_points.T)
         - 0.5 * (fine_s / _EDGE_SPREAD_S) ** 2

@@ -89,6 +89,8 @@ def _strokes_and_dampers(
     peak, loudest = highest(0, ramp - 1), highest(-reach, reach).max(axis=1, keepdims=True)
     strokes = (peak - np.minimum(at(-1), at(-2)) >= reading.stroke) & (at(0) > at(-1))
     strokes &= at(0) >= peak - 2  # the window's edge hears a stroke coming
+    beside = np.maximum(np.roll(peak, 1, axis=1), np.roll(peak, -1, axis=1))
+    strokes &= (peak >= beside) | (at(ramp) > 0)  # an attack splashes briefly onto the next keys
     frame, key = np.nonzero(strokes)
     needed = (
         reading.softest
