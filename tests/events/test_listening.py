@@ -27,6 +27,12 @@ def test_one_bright_low_note_is_one_note():
     assert_same_notes(hear(notes, slope=0.4), notes)
 
 
+@pytest.mark.parametrize("pitch", [60, 69, 84])
+def test_a_pure_tone_is_a_note(pitch):
+    sine = np.sin(2 * np.pi * 440 * 2 ** ((pitch - 69) / 12) * np.arange(2 * RATE) / RATE)
+    assert_same_notes(jaxtrans.transcribe(sine, RATE), [Note(0, 2, pitch)], offset_s=0.05)
+
+
 def test_a_true_octave_is_two_notes():
     notes = [Note(0.3, 1.5, 48), Note(0.3, 1.5, 60)]
     assert_same_notes(hear(notes), notes)

@@ -61,6 +61,18 @@ def clues(candidates: Candidates, trial: Trial) -> Float[np.ndarray, "note clue"
     return np.concatenate([columns, columns * candidates.held[:, None]], axis=1)
 
 
+def log_odds(
+    candidates: Candidates, trial: Trial, weights: Float[np.ndarray, " clue"]
+) -> Float[np.ndarray, " note"]:
+    """A proposed note that starts afresh and explains most of the sound is never thought unlikely.
+
+    The regression has seen few such notes, and would reject a pure tone for lacking partials.
+    """
+    judged, level = clues(candidates, trial) @ weights, trial.level.sum(axis=1)
+    dominant = (level > 0.5 * trial.total.sum(axis=1)) & (trial.replaced.sum(axis=1) < 0.1 * level)
+    return np.where(dominant & (candidates.mass > 0.35), np.maximum(judged, 1.0), judged)
+
+
 def confidence(log_odds: Float[np.ndarray, " note"]) -> Float[np.ndarray, " note"]:
     """The chance that a note with these odds is right in pitch, and within 50 ms in onset."""
     return _CEILING * sigmoid(_SLOPE * np.clip(log_odds, -30, 30) + _SHIFT)

@@ -31,7 +31,7 @@ def decide(
 ) -> Decision:
     """A birth inside a sounding note splits it, and a death inside a run merges two."""
     own, trial = section.own, section.trial
-    log_odds = _swap_octaves(section, judge.clues(section.candidates.at(own), trial) @ weights)
+    log_odds = _swap_octaves(section, judge.log_odds(section.candidates.at(own), trial, weights))
     notes = Notes(*map(np.array, section.fit.notes))
     kept, fitted = judge.confidence(log_odds) >= least_confidence, notes.alive[own]
     notes.amplitude[own[~fitted]] = trial.amplitude[~fitted]
