@@ -96,11 +96,8 @@ class Events:
         self, score: Transcription, arrays: Arrays, seed: int
     ) -> Float[np.ndarray, " sample"]:
         """Struck notes, each with its own drawn balance of attack, decay and sustain."""
-        rng, templates, ordered = (
-            np.random.default_rng(seed),
-            arrays["templates"][0],
-            in_key_order(score.notes),
-        )
+        rng, templates = np.random.default_rng(seed), arrays["templates"][0]
+        ordered = in_key_order(score.notes)
         notes, count = pack_score(ordered, STEP_S / -2), len(ordered)
         wanted = np.array([note.velocity for note in ordered])
         notes.amplitude[:count] = with_velocity(

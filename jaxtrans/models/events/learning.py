@@ -48,12 +48,8 @@ def learn_templates(
         start_s, stop_s = chunk.first * STEP_S, chunk.last * STEP_S
         inside = [note for note in score if note.offset_s > start_s - 1 and note.onset_s < stop_s]
         sections.append((counts[chunk.first :][:_SECTION_STEPS], pack_score(inside, start_s)))
-    held = max(
-        (0, 1),
-        key=lambda held: _suitability(
-            before[held], held, *max(sections, key=lambda s: s[1].alive.sum())
-        ),
-    )
+    busiest = max(sections, key=lambda section: section[1].alive.sum())
+    held = max((0, 1), key=lambda held: _suitability(before[held], held, *busiest))
     sections = [(counts, notes._replace(held=notes.held + held)) for counts, notes in sections]
     templates = before = before[held]
     for _ in track(range(_PASSES), "Learning"):

@@ -56,7 +56,6 @@ class Section(NamedTuple):
     """
 
     chunk: Chunk
-    hyper: Hyperparameters
     counts: Counts
     candidates: Candidates
     fit: Fit
@@ -77,7 +76,7 @@ def fit_sections(
 ) -> Iterator[Section]:
     everyone = find_candidates(proposal)
     alive = everyone.mass > settings.first_mass
-    ends_s = run_ends(proposal, everyone, alive)
+    ends_s = _run_ends(proposal, everyone, alive)
     heard, steps = np.zeros_like(profile[0]), -(-proposal.num_frames // FRAMES_PER_STEP)
     for chunk in track(chunks(steps, settings.steps, settings.margin_steps), "Fitting"):
         start_s, births = (
@@ -110,10 +109,10 @@ def fit_sections(
         trial = trials.in_batches(
             partial(trials.try_notes, *jax.device_put((hyper, counts, fit))), own, rivals
         )
-        yield Section(chunk, hyper, counts, candidates, fit, own, rivals, trial)
+        yield Section(chunk, counts, candidates, fit, own, rivals, trial)
 
 
-def run_ends(
+def _run_ends(
     proposal: Proposal, candidates: Candidates, alive: Bool[np.ndarray, " note"]
 ) -> Float[np.ndarray, " note"]:
     """Offsets as ``Notes`` wants them: a note that reaches its key's next runs on through it."""
