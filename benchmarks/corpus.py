@@ -1,6 +1,7 @@
 """What the benchmarks share: the files of a set, and a Markdown table."""
 
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,12 @@ def recordings(corpus: Path, name: str) -> list[tuple[Path, Transcription]]:
 
 def mean_scores(scores: Sequence[dict[str, float]], names: Sequence[str]) -> np.ndarray:
     return np.mean([[each[name] for name in names] for each in scores], axis=0)
+
+
+def seconds(run: Callable, *arguments: object, **options: object) -> float:
+    started = time.perf_counter()
+    run(*arguments, **options)
+    return time.perf_counter() - started
 
 
 def print_row(*cells: str | Iterable[float], header: bool = False) -> None:

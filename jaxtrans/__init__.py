@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+    from jaxtrans.core.melody import Contour, Melody
     from jaxtrans.core.note import Note
     from jaxtrans.core.profile import Profile
     from jaxtrans.core.transcription import Transcription
@@ -18,34 +19,43 @@ if TYPE_CHECKING:
     from jaxtrans.formats.profiles import load_profile
     from jaxtrans.tasks.evaluate import evaluate
     from jaxtrans.tasks.learn import learn
+    from jaxtrans.tasks.pitch import PitchTracker, pitch
     from jaxtrans.tasks.synth import synth
     from jaxtrans.tasks.transcribe import transcribe
 
 __version__ = "0.1.0"
 __all__ = [
+    "Contour",
     "JaxtransError",
     "JaxtransWarning",
+    "Melody",
     "Note",
+    "PitchTracker",
     "Profile",
     "Transcription",
     "evaluate",
     "learn",
     "load",
     "load_profile",
+    "pitch",
     "synth",
     "transcribe",
 ]
 
 _HOMES = {
+    "Contour": "core.melody",
     "JaxtransError": "core.errors",
     "JaxtransWarning": "core.errors",
+    "Melody": "core.melody",
     "Note": "core.note",
+    "PitchTracker": "tasks.pitch",
     "Profile": "core.profile",
     "Transcription": "core.transcription",
     "evaluate": "tasks.evaluate",
     "learn": "tasks.learn",
     "load": "formats.dispatch",
     "load_profile": "formats.profiles",
+    "pitch": "tasks.pitch",
     "synth": "tasks.synth",
     "transcribe": "tasks.transcribe",
 }

@@ -37,6 +37,7 @@ EXTENSIONS = frozenset(
 )
 _BLOCK = 2**16
 _MOST_CHANNELS = 64
+_RATES_HZ = (1_000, 768_000)
 
 
 def describe(source: Source) -> str:
@@ -57,25 +58,45 @@ def decode(source: Source, rate: float | None) -> Iterator[Block]:
         yield from _from_file(_seekable(source, stack))
 
 
+def check_rate(rate: float) -> None:
+    if not _RATES_HZ[0] <= rate <= _RATES_HZ[1]:
+        raise JaxtransError("the sample rate {} Hz is not from {} to {}".format(rate, *_RATES_HZ))
+
+
+def mono_block(source: ArrayLike) -> Float[np.ndarray, " sample"]:
+    """A block of live audio. Channels come last, since a short block's shape cannot tell."""
+    samples = _columns(source)
+    if not 0 < samples.shape[1] <= _MOST_CHANNELS:
+        raise JaxtransError(f"a block of shape {samples.shape} does not have its channels last")
+    if not np.isfinite(samples).all():
+        raise JaxtransError("the block has NaN or infinite samples")
+    return _to_float(samples).mean(axis=1)
+
+
 def _from_array(source: Any, rate: float | None) -> Iterator[Block]:
     if rate is None:
         raise JaxtransError("an array needs its sample rate, as in transcribe(samples, 44100)")
+    samples = _columns(source)
+    if samples.shape[0] < samples.shape[1]:
+        samples = samples.T
+    if samples.shape[1] > _MOST_CHANNELS:
+        raise JaxtransError(f"neither axis of shape {samples.shape} can be the channels")
+    for start in range(0, len(samples) if samples.size else 0, _BLOCK):
+        yield _to_float(samples[start : start + _BLOCK]), rate
+
+
+def _columns(source: ArrayLike) -> np.ndarray:
     samples = np.asarray(source)
     if samples.dtype.kind not in "fiu" or samples.ndim not in (1, 2):
         raise JaxtransError(
             f"expected real samples in one or two axes, not {samples.dtype}{list(samples.shape)}"
         )
-    if samples.ndim == 1:
-        samples = samples[:, None]
-    elif samples.shape[0] < samples.shape[1]:
-        samples = samples.T
-    if samples.shape[1] > _MOST_CHANNELS:
-        raise JaxtransError(f"neither axis of shape {samples.shape} can be the channels")
-    bits = 8 * samples.dtype.itemsize
-    scale = np.float32(1.0 if samples.dtype.kind == "f" else 2.0 ** (1 - bits))
-    centre = np.float32(samples.dtype.kind == "u")
-    for start in range(0, len(samples) if samples.size else 0, _BLOCK):
-        yield samples[start : start + _BLOCK].astype(np.float32) * scale - centre, rate
+    return samples[:, None] if samples.ndim == 1 else samples
+
+
+def _to_float(samples: np.ndarray) -> Float[np.ndarray, "sample channel"]:
+    scale = np.float32(1.0 if samples.dtype.kind == "f" else 2.0 ** (1 - 8 * samples.itemsize))
+    return samples.astype(np.float32) * scale - np.float32(samples.dtype.kind == "u")
 
 
 def _seekable(source: Any, stack: ExitStack) -> IO[bytes]:

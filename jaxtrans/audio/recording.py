@@ -10,13 +10,13 @@ import soxr
 from jaxtyping import Float
 
 from jaxtrans.audio import tuning
-from jaxtrans.audio.decode import Block, Source, decode, describe
+from jaxtrans.audio.decode import Block, Source, check_rate, decode, describe
 from jaxtrans.audio.level import BLOCK, block_levels, loud_level
+from jaxtrans.audio.resample import resample
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError, naming
 
 _IN_MEMORY_BYTES = 2**24  # about four minutes; a longer recording waits in a temporary file
-_RATES_HZ = (1_000, 768_000)
 _SILENCE = 1e-7
 _TUNING_FRAMES = 300
 
@@ -56,8 +56,12 @@ class Recording:
         starts = np.linspace(0, max(0, self.num_samples - tuning.WINDOW), count).astype(int)
         return tuning.estimate_tuning(np.stack([self.read(s, tuning.WINDOW) for s in starts]))
 
-    def read(self, start: int, count: int) -> Float[np.ndarray, " sample"]:
+    def read(
+        self, start: int, count: int, rate_hz: float = RATE_HZ
+    ) -> Float[np.ndarray, " sample"]:
         """``count`` samples from ``start``, with silence before and after the recording."""
+        if rate_hz != RATE_HZ:
+            return resample(self.read, RATE_HZ / rate_hz, start, count)
         samples = np.zeros(count, np.float32)
         first, last = max(start, 0), min(start + count, self.num_samples)
         if first < last:
@@ -84,10 +88,7 @@ def _mono(blocks: Iterator[Block]) -> Iterator[Block]:
     """The mean of the channels, with any that opposes the loudest one turned over."""
     products, position = np.zeros(()), 0
     for block, rate in blocks:
-        if not _RATES_HZ[0] <= rate <= _RATES_HZ[1]:
-            raise JaxtransError(
-                "the sample rate {} Hz is not from {} to {}".format(rate, *_RATES_HZ)
-            )
+        check_rate(rate)
         if not np.isfinite(block).all():
             first = position + np.argmin(np.isfinite(block).all(axis=1))
             raise JaxtransError(f"the audio has NaN or infinite samples, from {first / rate:.3f} s")

@@ -11,22 +11,23 @@ from typer import Argument, Option
 
 import jaxtrans
 from jaxtrans.cli import process
+from jaxtrans.cli.each import endings, run_each
+from jaxtrans.cli.options import (
+    Folder,
+    Formats,
+    Highest,
+    Inputs,
+    Lowest,
+    Model,
+    Overwrite,
+    ProfileFile,
+    Seed,
+)
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
+from jaxtrans.core.pitch import HIGHEST_KEY, HIGHEST_MELODY, LOWEST_KEY, LOWEST_MELODY
 from jaxtrans.formats.atomic import check_free
-from jaxtrans.formats.dispatch import check_format
-from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-
-Model = Annotated[
-    str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)
-]
-ProfileFile = Annotated[
-    Path | None, Option(help="A profile from `learn`. It brings its own model.")
-]
-Seed = Annotated[int, Option(help="Fixes whatever is drawn at random.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -46,14 +47,14 @@ def _root(
 
 @app.command()
 def transcribe(
-    inputs: Annotated[list[Path], Argument(help="Audio files.")],
-    output: Annotated[Path, Option("-o", "--output", help="The folder for results.")] = Path(),
-    formats: Annotated[str, Option("--format", help="Any of mid,csv,json,png.")] = "mid",
+    inputs: Inputs,
+    output: Folder = Path(),
+    formats: Formats = "mid",
     model: Model = None,
     profile: ProfileFile = None,
     seed: Seed = 0,
-    lowest_pitch: Annotated[int, Option(help="The lowest MIDI pitch to report.")] = LOWEST_KEY,
-    highest_pitch: Annotated[int, Option(help="The highest MIDI pitch to report.")] = HIGHEST_KEY,
+    lowest_pitch: Lowest = LOWEST_KEY,
+    highest_pitch: Highest = HIGHEST_KEY,
     shortest_note_s: Annotated[float, Option(help="Leave out shorter notes.")] = 0.0,
     least_confidence: Annotated[
         float | None, Option(help="Leave out less certain notes.", show_default="the model's best")
@@ -63,52 +64,54 @@ def transcribe(
     prior: Annotated[
         str | None, Option(help="independent, markov or decay (intensity, variance).")
     ] = None,
-    inference: Annotated[str | None, Option(help="em, vb or gibbs (intensity, variance).")] = None,
+    inference: Annotated[
+        str | None,
+        Option(help="em, vb or gibbs (intensity, variance); greedy or metropolis (oscillator)."),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Turn recordings into notes: X.wav becomes OUTPUT/X.mid."""
-    names = list(dict.fromkeys(name.strip().lower() for name in formats.split(",")))
-    if samples and "json" not in names:
-        names.append("json")  # the one format that holds the draws
-    for name in names:
-        check_format(name)
-    _check_distinct(inputs)
-    failures: list[str] = []
-    for path in dict.fromkeys(inputs):
-        targets = [output / f"{path.stem}.{name}" for name in names]
-        try:
-            for target in targets:
-                check_free(target, overwrite=overwrite)
-            result = jaxtrans.transcribe(
-                path,
-                model=model,
-                profile=profile,
-                seed=seed,
-                lowest_pitch=lowest_pitch,
-                highest_pitch=highest_pitch,
-                shortest_note_s=shortest_note_s,
-                least_confidence=least_confidence,
-                samples=samples,
-                bends=bends,
-                prior=prior,
-                inference=inference,
-            )
-            for target in targets:
-                result.save(target, overwrite=overwrite)
-        except JaxtransError as error:
-            if str(error) not in failures:  # a bad option fails every file alike
-                process.say(f"error: {error}")
-            failures.append(str(error))
-        else:
-            print(f"{path}: {len(result)} notes -> {', '.join(map(str, targets))}")
-    raise typer.Exit(1 if failures else 0)
+    run_each(
+        "transcribe",
+        inputs,
+        output,
+        endings(f"{formats},json" if samples else formats),  # only JSON holds the draws
+        overwrite,
+        model=model,
+        profile=profile,
+        seed=seed,
+        lowest_pitch=lowest_pitch,
+        highest_pitch=highest_pitch,
+        shortest_note_s=shortest_note_s,
+        least_confidence=least_confidence,
+        samples=samples,
+        bends=bends,
+        prior=prior,
+        inference=inference,
+    )
 
 
-def _check_distinct(inputs: list[Path]) -> None:
-    first: dict[str, Path] = {}
-    for path in inputs:
-        if (other := first.setdefault(path.stem, path)) != path:
-            raise JaxtransError(f"{other} and {path} would share an output; give each its own -o")
+@app.command()
+def pitch(
+    inputs: Inputs,
+    output: Folder = Path(),
+    formats: Formats = "csv",
+    profile: ProfileFile = None,
+    lowest_pitch: Lowest = LOWEST_MELODY,
+    highest_pitch: Highest = HIGHEST_MELODY,
+    overwrite: Overwrite = False,
+) -> None:
+    """Track one voice or instrument: its contour in X.f0.csv, and its notes in X.csv."""
+    run_each(
+        "pitch",
+        inputs,
+        output,
+        ["f0.csv", *endings(formats)],
+        overwrite,
+        profile=profile,
+        lowest_pitch=lowest_pitch,
+        highest_pitch=highest_pitch,
+    )
 
 
 @app.command()

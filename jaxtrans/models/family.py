@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,9 +21,11 @@ MODELS = {
     "events": "jaxtrans.models.events.family:EVENTS",
     "intensity": "jaxtrans.models.factorization.family:INTENSITY",
     "variance": "jaxtrans.models.factorization.family:VARIANCE",
+    "oscillator": "jaxtrans.models.oscillator.family:OSCILLATOR",
 }
 
 Arrays = Mapping[str, np.ndarray]
+_COMMON_OPTIONS = ("seed", "lowest_pitch", "highest_pitch", "shortest_note_s", "least_confidence")
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,6 @@ class Options:
         if not (self.shortest_note_s >= 0 and self.samples >= 0):
             raise JaxtransError("the shortest note and the number of samples cannot be negative")
 
-    def refuse(self, model: str, *names: str) -> None:
-        """Fail if an option that ``model`` cannot honour was set."""
-        for field in fields(self):
-            if field.name in names and getattr(self, field.name) != field.default:
-                raise JaxtransError(f"the {model} model has no option --{field.name}")
-
 
 class Lesson(NamedTuple):
     """A recording and the notes in it. ``velocities`` says whether theirs are to be believed."""
@@ -65,29 +61,52 @@ class Lesson(NamedTuple):
     velocities: bool
 
 
-class Family(Protocol):
-    """``arrays`` are the model's shipped parameters, with a profile's laid over them."""
+class Family:
+    """A model. It must have a ``name`` and ``transcribe``; the rest is optional.
 
-    @property
-    def learned(self) -> tuple[str, ...]:
-        """The names of the arrays that a profile holds. All their values are positive."""
+    ``arrays`` are its ``defaults``, overlaid by its shipped parameters and then a profile's.
+
+    Attributes:
+        learned: The names of the arrays that a profile holds. All their values are positive.
+        choices: Which options it takes beyond the common ones, each with its allowed values,
+            or with none listed if any will do.
+    """
+
+    name: str
+    learned: tuple[str, ...] = ()
+    defaults: Arrays = {}
+    choices: Mapping[str, tuple[str, ...]] = {}
 
     def check(self, options: Options) -> None:
         """Refuse options that make no sense here, before any audio is read."""
+        for field in fields(options):
+            value = getattr(options, field.name)
+            if field.name in _COMMON_OPTIONS or value == field.default:
+                continue
+            if field.name not in self.choices:
+                raise JaxtransError(f"the {self.name} model has no option --{field.name}")
+            if (allowed := self.choices[field.name]) and value not in allowed:
+                raise JaxtransError(
+                    f"there is no {field.name} {value!r}; choose from {', '.join(allowed)}"
+                )
 
     def transcribe(self, recording: "Recording", arrays: Arrays, options: Options) -> Transcription:
-        """Find the notes. The task applies the limits on pitch and length."""
+        """Find the notes. The task applies the limits on pitch, length and confidence."""
+        raise NotImplementedError
 
     def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:
         """Fit the ``learned`` arrays. A lesson's recording closes when the next is taken."""
+        raise JaxtransError(f"the {self.name} model has nothing to learn")
 
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         """Notes from the prior."""
+        raise JaxtransError(f"the {self.name} model has no prior over pieces; give it notes")
 
     def synth(
         self, score: Transcription, arrays: Arrays, seed: int
     ) -> Float[np.ndarray, " sample"]:
         """The sound of the notes, at the analysis rate."""
+        raise JaxtransError(f"the {self.name} model cannot make sound")
 
 
 def find_family(model: str) -> Family:

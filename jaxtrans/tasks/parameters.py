@@ -23,12 +23,14 @@ def choose(model: str | None, profile: ProfileSource | None) -> Choice:
     """With no ``model``, a profile brings its own."""
     if profile is None:
         name = DEFAULT_MODEL if model is None else model
-        return Choice(name, find_family(name), shipped_arrays(name))
+        family = find_family(name)
+        return Choice(name, family, {**family.defaults, **shipped_arrays(name)})
     if not isinstance(profile, Profile):
         profile = load_profile(profile)
     if model not in (None, profile.model):
         raise JaxtransError(f"the profile was learned for the {profile.model} model, not {model}")
-    family, arrays = find_family(profile.model), dict(shipped_arrays(profile.model))
+    _, family, shipped = choose(profile.model, None)
+    arrays = dict(shipped)
     for name in family.learned:
         if name not in profile.arrays:
             raise JaxtransError(f"the profile has no {name}")

@@ -35,7 +35,7 @@ def transcribe(
     Args:
         audio: A path, a binary file object, or an array with channels first, last or absent.
         rate: An array's sample rate, in Hz.
-        model: ``events``, ``intensity`` or ``variance``. By default the profile's, or ``events``.
+        model: One of those in the README. By default the profile's, or ``events``.
         profile: What ``learn`` returned, or a path to it.
         seed: Fixes whatever is drawn at random.
         lowest_pitch, highest_pitch: The range of MIDI pitches to report, both included.
@@ -44,7 +44,8 @@ def transcribe(
         samples: How many transcriptions to draw from the posterior (``events``).
         bends: Follow each note's pitch, in ``Note.bends`` (``events``).
         prior: ``markov``, ``decay`` or ``independent`` (``intensity``, ``variance``).
-        inference: How templates adapt: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``).
+        inference: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``); ``greedy`` or
+            ``metropolis`` (``oscillator``).
 
     Raises:
         JaxtransError: The audio, the profile or an option cannot be used.
@@ -78,11 +79,15 @@ def transcribe(
         duration_s=recording.duration_s,
         model=name,
     )
+    warn_if_empty(result, recording)
+    return result
+
+
+def warn_if_empty(result: Transcription, recording: Recording) -> None:
     if not result.notes:
         cause = "the audio is silent" if recording.silent else "no notes were found"
         message = f"{recording.name}: {cause}, so the transcription is empty"
-        warnings.warn(message, JaxtransWarning, stacklevel=2)
-    return result
+        warnings.warn(message, JaxtransWarning, stacklevel=3)
 
 
 def _within_limits(notes: Sequence[Note], options: Options) -> list[Note]:

@@ -64,7 +64,7 @@ def test_bad_options_are_named(options, cause):
         jaxtrans.transcribe(np.ones(10), RATE, **options)
 
 
-@every_model
+@pytest.mark.parametrize("model", ["events", "intensity", "variance"])
 def test_learning_single_notes_gives_their_timbre_to_unheard_keys_too(tmp_path, model):
     for name, pitch in (("060.wav", 60), ("my piano_E4_take2.flac", 64)):
         soundfile.write(tmp_path / name, play([Note(0.05, 1.5, pitch)], slope=5), RATE)

@@ -23,7 +23,7 @@ from jaxtrans.models.events.proposal import Proposal, propose
 from jaxtrans.models.events.sections import Section, Settings, fit_sections
 from jaxtrans.models.events.sound import STEP, STEP_S, Notes, Stage
 from jaxtrans.models.events.velocity import velocities, with_velocity
-from jaxtrans.models.family import Arrays, Lesson, Options
+from jaxtrans.models.family import Arrays, Family, Lesson, Options
 from jaxtrans.priors.notes import NotePrior
 from jaxtrans.priors.templates import noise_bands
 
@@ -32,12 +32,11 @@ _LEARNED_WORTH = 3000.0  # counts; a profile of the very instrument gives way le
 
 
 @dataclass(frozen=True)
-class Events:
+class Events(Family):
     settings: Settings = field(default_factory=Settings)
+    name = "events"
     learned = ("templates", "worth")
-
-    def check(self, options: Options) -> None:
-        options.refuse("events", "prior", "inference")
+    choices = {"samples": (), "bends": ()}
 
     def transcribe(self, recording: Recording, arrays: Arrays, options: Options) -> Transcription:
         return self.explain(

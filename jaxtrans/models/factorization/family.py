@@ -11,7 +11,6 @@ from jaxtrans.audio.chunks import chunks, spread
 from jaxtrans.audio.loudness import Analyser, to_magnitudes
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
-from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.progress import track
@@ -22,22 +21,15 @@ from jaxtrans.models.factorization.likelihoods import Intensity, Variance
 from jaxtrans.models.factorization.notes import to_notes
 from jaxtrans.models.factorization.parameters import Scene
 from jaxtrans.models.factorization.settings import HOP, HOP_S, NUM_LEVELS, Settings
-from jaxtrans.models.family import Arrays, Lesson, Options
+from jaxtrans.models.family import Arrays, Family, Lesson, Options
 
 
 @dataclass(frozen=True)
-class Factorization:
+class Factorization(Family):
     name: str
     settings: Settings
     learned = ("templates", "excitations", "decay", "rates", "firmness", "softest")
-
-    def check(self, options: Options) -> None:
-        options.refuse(self.name, "samples", "bends")
-        for name, choices in (("prior", PRIORS), ("inference", INFERENCES)):
-            if (choice := getattr(options, name)) not in (None, *choices):
-                raise JaxtransError(
-                    f"there is no {name} {choice!r}; choose from {', '.join(choices)}"
-                )
+    choices = {"prior": PRIORS, "inference": INFERENCES}
 
     def transcribe(self, recording: Recording, arrays: Arrays, options: Options) -> Transcription:
         settings, analyse = self.settings, Analyser(recording, HOP)

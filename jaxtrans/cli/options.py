@@ -1,0 +1,22 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jaxtrans.models.family import DEFAULT_MODEL, MODELS
+
+Inputs = Annotated[list[Path], Argument(help="Audio files.")]
+Folder = Annotated[Path, Option("-o", "--output", help="The folder for results.")]
+Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,png.")]
+Model = Annotated[
+    str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)
+]
+ProfileFile = Annotated[
+    Path | None, Option(help="A profile from `learn`. It brings its own model.")
+]
+Seed = Annotated[int, Option(help="Fixes whatever is drawn at random.")]
+Lowest = Annotated[int, Option(help="The lowest MIDI pitch to report.")]
+Highest = Annotated[int, Option(help="The highest MIDI pitch to report.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]

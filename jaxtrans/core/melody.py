@@ -1,0 +1,40 @@
+"""One line of music: its pitch at every moment, and its notes."""
+
+import os
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtrans.core.pitch import hz_to_pitch
+from jaxtrans.core.saving import save_columns
+from jaxtrans.core.transcription import Transcription
+
+
+class Contour(NamedTuple):
+    """``f0_hz`` is zero where nothing is pitched. ``confidence`` is in that, or in the pitch."""
+
+    time_s: Float[np.ndarray, " frame"]
+    f0_hz: Float[np.ndarray, " frame"]
+    confidence: Float[np.ndarray, " frame"]
+
+    @property
+    def cents(self) -> Float[np.ndarray, " frame"]:
+        """A hundred times the MIDI pitch, and NaN where nothing is pitched."""
+        return 100 * hz_to_pitch(np.where(self.f0_hz > 0, self.f0_hz, np.nan))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a CSV file, whole or not at all."""
+        save_columns(self._asdict(), path, overwrite=overwrite)
+
+
+@dataclass(frozen=True, eq=False)
+class Melody:
+    contour: Contour
+    transcription: Transcription
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the contour if the name ends in ``.f0.csv``, and otherwise the notes."""
+        part = self.contour if os.fspath(path).lower().endswith(".f0.csv") else self.transcription
+        part.save(path, overwrite=overwrite)

@@ -1,0 +1,1 @@
+"""The switching Kalman filter of Cemgil, Kappen and Barber (2006)."""

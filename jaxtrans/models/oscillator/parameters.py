@@ -1,0 +1,122 @@
+"""An instrument in physical units, and the bank of generators that plays it at a sample rate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxtrans.audio.resample import PASSBAND
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.priors.oscillators import Oscillators
+
+NUM_HARMONICS = 16
+_TYPICAL_AGE_S = 0.15
+_RUMBLE_WIDTH_HZ = 200
+
+
+class Bank(NamedTuple):
+    """Everything per sample. ``switch`` is the chance of an onset, and that of an offset."""
+
+    angle: Float[AnyArray, "pitch harmonic"]
+    sound_damping: Float[AnyArray, "pitch harmonic"]
+    mute_damping: Float[AnyArray, "pitch harmonic"]
+    drive: Float[AnyArray, "pitch harmonic"]
+    onset_variance: Float[AnyArray, "pitch harmonic"]
+    noise: Float[AnyArray, ""]
+    switch: Float[AnyArray, " 2"]
+
+    def generator(self, pitch: AnyArray, sounding: AnyArray = True) -> Oscillators:
+        """``pitch`` indexes the bank."""
+        damping = jnp.where(
+            jnp.expand_dims(sounding, -1), self.sound_damping[pitch], self.mute_damping[pitch]
+        )
+        return Oscillators(self.angle[pitch], damping, self.drive[pitch])
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """How far real playing strays from an instrument's one fixed frequency in a quiet room."""
+
+    harmonics: int
+    width_hz: float  # each partial's line is wider by this,
+    width_ratio: float  # and by this share of its frequency
+    corner_hz: float  # partials above it are weaker
+    noise: float  # white, as a share of a note's power
+    rumble: float = 0.0  # the share in a broad oscillator at 0 Hz; without it low pitches take this
+
+
+class Instrument(NamedTuple):
+    """The paper's S, Q, damping and R. A profile holds these arrays."""
+
+    onset_variance: Float[np.ndarray, " harmonic"]
+    drive_per_s: Float[np.ndarray, " harmonic"]
+    decay_per_s: Float[np.ndarray, " harmonic"]
+    release_per_s: Float[np.ndarray, " harmonic"]
+    noise: Float[np.ndarray, ""]
+
+    @classmethod
+    def generic(cls, harmonics: int = NUM_HARMONICS, slope: float = 1.0) -> Self:
+        number = np.arange(1.0, harmonics + 1)
+        variance = number**-slope / np.sum(number**-slope)
+        return cls(variance, 0.05 * variance, 0.5 * number, 80 * number, np.array(1e-6))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        return cls(*(np.asarray(arrays[name], float) for name in cls._fields))
+
+    def typical_variance(self) -> Float[np.ndarray, " harmonic"]:
+        """Each harmonic's variance just after the attack."""
+        spent = -np.expm1(-2 * self.decay_per_s * _TYPICAL_AGE_S)
+        return self.onset_variance * (1 - spent) + self.drive_per_s * spent / (2 * self.decay_per_s)
+
+    def bank(
+        self, pitches: Float[np.ndarray, " pitch"], rate_hz: float, switches_per_s: ArrayLike
+    ) -> Bank:
+        """The paper's bank. ``switches_per_s`` is one rate, or those of onsets and of offsets."""
+        hz = pitch_to_hz(pitches)[:, None] * np.arange(1, len(self.onset_variance) + 1)
+        return _discretised(self, hz, rate_hz, switches_per_s)
+
+    def tolerant_bank(
+        self,
+        pitches: Float[np.ndarray, " pitch"],
+        rate_hz: float,
+        switches_per_s: ArrayLike,
+        allowance: Allowance,
+    ) -> Bank:
+        """A bank for real recordings, whose notes have a steady power of one."""
+        kept = slice(allowance.harmonics)
+        hz = pitch_to_hz(pitches)[:, None] * np.arange(1, len(self.onset_variance) + 1)[kept]
+        variance = self.typical_variance()[kept] / (1 + (hz / allowance.corner_hz) ** 2)
+        variance /= variance.sum(axis=1, keepdims=True)
+        width_hz = allowance.width_hz + allowance.width_ratio * hz
+        decay = self.decay_per_s[kept] + 2 * np.pi * width_hz
+        if allowance.rumble:
+            rumble = (hz, 0), (variance, allowance.rumble), (decay, 2 * np.pi * _RUMBLE_WIDTH_HZ)
+            hz, variance, decay = (np.insert(each, 0, first, axis=1) for each, first in rumble)
+        drive = -variance * np.expm1(-2 * decay / rate_hz) * rate_hz
+        widened = Instrument(variance, drive, decay, np.array(np.inf), np.array(allowance.noise))
+        return _discretised(widened, hz, rate_hz, switches_per_s)
+
+
+def _discretised(
+    instrument: Instrument,
+    hz: Float[np.ndarray, "pitch harmonic"],
+    rate_hz: float,
+    switches_per_s: ArrayLike,
+) -> Bank:
+    """Harmonics that the rate cannot carry are silent."""
+    audible = hz < PASSBAND * rate_hz / 2
+    each = np.broadcast_arrays(
+        2 * np.pi * hz / rate_hz,
+        np.exp(-instrument.decay_per_s / rate_hz),
+        np.exp(-instrument.release_per_s / rate_hz),
+        audible * instrument.drive_per_s / rate_hz,
+        audible * instrument.onset_variance,
+    )
+    switch = -np.expm1(-np.broadcast_to(np.asarray(switches_per_s), 2) / rate_hz)
+    return Bank(*map(jnp.asarray, (*each, instrument.noise, switch)))
