@@ -10,16 +10,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxtrans.core.errors import JaxtransError, JaxtransWarning
-    from jaxtrans.core.melody import Contour, Melody
+    from jaxtrans.core.melody import Contour
+    from jaxtrans.core.errors import JaxtransError
+    from jaxtrans.core.errors import JaxtransWarning
+    from jaxtrans.core.melody import Melody
     from jaxtrans.core.note import Note
+    from jaxtrans.tasks.pitch import PitchTracker
     from jaxtrans.core.profile import Profile
     from jaxtrans.core.transcription import Transcription
-    from jaxtrans.formats.dispatch import load
-    from jaxtrans.formats.profiles import load_profile
+    from jaxtrans.tasks.chord import chord
     from jaxtrans.tasks.evaluate import evaluate
     from jaxtrans.tasks.learn import learn
-    from jaxtrans.tasks.pitch import PitchTracker, pitch
+    from jaxtrans.formats.dispatch import load
+    from jaxtrans.formats.profiles import load_profile
+    from jaxtrans.tasks.pitch import pitch
     from jaxtrans.tasks.synth import synth
     from jaxtrans.tasks.transcribe import transcribe
 
@@ -33,6 +37,7 @@ __all__ = [
     "PitchTracker",
     "Profile",
     "Transcription",
+    "chord",
     "evaluate",
     "learn",
     "load",
@@ -51,6 +56,7 @@ _HOMES = {
     "PitchTracker": "tasks.pitch",
     "Profile": "core.profile",
     "Transcription": "core.transcription",
+    "chord": "tasks.chord",
     "evaluate": "tasks.evaluate",
     "learn": "tasks.learn",
     "load": "formats.dispatch",

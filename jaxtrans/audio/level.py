@@ -17,3 +17,8 @@ def loud_level(levels: Float[np.ndarray, " block"]) -> float:
     loudest = np.sort(levels)[-5:][0]
     audible = levels[levels > 0.01 * loudest]
     return float(np.percentile(audible, 90)) if len(audible) else 0.0
+
+
+def velocity(power: float) -> int:
+    """MIDI's square law, with a power of one, as in the loud passages, at 90."""
+    return min(127, max(1, round(90 * power**0.25)))

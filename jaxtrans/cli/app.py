@@ -62,7 +62,8 @@ def transcribe(
     samples: Annotated[int, Option(help="Posterior draws to keep in the JSON (events).")] = 0,
     bends: Annotated[bool, Option("--bends", help="Write pitch bends (events).")] = False,
     prior: Annotated[
-        str | None, Option(help="independent, markov or decay (intensity, variance).")
+        str | None,
+        Option(help="markov, decay or independent (intensity, variance); as for `chord` (gabor)."),
     ] = None,
     inference: Annotated[
         str | None,
@@ -111,6 +112,31 @@ def pitch(
         profile=profile,
         lowest_pitch=lowest_pitch,
         highest_pitch=highest_pitch,
+    )
+
+
+@app.command()
+def chord(
+    inputs: Inputs,
+    output: Folder = Path(),
+    formats: Formats = "csv",
+    notes: Annotated[int | None, Option(help="How many notes there are, if known.")] = None,
+    prior: Annotated[str, Option(help="envelope, piano, constant or flat.")] = "envelope",
+    draws: Annotated[int, Option(help="Kept from each chain; more give better intervals.")] = 96,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the notes of one steady sound. The json format adds the posterior."""
+    run_each(
+        "chord",
+        inputs,
+        output,
+        endings(formats),
+        overwrite,
+        notes=notes,
+        prior=prior,
+        draws=draws,
+        seed=seed,
     )
 
 

@@ -22,6 +22,7 @@ MODELS = {
     "intensity": "jaxtrans.models.factorization.family:INTENSITY",
     "variance": "jaxtrans.models.factorization.family:VARIANCE",
     "oscillator": "jaxtrans.models.oscillator.family:OSCILLATOR",
+    "gabor": "jaxtrans.models.gabor.family:GABOR",
 }
 
 Arrays = Mapping[str, np.ndarray]

@@ -43,7 +43,8 @@ def transcribe(
         least_confidence: Less certain notes are left out. By default the model's best setting.
         samples: How many transcriptions to draw from the posterior (``events``).
         bends: Follow each note's pitch, in ``Note.bends`` (``events``).
-        prior: ``markov``, ``decay`` or ``independent`` (``intensity``, ``variance``).
+        prior: ``markov``, ``decay`` or ``independent`` (``intensity``, ``variance``); as for
+            ``chord`` (``gabor``).
         inference: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``); ``greedy`` or
             ``metropolis`` (``oscillator``).
 

@@ -27,8 +27,3 @@ class Scoring(NamedTuple):
         if self.floor is not None:
             misfit = count * (1 + jnp.log(self.floor + misfit / jnp.maximum(count, 1)))
         return -0.5 * self.weight * (misfit + log_det + count * jnp.log(2 * jnp.pi))
-
-
-def velocity(power: float) -> int:
-    """MIDI's square law, with the recording's loud passages at 90."""
-    return min(127, max(1, round(90 * power**0.25)))

@@ -87,7 +87,8 @@ def _forward(bank: Bank, audio: Array, capacity: tuple[int, int], drift: float) 
         alive = jnp.zeros(2, int).at[sounding].add(jnp.isfinite(now.log_weight))
         return now, (gain, density.add(jnp.exp(now.log_weight)), alive)
 
-    _, (gains, density, alive) = jax.lax.scan(step, _silence(bank, capacity), audio)
+    stored = jax.lax.scan(step, _silence(bank, capacity), audio)[1]
+    gains, density, alive = stored
     return Filtered(gains.sum(), density, alive)
 
 
@@ -101,7 +102,8 @@ def _best_path(bank: Bank, audio: Array, capacity: tuple[int, int], drift: float
         parent, pitch = stored
         return parent[at], (at >= capacity[0], pitch[at])
 
-    last, (gains, parents, pitches) = jax.lax.scan(step, _silence(bank, capacity), audio)
+    last, stored = jax.lax.scan(step, _silence(bank, capacity), audio)
+    gains, parents, pitches = stored
     _, path = jax.lax.scan(back, last.log_weight.argmax(), (parents, pitches), reverse=True)
     return Path(gains.sum() + last.log_weight.max(), *path)
 

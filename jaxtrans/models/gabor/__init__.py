@@ -1,0 +1,1 @@
+"""The harmonic Gabor model of Davy, Godsill and Idier (2006)."""

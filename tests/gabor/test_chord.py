@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+import soxr
+from sounds import RATE, tone
+
+import jaxtrans
+from jaxtrans import JaxtransError, JaxtransWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*chains disagree")
+
+
+def test_a_chord_gives_its_notes_their_sounds_and_the_posterior(tmp_path):
+    parts = [0.1 * tone(52, 0.54, cents=14), 0.1 * tone(61, 0.54), 0.1 * tone(70, 0.54)]
+    found = jaxtrans.chord(sum(parts), RATE, draws=32)
+    assert [note.pitch for note in found] == [52, 61, 70]
+    posterior = found.posterior
+    assert posterior["count"].argmax() == 3
+    np.testing.assert_allclose(posterior["cents_interval"].T, [[5214, 6100, 7000]] * 2, atol=9)
+    for part, heard in zip(parts, posterior["audio"], strict=True):
+        true = soxr.resample(part, RATE, posterior["rate_hz"])
+        assert np.var(true[: len(heard)] - heard[: len(true)]) < 0.05 * true.var()
+    assert np.all(posterior["amplitudes"][:, 1, 0] > 1.5 * posterior["amplitudes"][:, 8, 0])
+    found.save(tmp_path / "chord.json")
+    assert jaxtrans.load(tmp_path / "chord.json") == found
+    assert len(jaxtrans.chord(sum(parts), RATE, notes=2, draws=32)) == 2
+
+
+@pytest.mark.parametrize("audio", [np.zeros(8000), np.random.default_rng(0).normal(size=8000)])
+def test_silence_and_noise_give_no_notes(audio):
+    with pytest.warns(JaxtransWarning, match="empty"):
+        assert len(jaxtrans.chord(audio, RATE, draws=32)) == 0
+
+
+def test_what_is_no_chord_is_refused():
+    with pytest.raises(JaxtransError, match="transcribe --model gabor"):
+        jaxtrans.chord(tone(60, 3), RATE)
+    with pytest.raises(JaxtransError, match="from 1 to 8"):
+        jaxtrans.chord(tone(60, 0.5), RATE, notes=0)
