@@ -10,20 +10,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxtrans.core.melody import Contour
-    from jaxtrans.core.errors import JaxtransError
-    from jaxtrans.core.errors import JaxtransWarning
-    from jaxtrans.core.melody import Melody
+    from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+    from jaxtrans.core.melody import Contour, Melody
     from jaxtrans.core.note import Note
-    from jaxtrans.tasks.pitch import PitchTracker
     from jaxtrans.core.profile import Profile
     from jaxtrans.core.transcription import Transcription
+    from jaxtrans.formats.dispatch import load
+    from jaxtrans.formats.profiles import load_profile
     from jaxtrans.tasks.chord import chord
     from jaxtrans.tasks.evaluate import evaluate
     from jaxtrans.tasks.learn import learn
-    from jaxtrans.formats.dispatch import load
-    from jaxtrans.formats.profiles import load_profile
-    from jaxtrans.tasks.pitch import pitch
+    from jaxtrans.tasks.pitch import PitchTracker, pitch
+    from jaxtrans.tasks.separate import Separation, separate
     from jaxtrans.tasks.synth import synth
     from jaxtrans.tasks.transcribe import transcribe
 
@@ -36,6 +34,7 @@ __all__ = [
     "Note",
     "PitchTracker",
     "Profile",
+    "Separation",
     "Transcription",
     "chord",
     "evaluate",
@@ -43,6 +42,7 @@ __all__ = [
     "load",
     "load_profile",
     "pitch",
+    "separate",
     "synth",
     "transcribe",
 ]
@@ -55,6 +55,7 @@ _HOMES = {
     "Note": "core.note",
     "PitchTracker": "tasks.pitch",
     "Profile": "core.profile",
+    "Separation": "tasks.separate",
     "Transcription": "core.transcription",
     "chord": "tasks.chord",
     "evaluate": "tasks.evaluate",
@@ -62,6 +63,7 @@ _HOMES = {
     "load": "formats.dispatch",
     "load_profile": "formats.profiles",
     "pitch": "tasks.pitch",
+    "separate": "tasks.separate",
     "synth": "tasks.synth",
     "transcribe": "tasks.transcribe",
 }

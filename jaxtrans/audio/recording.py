@@ -24,8 +24,8 @@ _TUNING_FRAMES = 300
 class Recording:
     """A source in mono at ``RATE_HZ``, with its mean removed and its loud passages at unit RMS."""
 
-    def __init__(self, source: Source, rate: float | None = None) -> None:
-        self.name = describe(source)
+    def __init__(self, source: Source, rate: float | None = None, *, name: str = "") -> None:
+        self.name = name or describe(source)
         self.num_samples = 0
         self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._mean, self.level = 0.0, 1.0

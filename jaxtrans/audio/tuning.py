@@ -20,6 +20,7 @@ def estimate_tuning(frames: Float[np.ndarray, "frame window"]) -> float:
     power = np.abs(np.fft.rfft(frames * np.hanning(WINDOW))) ** 2 + 1e-20
     middle = power[:, low:high]
     peaks = (middle > power[:, low - 1 : high - 1]) & (middle > power[:, low + 1 : high + 1])
+    peaks &= middle > 1e-10 * power.sum(axis=1, keepdims=True)  # or the sums below round to nothing
     frame, peak = np.nonzero(peaks & (middle > 0.0025 * middle.max(axis=1, keepdims=True)))
     mass, moment = power.cumsum(axis=1), (power * np.arange(power.shape[1])).cumsum(axis=1)
     centre = low + peak

@@ -17,9 +17,11 @@ from jaxtrans.cli.options import (
     Formats,
     Highest,
     Inputs,
+    Instruments,
     Lowest,
     Model,
     Overwrite,
+    Parts,
     ProfileFile,
     Seed,
 )
@@ -51,6 +53,8 @@ def transcribe(
     output: Folder = Path(),
     formats: Formats = "mid",
     model: Model = None,
+    instruments: Instruments = None,
+    parts: Parts = None,
     profile: ProfileFile = None,
     seed: Seed = 0,
     lowest_pitch: Lowest = LOWEST_KEY,
@@ -63,7 +67,7 @@ def transcribe(
     bends: Annotated[bool, Option("--bends", help="Write pitch bends (events).")] = False,
     prior: Annotated[
         str | None,
-        Option(help="markov, decay or independent (intensity, variance); as for `chord` (gabor)."),
+        Option(help="One of the model's priors; its page lists them."),
     ] = None,
     inference: Annotated[
         str | None,
@@ -79,6 +83,8 @@ def transcribe(
         endings(f"{formats},json" if samples else formats),  # only JSON holds the draws
         overwrite,
         model=model,
+        instruments=instruments,
+        parts=parts,
         profile=profile,
         seed=seed,
         lowest_pitch=lowest_pitch,
@@ -136,6 +142,32 @@ def chord(
         notes=notes,
         prior=prior,
         draws=draws,
+        seed=seed,
+    )
+
+
+@app.command()
+def separate(
+    inputs: Inputs,
+    output: Folder = Path(),
+    instruments: Instruments = None,
+    parts: Parts = None,
+    model: Model = None,
+    profile: ProfileFile = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write each part's audio: X.violin.wav and so on, and X.residual.wav."""
+    run_each(
+        "separate",
+        inputs,
+        output,
+        ["residual.wav"],
+        overwrite,
+        instruments=instruments,
+        parts=parts,
+        model=model,
+        profile=profile,
         seed=seed,
     )
 

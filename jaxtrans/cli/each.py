@@ -38,6 +38,8 @@ def run_each(
             for target in targets:
                 check_free(target, overwrite=overwrite)
             result = getattr(jaxtrans, command)(path, **options)
+            if command == "separate":
+                targets = [output / f"{path.stem}.{part}.wav" for part in result.audio]
             for target in targets:
                 result.save(target, overwrite=overwrite)
         except JaxtransError as error:

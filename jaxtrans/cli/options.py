@@ -16,6 +16,10 @@ Model = Annotated[
 ProfileFile = Annotated[
     Path | None, Option(help="A profile from `learn`. It brings its own model.")
 ]
+Instruments = Annotated[
+    str | None, Option(help="Each part's instrument or family, as in violin,reed.")
+]
+Parts = Annotated[int | None, Option(help="How many parts, if their instruments are unknown.")]
 Seed = Annotated[int, Option(help="Fixes whatever is drawn at random.")]
 Lowest = Annotated[int, Option(help="The lowest MIDI pitch to report.")]
 Highest = Annotated[int, Option(help="The highest MIDI pitch to report.")]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import islice
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +19,7 @@ _ACCELERATOR_BATCH = 8  # a CPU gains nothing from a batch, and would pay for it
 
 def devices() -> tuple[Any, ...]:
     """The local devices of the kind that JAX is set to use."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return tuple(jax.local_devices(backend=getattr(default, "platform", default)))
 
 
@@ -52,8 +53,8 @@ def map_batched(
         padded = batch + batch[-1:] * (len(chosen) * each - len(batch))
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *padded)
         results = _sharded(kernel, chosen, static)(jax.device_get(shared), stacked)
-        leaves, structure = jax.tree.flatten(jax.device_get(results))
-        yield from (structure.unflatten(leaf[i] for leaf in leaves) for i in range(len(batch)))
+        host = jax.device_get(results)
+        yield from (jax.tree.map(itemgetter(index), host) for index in range(len(batch)))
 
 
 @cache

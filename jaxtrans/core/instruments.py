@@ -1,10 +1,146 @@
-"""Instrument names, and their General MIDI programs."""
+"""The instruments that can be named, their families, and the parts that users ask for."""
 
-PROGRAMS = {
-    "piano": 0, "electric_piano": 4, "harpsichord": 6, "vibraphone": 11, "marimba": 12,
-    "organ": 19, "accordion": 21, "guitar": 24, "electric_guitar": 27, "electric_bass": 33,
-    "violin": 40, "viola": 41, "cello": 42, "double_bass": 43, "harp": 46, "strings": 48,
-    "voice": 53, "trumpet": 56, "trombone": 57, "tuba": 58, "horn": 60, "saxophone": 65,
-    "oboe": 68, "english_horn": 69, "bassoon": 70, "clarinet": 71, "piccolo": 72, "flute": 73,
-    "recorder": 74,
-}  # fmt: skip
+import difflib
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from jaxtrans.core.errors import JaxtransError
+
+MOST_PARTS = 12
+LEARNED = "learned"  # the instrument in a profile
+
+
+class Instrument(NamedTuple):
+    """``programs`` are General MIDI's, the usual one first. ``chords`` says if it plays them."""
+
+    family: str
+    programs: tuple[int, ...]
+    lowest: int
+    highest: int
+    chords: bool = False
+
+
+# The families are Grindlay and Ellis's, who count saxophones as brass.
+INSTRUMENTS = {
+    "piano": Instrument("keyboard", (0, 1, 2, 3), 21, 108, chords=True),
+    "electric_piano": Instrument("keyboard", (4,), 28, 100, chords=True),
+    "guitar": Instrument("guitars", (24, 25), 38, 84, chords=True),
+    "electric_guitar": Instrument("guitars", (27, 26, 28, 29), 38, 86, chords=True),
+    "electric_bass": Instrument("basses", (33, 34, 35), 23, 65),
+    "acoustic_bass": Instrument("basses", (32,), 26, 62),
+    "violin": Instrument("viol", (40,), 55, 98),
+    "viola": Instrument("viol", (41,), 48, 86),
+    "cello": Instrument("viol", (42,), 36, 79),
+    "double_bass": Instrument("viol", (43,), 26, 62),
+    "trumpet": Instrument("brass", (56,), 52, 86),
+    "trombone": Instrument("brass", (57,), 36, 74),
+    "tuba": Instrument("brass", (58,), 26, 60),
+    "horn": Instrument("brass", (60,), 36, 77),
+    "saxophone": Instrument("brass", (65, 66, 64, 67), 40, 84),
+    "soprano_saxophone": Instrument("brass", (64,), 56, 88),
+    "alto_saxophone": Instrument("brass", (65,), 49, 81),
+    "tenor_saxophone": Instrument("brass", (66,), 44, 76),
+    "baritone_saxophone": Instrument("brass", (67,), 36, 69),
+    "oboe": Instrument("reed", (68,), 58, 91),
+    "english_horn": Instrument("reed", (69,), 52, 83),
+    "bassoon": Instrument("reed", (70,), 34, 72),
+    "clarinet": Instrument("reed", (71,), 50, 91),
+    "piccolo": Instrument("pipe", (72,), 74, 106),
+    "flute": Instrument("pipe", (73,), 59, 97),
+    "recorder": Instrument("pipe", (74,), 60, 98),
+    "harpsichord": Instrument("other", (6,), 29, 89, chords=True),
+    "vibraphone": Instrument("other", (11,), 53, 89, chords=True),
+    "marimba": Instrument("other", (12,), 40, 96, chords=True),
+    "organ": Instrument("other", (19,), 28, 96, chords=True),
+    "accordion": Instrument("other", (21,), 40, 93, chords=True),
+    "harp": Instrument("other", (46,), 24, 103, chords=True),
+    "strings": Instrument("other", (48,), 28, 96, chords=True),
+    "voice": Instrument("other", (53, 52), 40, 84),
+}
+FAMILIES = tuple(dict.fromkeys(each.family for each in INSTRUMENTS.values()))
+_ALIASES = {
+    "piano": "pianoforte grand_piano upright_piano",
+    "electric_piano": "rhodes",
+    "keyboard": "keyboards keys",
+    "guitar": "acoustic_guitar classical_guitar nylon_guitar",
+    "electric_bass": "bass_guitar",
+    "basses": "bass",
+    "violin": "fiddle vln",
+    "viola": "vla",
+    "cello": "violoncello vc",
+    "double_bass": "contrabass string_bass upright_bass",
+    "viol": "viols bowed string",
+    "trumpet": "cornet tpt",
+    "horn": "french_horn",
+    "english_horn": "cor_anglais",
+    "bassoon": "fagott bsn",
+    "reed": "reeds",
+    "pipe": "pipes",
+    "vibraphone": "vibes",
+    "voice": "vocal vocals singer choir",
+}
+_NAMES = {name: name for name in (*INSTRUMENTS, *FAMILIES, LEARNED)} | {
+    alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()
+}
+
+
+def members(name: str) -> list[str]:
+    """The instruments that an instrument's or a family's name allows."""
+    return [each for each, known in INSTRUMENTS.items() if name in (each, known.family)]
+
+
+def known_part(label: str) -> str:
+    """The instrument or family in a label such as ``Violin 2``; empty if there is none."""
+    return _NAMES.get(re.sub(r"_?[0-9]+$", "", _plain(label)), "")
+
+
+def program_of(label: str) -> int:
+    """The General MIDI program for a part; the piano's if it is unknown."""
+    allowed = members(known_part(label))
+    return INSTRUMENTS[allowed[0]].programs[0] if allowed else 0
+
+
+def instrument_of(program: int | None) -> str:
+    usual = (name for name, each in INSTRUMENTS.items() if each.programs[0] == program)
+    return next(usual, "")
+
+
+def parse_parts(instruments: str | Sequence[str] | None, count: int | None) -> tuple[str, ...]:
+    """What is known of each part: its instrument, its family or nothing (the empty name).
+
+    They are sorted, so that the order they were given in changes nothing.
+    """
+    if instruments is None:
+        if count is not None and count not in range(1, MOST_PARTS + 1):
+            raise JaxtransError(f"there can be 1 to {MOST_PARTS} parts, not {count}")
+        return ("",) * (count or 0)
+    if count is not None:
+        raise JaxtransError("give --instruments or --parts, not both")
+    given = instruments.split(",") if isinstance(instruments, str) else instruments
+    if not 1 <= len(given) <= MOST_PARTS:
+        raise JaxtransError(f"name 1 to {MOST_PARTS} instruments, not {len(given)}")
+    return tuple(sorted(map(_known, given)))
+
+
+def numbered(names: Iterable[str]) -> list[str]:
+    """``violin``, ``violin_2`` and so on."""
+    seen: Counter[str] = Counter()
+    labels = []
+    for name in names:
+        seen[name] += 1
+        labels.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
+    return labels
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"sax(?![a-z])", "saxophone", re.sub(r"[\s-]+", "_", text.strip().lower()))
+
+
+def _known(text: str) -> str:
+    if (name := _plain(text)) in _NAMES:
+        return _NAMES[name]
+    near = dict.fromkeys(_NAMES[each] for each in difflib.get_close_matches(name, _NAMES))
+    hint = f"did you mean {' or '.join(near)}?" if near else f"choose from {', '.join(INSTRUMENTS)}"
+    raise JaxtransError(f"there is no instrument or family {text!r}; {hint}")

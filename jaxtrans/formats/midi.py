@@ -9,7 +9,7 @@ from itertools import cycle
 import mido
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.instruments import PROGRAMS
+from jaxtrans.core.instruments import instrument_of, program_of
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
 
@@ -20,7 +20,6 @@ _DRUMS = 9
 _CHANNELS = [channel for channel in range(16) if channel != _DRUMS]
 _WHEEL_CENTS = 200  # the General MIDI range of the pitch wheel
 _SUSTAIN_PEDAL = 64
-_INSTRUMENTS = {program: name for name, program in PROGRAMS.items()}
 
 # At one tick, notes end before the wheel moves, and both before notes start.
 _OFF, _CENTRE, _BEND, _ON = range(4)
@@ -44,7 +43,7 @@ def _track(name: str, notes: Sequence[Note], channels: Sequence[int]) -> mido.Mi
     placed = list(_place(notes, channels))
     track = mido.MidiTrack([mido.MetaMessage("track_name", name=name)])
     for channel in sorted({channel for _, channel, _ in placed}):
-        track.append(mido.Message("program_change", channel=channel, program=PROGRAMS.get(name, 0)))
+        track.append(mido.Message("program_change", channel=channel, program=program_of(name)))
     events = [event for each in placed for event in _events(*each)]
     now = 0
     for tick, _, message in sorted(events, key=lambda event: event[:2]):
@@ -109,9 +108,8 @@ class _Channel:
     def receive(self, message: mido.Message, time_s: float, track_name: str | None) -> None:
         if message.type == "note_on" and message.velocity > 0:
             self.damp(time_s, message.note)
-            name = _INSTRUMENTS.get(self.program, "") if self.program is not None else ""
             bends = [(0.0, self.cents)] if self.cents else []
-            name = name if track_name is None else track_name
+            name = instrument_of(self.program) if track_name is None else track_name
             struck = _Sounding(time_s, message.note, message.velocity, name, bends)
             self.pressed[message.note].append(struck)
         elif message.type in ("note_on", "note_off") and self.pressed[message.note]:

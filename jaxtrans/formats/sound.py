@@ -14,10 +14,18 @@ _FORMATS = (".wav", ".flac")
 
 
 def save_audio(
-    path: Path, audio: Float[np.ndarray, " sample"], rate: int, *, overwrite: bool
+    path: Path,
+    audio: Float[np.ndarray, "sample *channel"],
+    rate: int,
+    *,
+    overwrite: bool,
+    exact: bool = False,
 ) -> None:
+    """``exact`` writes floats to a WAV file, and 24 bits to FLAC."""
     if path.suffix.lower() not in _FORMATS:
         raise JaxtransError(f"{path}: audio is written as {' or '.join(_FORMATS)}")
     data = io.BytesIO()
-    soundfile.write(data, audio, rate, format=path.suffix[1:].upper())
+    kind = path.suffix[1:].upper()
+    subtype = {"WAV": "FLOAT", "FLAC": "PCM_24"}[kind] if exact else None
+    soundfile.write(data, audio, rate, subtype, format=kind)
     atomic.write(path, data.getvalue(), overwrite=overwrite)

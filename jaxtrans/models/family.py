@@ -23,10 +23,18 @@ MODELS = {
     "variance": "jaxtrans.models.factorization.family:VARIANCE",
     "oscillator": "jaxtrans.models.oscillator.family:OSCILLATOR",
     "gabor": "jaxtrans.models.gabor.family:GABOR",
+    "eigen": "jaxtrans.models.eigen.family:EIGEN",
 }
 
 Arrays = Mapping[str, np.ndarray]
-_COMMON_OPTIONS = ("seed", "lowest_pitch", "highest_pitch", "shortest_note_s", "least_confidence")
+_COMMON_OPTIONS = (
+    "seed",
+    "lowest_pitch",
+    "highest_pitch",
+    "shortest_note_s",
+    "least_confidence",
+    "parts",
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Options:
     bends: bool = False
     prior: str | None = None
     inference: str | None = None
+    parts: tuple[str, ...] = ()  # each one's instrument or family, or empty if that is unknown
 
     def __post_init__(self) -> None:
         check_seed(self.seed)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import linear_sum_assignment
 
 from jaxtrans.core.errors import JaxtransError, JaxtransWarning, import_extra
 from jaxtrans.core.note import Note
@@ -34,7 +35,8 @@ def evaluate(reference: Notes, estimate: Notes) -> dict[str, float]:
     if folders:
         raise JaxtransError(f"{folders[0]} is a folder; give two folders or two files")
     truth, found = as_transcription(reference), as_transcription(estimate)
-    return _note_scores(truth, found) | _frame_scores(truth, found)
+    scores = _note_scores(truth, found) | _frame_scores(truth, found)
+    return scores | _part_scores(truth, found)
 
 
 def _evaluate_folders(reference: Path, estimate: Path) -> dict[str, float]:
@@ -139,6 +141,47 @@ def _frame_scores(truth: Transcription, found: Transcription) -> dict[str, float
         "frame_accuracy": float(hits.sum() / max((ours | theirs).sum(), 1)),
         **{name: float(count.sum() / max(true.sum(), 1)) for name, count in errors.items()},
     }
+
+
+def _part_scores(truth: Transcription, found: Transcription) -> dict[str, float]:
+    """Grindlay and Ellis's, under the pairing of parts that shares the most frames."""
+    ours, theirs = (
+        [
+            [n for n in notes if n.instrument == name]
+            for name in sorted({n.instrument for n in notes})
+        ]
+        for notes in (truth, found)
+    )
+    duration_s = max(truth.duration_s, found.duration_s)
+    rolls = [
+        [np.packbits(Transcription(part, duration_s=duration_s).piano_roll() > 0) for part in parts]
+        for parts in (ours, theirs)
+    ]
+    shared = np.reshape(
+        [np.bitwise_count(a & b).sum() for a in rolls[0] for b in rolls[1]],
+        (len(ours), len(theirs)),
+    )
+    pairs = linear_sum_assignment(shared, maximize=True)
+    matched = [
+        (ours[a][i], theirs[b][j])
+        for a, b in zip(*pairs, strict=True)
+        for i, j in match_notes(ours[a], theirs[b])
+    ]
+    cells = [sum(int(np.bitwise_count(roll).sum()) for roll in each) for each in rolls]
+    return {
+        **_precision_recall_f("part_frame", shared[pairs].sum(), *cells),
+        **_precision_recall_f("part_note", len(matched), len(truth), len(found)),
+        "overlap_ratio": sum(_overlap(*pair) for pair in matched) / max(len(matched), 1),
+    }
+
+
+def _overlap(one: Note, other: Note) -> float:
+    onsets_s, offsets_s = (
+        sorted((one.onset_s, other.onset_s)),
+        sorted((one.offset_s, other.offset_s)),
+    )
+    whole_s = offsets_s[1] - onsets_s[0]
+    return max(0, offsets_s[0] - onsets_s[1]) / whole_s if whole_s else 1.0
 
 
 def _precision_recall_f(name: str, hits: int, true: int, reported: int) -> dict[str, float]:

@@ -14,8 +14,8 @@ from jaxtrans.core.melody import Contour, Melody
 from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY, pitch_to_hz
 from jaxtrans.core.progress import track
 from jaxtrans.models.oscillator.notes import to_transcription
-from jaxtrans.models.oscillator.parameters import Instrument
 from jaxtrans.models.oscillator.tracker import BLOCK_S, Frames, Grid, Tracker
+from jaxtrans.priors.generators import Instrument
 from jaxtrans.tasks.parameters import ProfileSource, choose
 from jaxtrans.tasks.transcribe import warn_if_empty
 

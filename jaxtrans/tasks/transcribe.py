@@ -7,11 +7,13 @@ from dataclasses import replace
 from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransWarning
+from jaxtrans.core.instruments import parse_parts
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.family import Options
-from jaxtrans.tasks.parameters import ProfileSource, choose
+from jaxtrans.tasks.parameters import Choice, ProfileSource, choose
+from jaxtrans.tasks.parts import with_parts
 
 
 def transcribe(
@@ -19,6 +21,8 @@ def transcribe(
     rate: float | None = None,
     *,
     model: str | None = None,
+    instruments: str | Sequence[str] | None = None,
+    parts: int | None = None,
     profile: ProfileSource | None = None,
     seed: int = 0,
     lowest_pitch: int = LOWEST_KEY,
@@ -36,6 +40,8 @@ def transcribe(
         audio: A path, a binary file object, or an array with channels first, last or absent.
         rate: An array's sample rate, in Hz.
         model: One of those in the README. By default the profile's, or ``events``.
+        instruments: The instrument or family of each part, as a list or with commas between.
+        parts: How many parts there are, if their instruments are unknown.
         profile: What ``learn`` returned, or a path to it.
         seed: Fixes whatever is drawn at random.
         lowest_pitch, highest_pitch: The range of MIDI pitches to report, both included.
@@ -44,7 +50,7 @@ def transcribe(
         samples: How many transcriptions to draw from the posterior (``events``).
         bends: Follow each note's pitch, in ``Note.bends`` (``events``).
         prior: ``markov``, ``decay`` or ``independent`` (``intensity``, ``variance``); as for
-            ``chord`` (``gabor``).
+            ``chord`` (``gabor``); ``hpet``, ``pet`` or ``nmf`` (``eigen``).
         inference: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``); ``greedy`` or
             ``metropolis`` (``oscillator``).
 
@@ -64,22 +70,29 @@ def transcribe(
         bends=bends,
         prior=prior,
         inference=inference,
+        parts=parse_parts(instruments, parts),
     )
-    name, family, arrays = choose(model, profile)
-    family.check(options)
+    choice = choose(model, profile)
+    choice.family.check(options)
     with Recording(audio, rate) as recording:
-        if recording.silent:
-            found = Transcription(samples=[()] * samples)
-        else:
-            found = family.transcribe(recording, arrays, options)
-    certain = [note for note in found if note.confidence >= (least_confidence or 0)]
+        return find_notes(recording, choice, options)
+
+
+def find_notes(recording: Recording, choice: Choice, options: Options) -> Transcription:
+    if recording.silent:
+        found = Transcription(samples=[()] * options.samples)
+    else:
+        found = choice.family.transcribe(recording, choice.arrays, options)
+    certain = [note for note in found if note.confidence >= (options.least_confidence or 0)]
     result = replace(
         found,
         notes=_within_limits(certain, options),
         samples=[_within_limits(draw, options) for draw in found.samples],
         duration_s=recording.duration_s,
-        model=name,
+        model=choice.name,
     )
+    if options.parts and not any(note.instrument for note in result):
+        result = with_parts(result, recording, options.parts)
     warn_if_empty(result, recording)
     return result
 

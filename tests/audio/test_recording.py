@@ -107,3 +107,10 @@ def test_memory_does_not_grow_with_length():
 def test_chunks_report_each_frame_once():
     frames = [np.arange(c.start, c.start + c.size)[c.own] for c in chunks(101, 30, 4)]
     assert np.concatenate(frames).tolist() == list(range(101))
+
+
+def test_digital_silence_beside_a_lopsided_sound_does_not_upset_the_tuning():
+    with Recording(
+        np.concatenate([tone(69, 1, cents=20) + 0.3, np.zeros(RATE)]), RATE
+    ) as recording:
+        assert recording.tuning_cents == pytest.approx(20, abs=3)

@@ -2,11 +2,11 @@ import jax
 import numpy as np
 
 from jaxtrans.models.oscillator.chords import chord_problem
-from jaxtrans.models.oscillator.parameters import Instrument
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
 from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.shortlist import expected_spectra
 from jaxtrans.models.oscillator.windows import Search, settle, silence
+from jaxtrans.priors.generators import Instrument
 from jaxtrans.priors.oscillators import condition, struck
 
 PITCHES = np.array([57, 64, 70, 75])

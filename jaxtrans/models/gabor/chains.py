@@ -66,14 +66,14 @@ def run(table: Combs, item: tuple[AnyArray, Segment], schedule: Schedule) -> Run
     )
     keys = jax.random.split(jax.random.wrap_key_data(seed), (*heats.shape, schedule.chains))
 
-    def advance(states: State, given: tuple[Array, ...]) -> tuple[State, tuple]:
+    def advance(states: State, given: tuple) -> tuple[State, tuple]:
         keys, move, heat = given
         states, accepted = jax.vmap(lambda k, s: step(k, table, segment, s, move, heat))(
             keys, states
         )
         return states, (states.tones, states.noise, states.snr, accepted)
 
-    def one_round(states: State, given: tuple[Array, Array]) -> tuple[State, tuple]:
+    def one_round(states: State, given: tuple) -> tuple[State, tuple]:
         states, draws = jax.lax.scan(advance, states, (given[0], moves, given[1]))
         scores = jax.lax.map(
             lambda each: segment.together(each, states.snr.mean())[1], states.tones
@@ -85,6 +85,7 @@ def run(table: Combs, item: tuple[AnyArray, Segment], schedule: Schedule) -> Run
         return jax.tree.map(lambda each: each[kept], states), (draws, scores.argmax())
 
     states, rounds = jax.lax.scan(one_round, first_states(table, segment, schedule), (keys, heats))
-    draws = jax.tree.map(lambda each: each[-1].swapaxes(0, 1), rounds[0])
+    tones, noise, snr, accepted = jax.tree.map(lambda each: each[-1].swapaxes(0, 1), rounds[0])
     best = jax.tree.map(lambda each: each[rounds[1][-1]], states)
-    return Run(*draws, moves, best.tones, *mean_sounds(segment, best.tones, best.snr))
+    sounds, amplitudes = mean_sounds(segment, best.tones, best.snr)
+    return Run(tones, noise, snr, accepted, moves, best.tones, sounds, amplitudes)

@@ -51,7 +51,7 @@ class Atoms(NamedTuple):
 
 
 def _cosine(turns: Float[Array, "*each"]) -> Float[Array, "*each"]:
-    """By its series, to 1e-10. XLA's own is ten times slower on a CPU, and would be most of a move."""
+    """By its series, to 1e-10. XLA's own is several times slower on a CPU."""
     square, total = (2 * np.pi * (turns - jnp.round(turns))) ** 2, jnp.zeros(())
     for order in range(20, -1, -2):
         total = 1 / math.factorial(order) - square * total

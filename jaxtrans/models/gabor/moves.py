@@ -7,7 +7,6 @@ drop out of every ratio. Pitch is in semitones, where an octave is a shift with 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

@@ -29,7 +29,7 @@ class Combs(NamedTuple):
         return _score(segment, self.inverse @ power, self.log_det)
 
     def log_proposal(self, segment: Segment, residual: Float[Array, "hop sample"]) -> Array:
-        """The chance of each cell: wide enough that a wrong note can be proposed, and so removed."""
+        """Each cell's chance: wide enough that a wrong note can be proposed, and so removed."""
         scores = self.scores(segment, _power(segment, residual))
         sharp = jax.nn.softmax(3 * (scores - scores.mean()) / (scores.std() + 1e-3))
         return jnp.log(0.8 * sharp + 0.2 / len(scores))

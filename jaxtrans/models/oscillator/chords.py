@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.parameters import Bank
 from jaxtrans.models.oscillator.scoring import Scoring
+from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian
 
 _MOST_ENTRIES = 2**28

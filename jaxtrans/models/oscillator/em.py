@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.parameters import Bank
+from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, Oscillators, both, condition, heard, struck
 
 _LEARNED = ("drive", "onset_variance", "noise")

@@ -15,10 +15,10 @@ from jaxtrans.core.progress import track
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.family import Arrays, Family, Lesson, Options
 from jaxtrans.models.oscillator import learning
-from jaxtrans.models.oscillator.parameters import Allowance, Instrument
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
 from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.windows import Search
+from jaxtrans.priors.generators import Allowance, Instrument
 from jaxtrans.priors.oscillators import Oscillators
 
 _RATE_HZ = 4000

@@ -12,9 +12,9 @@ from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY, pitch_to_hz
 from jaxtrans.core.progress import track
 from jaxtrans.models.family import Lesson
 from jaxtrans.models.oscillator import em
-from jaxtrans.models.oscillator.parameters import Instrument
 from jaxtrans.models.oscillator.switching import best_path
 from jaxtrans.models.oscillator.tracker import RATE_HZ
+from jaxtrans.priors.generators import Instrument
 
 _MOST_NOTES = 3
 _LENGTHS = (2048, 8192)  # samples; each compiles once

@@ -10,7 +10,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.contrib.control_flow import scan
 
-from jaxtrans.models.oscillator.parameters import Bank
+from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import both, heard
 
 

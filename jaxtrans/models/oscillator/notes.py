@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
+from jaxtrans.audio.level import velocity
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.tuning import mean_tuning
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.oscillator.onsets import onset_scores
-from jaxtrans.audio.level import velocity
 from jaxtrans.models.oscillator.tracker import BLOCK, BLOCK_S, RATE_HZ, SCORING, Frames, Grid
 
 _STEP_COST = 3.0  # squared semitones, summed over frames: more than half a cycle of wide vibrato

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtrans.core.note import Note
-from jaxtrans.models.oscillator.parameters import Bank
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.audio.level import velocity
+from jaxtrans.core.note import Note
+from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.shortlist import expected_spectra
 from jaxtrans.models.oscillator.windows import Search, Settled, settle, silence
+from jaxtrans.priors.generators import Bank
 
 
 def settle_all(

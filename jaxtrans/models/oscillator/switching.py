@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.parameters import Bank
+from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, condition, struck
 
 _MOST_WORK = 2e9  # covariance entries updated: about a minute

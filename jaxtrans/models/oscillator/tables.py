@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.parameters import Bank
+from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, struck
 
 _SETTLING_BLOCKS = 4

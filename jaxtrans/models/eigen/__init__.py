@@ -1,0 +1,1 @@
+"""The hierarchical eigeninstruments of Grindlay and Ellis (2011)."""
