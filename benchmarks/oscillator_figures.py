@@ -17,10 +17,10 @@ from numpyro import handlers
 from jaxtrans.models.oscillator.chords import chord_problem, improve, wander
 from jaxtrans.models.oscillator.model import melody, piano_roll
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.switching import best_path, forward
 from jaxtrans.models.oscillator.windows import Search
 from jaxtrans.priors.generators import Bank, Instrument
+from jaxtrans.priors.scoring import Scoring
 
 DRAWS, RATE_HZ = 100, 4000
 NUMBER = np.arange(1.0, 5)

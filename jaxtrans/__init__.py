@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from jaxtrans.core.beats import Alignment, Beats
     from jaxtrans.core.errors import JaxtransError, JaxtransWarning
     from jaxtrans.core.melody import Contour, Melody
     from jaxtrans.core.note import Note
@@ -17,8 +18,10 @@ if TYPE_CHECKING:
     from jaxtrans.core.transcription import Transcription
     from jaxtrans.formats.dispatch import load
     from jaxtrans.formats.profiles import load_profile
+    from jaxtrans.tasks.beats import beats
     from jaxtrans.tasks.chord import chord
     from jaxtrans.tasks.evaluate import evaluate
+    from jaxtrans.tasks.follow import follow
     from jaxtrans.tasks.learn import learn
     from jaxtrans.tasks.pitch import PitchTracker, pitch
     from jaxtrans.tasks.separate import Separation, separate
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Alignment",
+    "Beats",
     "Contour",
     "JaxtransError",
     "JaxtransWarning",
@@ -36,8 +41,10 @@ __all__ = [
     "Profile",
     "Separation",
     "Transcription",
+    "beats",
     "chord",
     "evaluate",
+    "follow",
     "learn",
     "load",
     "load_profile",
@@ -48,6 +55,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Alignment": "core.beats",
+    "Beats": "core.beats",
     "Contour": "core.melody",
     "JaxtransError": "core.errors",
     "JaxtransWarning": "core.errors",
@@ -57,8 +66,10 @@ _HOMES = {
     "Profile": "core.profile",
     "Separation": "tasks.separate",
     "Transcription": "core.transcription",
+    "beats": "tasks.beats",
     "chord": "tasks.chord",
     "evaluate": "tasks.evaluate",
+    "follow": "tasks.follow",
     "learn": "tasks.learn",
     "load": "formats.dispatch",
     "load_profile": "formats.profiles",

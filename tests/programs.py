@@ -15,7 +15,7 @@ def marginal_log_joint(program, parameters, audio, given, shock_shape, **setting
 
     still = sites(jnp.zeros(shock_shape))
     linear = jax.jacfwd(lambda shock: sites(shock)["audio"]["fn"].mean)(jnp.zeros(shock_shape))
-    linear, noise = linear.reshape(len(audio), -1), still["audio"]["fn"].variance
-    covariance = linear @ linear.T + noise * jnp.eye(len(audio))
+    linear, noise = linear.reshape(audio.size, -1), still["audio"]["fn"].variance.ravel()
+    covariance = linear @ linear.T + noise * jnp.eye(audio.size)
     prior = sum(still[name]["fn"].log_prob(value).sum() for name, value in given.items())
-    return prior + multivariate_normal.logpdf(audio, jnp.zeros(len(audio)), covariance)
+    return prior + multivariate_normal.logpdf(audio.ravel(), jnp.zeros(audio.size), covariance)

@@ -22,6 +22,7 @@ from jaxtrans.cli.options import (
     Model,
     Overwrite,
     Parts,
+    Performances,
     ProfileFile,
     Seed,
 )
@@ -73,6 +74,12 @@ def transcribe(
         str | None,
         Option(help="em, vb or gibbs (intensity, variance); greedy or metropolis (oscillator)."),
     ] = None,
+    onsets: Annotated[
+        Path | None, Option(help="Notes whose onsets are known (performance).")
+    ] = None,
+    tempo_map: Annotated[
+        bool, Option("--tempo-map", help="Give MIDI the beats and bars found.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Turn recordings into notes: X.wav becomes OUTPUT/X.mid."""
@@ -95,6 +102,8 @@ def transcribe(
         bends=bends,
         prior=prior,
         inference=inference,
+        onsets=onsets,
+        tempo_map=tempo_map,
     )
 
 
@@ -170,6 +179,41 @@ def separate(
         profile=profile,
         seed=seed,
     )
+
+
+@app.command()
+def beats(
+    inputs: Performances,
+    output: Folder = Path(),
+    formats: Annotated[
+        str, Option("--format", help="Also mid, musicxml or json, with beats.")
+    ] = "",
+    model: Model = None,
+    profile: ProfileFile = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find beats, downbeats and tempo, in X.beats.csv."""
+    run_each(
+        "beats",
+        inputs,
+        output,
+        ["beats.csv", *endings(formats)],
+        overwrite,
+        model=model,
+        profile=profile,
+    )
+
+
+@app.command()
+def follow(
+    inputs: Performances,
+    score: Annotated[Path, Option(help="MIDI or MusicXML.")],
+    output: Folder = Path(),
+    offline: Annotated[bool, Option("--offline", help="Use later input too.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Follow a performance through its score, in X.alignment.csv."""
+    run_each("follow", inputs, output, ["alignment.csv"], overwrite, score=score, offline=offline)
 
 
 @app.command()

@@ -13,7 +13,7 @@ from jaxtrans.formats.dispatch import check_format
 
 
 def endings(formats: str) -> list[str]:
-    names = list(dict.fromkeys(name.strip().lower() for name in formats.split(",")))
+    names = list(dict.fromkeys(name.strip().lower() for name in formats.split(",") if name.strip()))
     for name in names:
         check_format(name)
     return names

@@ -8,8 +8,9 @@ from typer import Argument, Option
 from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 
 Inputs = Annotated[list[Path], Argument(help="Audio files.")]
+Performances = Annotated[list[Path], Argument(help="Audio, or MIDI or other files of notes.")]
 Folder = Annotated[Path, Option("-o", "--output", help="The folder for results.")]
-Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,png.")]
+Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,musicxml,png.")]
 Model = Annotated[
     str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)
 ]

@@ -8,6 +8,7 @@ from importlib import import_module
 import numpy as np
 from jaxtyping import Int
 
+from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
 
@@ -22,6 +23,7 @@ class Transcription:
         model: The model's name; empty for notes from elsewhere.
         tuning_cents: How far the recording lies from A4 = 440 Hz.
         posterior: Named arrays. Each model's page under docs/ lists its own.
+        beats: The beats and bars, if they were asked for.
         samples: Other transcriptions of the same audio, drawn from the posterior.
     """
 
@@ -32,6 +34,7 @@ class Transcription:
     tuning_cents: float = 0.0
     posterior: Mapping[str, np.ndarray] = field(default_factory=dict)
     samples: Sequence[Sequence[Note]] = ()
+    beats: Beats | None = None
 
     def __post_init__(self) -> None:
         notes = tuple(sorted(self.notes))
@@ -55,6 +58,7 @@ class Transcription:
         plain = ("notes", "duration_s", "model", "tuning_cents", "samples")
         return (
             all(getattr(self, name) == getattr(other, name) for name in plain)
+            and np.array_equal(*(np.hstack(each.beats or [0]) for each in (self, other)))
             and self.posterior.keys() == other.posterior.keys()
             and all(np.array_equal(a, other.posterior[name]) for name, a in self.posterior.items())
         )
@@ -70,6 +74,8 @@ class Transcription:
         return roll
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a ``.mid``, ``.csv``, ``.json`` or ``.png`` file, whole or not at all."""
+        """Write the format that the name ends in, whole or not at all; docs/formats.md has them."""
         # Looked up late, so that core/ imports nothing above it.
-        import_module("jaxtrans.formats.dispatch").save(self, path, overwrite=overwrite)
+        timed = os.fspath(path).lower().endswith((".musicxml", ".beats.csv"))
+        whole = import_module("jaxtrans").beats(self) if timed and self.beats is None else self
+        import_module("jaxtrans.formats.dispatch").save(whole, path, overwrite=overwrite)

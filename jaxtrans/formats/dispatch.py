@@ -3,19 +3,26 @@
 import os
 from pathlib import Path
 
+import numpy as np
+from typing_extensions import TypeIs
+
 from jaxtrans.core.errors import JaxtransError, import_extra, naming
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
-from jaxtrans.formats.midi import decode_midi, encode_midi
+from jaxtrans.formats.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES
+from jaxtrans.formats.midi import decode_midi, decode_tempos, encode_midi
+from jaxtrans.formats.notation import encode_musicxml, musicxml_to_midi
 from jaxtrans.formats.plot import encode_png
 from jaxtrans.formats.table import decode_csv, encode_csv
 
+_SCORES = ("musicxml", "mxl", "xml")
 ENCODERS = {
     "mid": encode_midi,
     "midi": encode_midi,
     "csv": encode_csv,
     "json": encode_json,
+    "musicxml": encode_musicxml,
     "png": encode_png,
 }
 DECODERS = {
@@ -25,7 +32,8 @@ DECODERS = {
     "midi": decode_midi,
     "tsv": decode_csv,
     "txt": decode_csv,
-}
+} | dict.fromkeys(_SCORES, decode_midi)
+_EXTRAS = {"png": ("matplotlib", "plot"), "musicxml": ("music21", "notation")}
 
 Notes = Transcription | str | os.PathLike[str]
 
@@ -37,26 +45,55 @@ def extension(path: Path) -> str:
 def check_format(name: str) -> None:
     if name not in ENCODERS:
         raise JaxtransError(f"cannot write the format {name!r}; choose from {', '.join(ENCODERS)}")
-    if name == "png":
-        import_extra("matplotlib", "plot")
+    if name in _EXTRAS:
+        import_extra(*_EXTRAS[name])
 
 
 def save(transcription: Transcription, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     path = Path(path)
+    if transcription.beats and path.name.lower().endswith(".beats.csv"):
+        transcription.beats.save(path, overwrite=overwrite)
+        return
     check_format(extension(path))
     atomic.write(path, ENCODERS[extension(path)](transcription), overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> Transcription:
-    """Read notes from a MIDI, CSV or JSON file."""
-    path = Path(path)
+    """Read notes from a MIDI, CSV, JSON or MusicXML file."""
     with naming(path):
-        if extension(path) not in DECODERS:
-            path.stat()
-            raise JaxtransError(f"notes are read from files that end in {', '.join(DECODERS)}")
-        if not (data := path.read_bytes()):
-            raise JaxtransError("the file is empty")
-        return DECODERS[extension(path)](data)
+        data = _read(Path(path))
+        return DECODERS[extension(Path(path))](data)
+
+
+def _read(path: Path) -> bytes:
+    """MusicXML comes back as MIDI."""
+    size, largest = (
+        path.stat().st_size,
+        LARGEST_NOTES_BYTES if extension(path) == "json" else LARGEST_SCORE_BYTES,
+    )
+    if extension(path) not in DECODERS:
+        raise JaxtransError(f"notes are read from files that end in {', '.join(DECODERS)}")
+    if size > largest:
+        raise JaxtransError(f"the file is over {largest >> 20} MB, too large for a list of notes")
+    if not (data := path.read_bytes()):
+        raise JaxtransError("the file is empty")
+    return musicxml_to_midi(data) if extension(path) in _SCORES else data
+
+
+def written_bpm(score: Notes, time_s: np.ndarray) -> np.ndarray:
+    """A score's own tempo, in quarter notes; 120 where its format has none."""
+    tempos = [(0.0, 120.0)]
+    if not isinstance(score, Transcription) and DECODERS[extension(Path(score))] is decode_midi:
+        tempos = decode_tempos(_read(Path(score)))
+    starts_s, bpm = np.array(tempos).T
+    return bpm[(np.searchsorted(starts_s, time_s, "right") - 1).clip(0)]
+
+
+def is_notes(source: object) -> TypeIs[Notes]:
+    """Whether something that may be audio is notes instead."""
+    if isinstance(source, str | os.PathLike):
+        return extension(Path(source)) in DECODERS
+    return isinstance(source, Transcription)
 
 
 def as_transcription(notes: Notes) -> Transcription:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
@@ -19,6 +20,7 @@ VERSION = 1
 
 
 def encode_json(transcription: Transcription) -> bytes:
+    beats = transcription.beats
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -28,6 +30,8 @@ def encode_json(transcription: Transcription) -> bytes:
         "notes": [asdict(note) for note in transcription.notes],
         "samples": [[asdict(note) for note in draw] for draw in transcription.samples],
         "posterior": {name: _pack(array) for name, array in transcription.posterior.items()},
+        "beats": beats
+        and {name: np.asarray(each).tolist() for name, each in beats._asdict().items()},
     }
     return (json.dumps(document, ensure_ascii=False) + "\n").encode()
 
@@ -43,11 +47,18 @@ def decode_json(data: bytes) -> Transcription:
             tuning_cents=float(document["tuning_cents"]),
             posterior={name: _unpack(array) for name, array in document["posterior"].items()},
             samples=[[Note(**note) for note in draw] for draw in document["samples"]],
+            beats=_beats(**document["beats"]) if document.get("beats") else None,
         )
     except KeyError as error:
         raise JaxtransError(f"the transcription has no {error} field") from error
-    except (ValueError, TypeError, AttributeError, RecursionError, zlib.error) as error:
+    except (ValueError, TypeError, AttributeError, IndexError, RecursionError, zlib.error) as error:
         raise JaxtransError(f"not a readable JSON transcription ({error})") from error
+
+
+def _beats(metre: list[int], **columns: list[float]) -> Beats:
+    return Beats(
+        **{name: np.array(each) for name, each in columns.items()}, metre=(metre[0], metre[1])
+    )
 
 
 def _pack(array: np.ndarray) -> dict[str, Any]:

@@ -12,10 +12,8 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.instruments import instrument_of, program_of
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.tempo import TICKS_PER_QUARTER, USUAL_TEMPO_US, Clock, clock
 
-_TICKS_PER_BEAT = 960
-_TEMPO_US = 500_000
-_TICKS_PER_S = _TICKS_PER_BEAT * 1e6 / _TEMPO_US
 _DRUMS = 9
 _CHANNELS = [channel for channel in range(16) if channel != _DRUMS]
 _WHEEL_CENTS = 200  # the General MIDI range of the pitch wheel
@@ -26,25 +24,28 @@ _OFF, _CENTRE, _BEND, _ON = range(4)
 
 
 def encode_midi(transcription: Transcription) -> bytes:
-    """A type 1 file with a named track for each instrument."""
+    """A type 1 file with a named track for each instrument, and a tempo map if there are beats."""
     parts = defaultdict(list)
     for note in transcription.notes:
         parts[note.instrument].append(note)
-    file = mido.MidiFile(ticks_per_beat=_TICKS_PER_BEAT, charset="utf-8")
-    file.add_track().append(mido.MetaMessage("set_tempo", tempo=_TEMPO_US))
+    file = mido.MidiFile(ticks_per_beat=TICKS_PER_QUARTER, charset="utf-8")
+    ticks, conductor = clock(transcription.beats)
+    file.tracks.append(conductor)
     for (name, notes), first in zip(parts.items(), cycle(range(len(_CHANNELS)))):
-        file.tracks.append(_track(name, notes, _CHANNELS[first :: len(parts)]))
+        file.tracks.append(_track(name, notes, _CHANNELS[first :: len(parts)], ticks))
     data = io.BytesIO()
     file.save(file=data)
     return data.getvalue()
 
 
-def _track(name: str, notes: Sequence[Note], channels: Sequence[int]) -> mido.MidiTrack:
+def _track(
+    name: str, notes: Sequence[Note], channels: Sequence[int], ticks: Clock
+) -> mido.MidiTrack:
     placed = list(_place(notes, channels))
     track = mido.MidiTrack([mido.MetaMessage("track_name", name=name)])
     for channel in sorted({channel for _, channel, _ in placed}):
         track.append(mido.Message("program_change", channel=channel, program=program_of(name)))
-    events = [event for each in placed for event in _events(*each)]
+    events = [event for each in placed for event in _events(*each, ticks)]
     now = 0
     for tick, _, message in sorted(events, key=lambda event: event[:2]):
         message.time, now = tick - now, tick
@@ -71,15 +72,17 @@ def _place(notes: Sequence[Note], channels: Sequence[int]) -> Iterator[tuple[Not
             yield note, channels[0], False
 
 
-def _events(note: Note, channel: int, bent: bool) -> Iterator[tuple[int, int, mido.Message]]:
-    start = max(0, round(note.onset_s * _TICKS_PER_S))
-    stop = max(start + 1, round(note.offset_s * _TICKS_PER_S))
+def _events(
+    note: Note, channel: int, bent: bool, ticks: Clock
+) -> Iterator[tuple[int, int, mido.Message]]:
+    start = max(0, ticks(note.onset_s))
+    stop = max(start + 1, ticks(note.offset_s))
     key = {"channel": channel, "note": note.pitch}
     yield start, _ON, mido.Message("note_on", velocity=note.velocity, **key)
     yield stop, _OFF, mido.Message("note_off", **key)
     if bent and note.bends:
         for after_s, cents in note.bends:
-            tick = min(max(start, round((note.onset_s + after_s) * _TICKS_PER_S)), stop - 1)
+            tick = min(max(start, ticks(note.onset_s + after_s)), stop - 1)
             wheel = max(-8192, min(8191, round(8192 * cents / _WHEEL_CENTS)))
             yield tick, _BEND, mido.Message("pitchwheel", channel=channel, pitch=wheel)
         yield stop, _CENTRE, mido.Message("pitchwheel", channel=channel, pitch=0)
@@ -136,17 +139,27 @@ class _Channel:
             self.notes.append(note)
 
 
-def decode_midi(data: bytes) -> Transcription:
-    """Pitched notes as they sound: through tempo changes and the sustain pedal, without drums."""
+def _open(data: bytes) -> mido.MidiFile:
     try:
         file = mido.MidiFile(file=io.BytesIO(data), clip=True)
     except (OSError, EOFError, ValueError, IndexError, KeyError, mido.KeySignatureError) as error:
         raise JaxtransError(f"not a readable MIDI file ({str(error) or 'cut short'})") from error
     if file.type == 2 or file.ticks_per_beat <= 0:
         raise JaxtransError("only MIDI files of type 0 or 1, timed in beats, can be read")
+    return file
+
+
+def decode_tempos(data: bytes) -> list[tuple[float, float]]:
+    """Each tempo's time in seconds, and its quarter notes a minute."""
+    changes = [(t, m.tempo) for t, m, _ in _timeline(_open(data)) if m.type == "set_tempo"]
+    return [(time_s, 6e7 / max(us, 1)) for time_s, us in [(0.0, USUAL_TEMPO_US), *changes]]
+
+
+def decode_midi(data: bytes) -> Transcription:
+    """Pitched notes as they sound: through tempo changes and the sustain pedal, without drums."""
     channels: defaultdict[int, _Channel] = defaultdict(_Channel)
     time_s = 0.0
-    for time_s, message, track_name in _timeline(file):
+    for time_s, message, track_name in _timeline(_open(data)):
         if not message.is_meta and getattr(message, "channel", _DRUMS) != _DRUMS:
             channels[message.channel].receive(message, time_s, track_name)
     for channel in channels.values():
@@ -164,7 +177,7 @@ def _timeline(file: mido.MidiFile) -> Iterator[tuple[float, mido.Message, str | 
         for message in track:
             tick += message.time
             events.append((tick, message, name))
-    now, time_s, tempo_us = 0, 0.0, _TEMPO_US
+    now, time_s, tempo_us = 0, 0.0, USUAL_TEMPO_US
     for tick, message, name in sorted(events, key=lambda event: event[0]):
         now, time_s = tick, time_s + mido.tick2second(tick - now, file.ticks_per_beat, tempo_us)
         if message.type == "set_tempo":

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.profile import Profile
 from jaxtrans.formats import atomic
+from jaxtrans.formats.limits import LARGEST_PROFILE_BYTES
 from jaxtrans.formats.versions import check_header
 
 FORMAT = "jaxtrans.profile"
 VERSION = 1
 SHIPPED = Path(__file__).parents[1] / "data"
-_LARGEST_BYTES = 256 * 2**20
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str], *, overwrite: bool) -> None:
@@ -51,8 +51,8 @@ def shipped_arrays(model: str) -> dict[str, np.ndarray]:
 
 
 def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
-    if sum(member.file_size for member in archive.infolist()) > _LARGEST_BYTES:
-        raise JaxtransError(f"the profile unpacks to more than {_LARGEST_BYTES >> 20} MB")
+    if sum(member.file_size for member in archive.infolist()) > LARGEST_PROFILE_BYTES:
+        raise JaxtransError(f"the profile unpacks to more than {LARGEST_PROFILE_BYTES >> 20} MB")
     return {
         name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
         for name in archive.namelist()

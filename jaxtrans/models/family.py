@@ -24,6 +24,7 @@ MODELS = {
     "oscillator": "jaxtrans.models.oscillator.family:OSCILLATOR",
     "gabor": "jaxtrans.models.gabor.family:GABOR",
     "eigen": "jaxtrans.models.eigen.family:EIGEN",
+    "performance": "jaxtrans.models.performance.family:PERFORMANCE",
 }
 
 Arrays = Mapping[str, np.ndarray]
@@ -50,6 +51,7 @@ class Options:
     bends: bool = False
     prior: str | None = None
     inference: str | None = None
+    onsets: tuple[float, ...] | None = None
     parts: tuple[str, ...] = ()  # each one's instrument or family, or empty if that is unknown
 
     def __post_init__(self) -> None:
@@ -111,6 +113,10 @@ class Family:
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         """Notes from the prior."""
         raise JaxtransError(f"the {self.name} model has no prior over pieces; give it notes")
+
+    def perform(self, score: Transcription, seed: int) -> Transcription:
+        """The notes as they would be played; by default, as written."""
+        return score
 
     def synth(
         self, score: Transcription, arrays: Arrays, seed: int

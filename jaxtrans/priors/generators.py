@@ -1,17 +1,20 @@
 """An instrument in physical units, and the bank of generators that plays it at a sample rate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxtrans.audio.resample import PASSBAND
+from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.transcription import Transcription
 from jaxtrans.priors.oscillators import Oscillators
 
 NUM_HARMONICS = 16
@@ -73,6 +76,22 @@ class Instrument(NamedTuple):
         """Each harmonic's variance just after the attack."""
         spent = -np.expm1(-2 * self.decay_per_s * _TYPICAL_AGE_S)
         return self.onset_variance * (1 - spent) + self.drive_per_s * spent / (2 * self.decay_per_s)
+
+    def play(
+        self,
+        rng: np.random.Generator,
+        score: Transcription,
+        effect: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> Float[np.ndarray, " sample"]:
+        """A draw of the notes at the analysis rate, each passed through ``effect``."""
+        bank = jax.device_get(self.bank(np.arange(128), RATE_HZ, 1.0))
+        audio = rng.normal(0, np.sqrt(self.noise), round(score.duration_s * RATE_HZ))
+        for note in score:
+            start, stop = (max(0, round(t * RATE_HZ)) for t in (note.onset_s, note.offset_s))
+            angle, held, muted, drive, variance = (each[note.pitch] for each in bank[:5])
+            sound = effect(Oscillators(angle, held, drive).play(rng, variance, stop - start, muted))
+            audio[start:][: len(sound)] += (note.velocity / 90) ** 2 * sound[: len(audio[start:])]
+        return audio
 
     def bank(
         self, pitches: Float[np.ndarray, " pitch"], rate_hz: float, switches_per_s: ArrayLike

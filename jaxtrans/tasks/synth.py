@@ -59,6 +59,6 @@ def synth(
     played = family.draw_notes(arrays, length_s, seed) if score is None else score.notes
     if len(on_keyboard(played)) < len(played):
         raise JaxtransError("synth plays only the 88 keys, MIDI pitches 21 to 108")
-    score = Transcription(played, duration_s=length_s, model=name)
-    audio = family.synth(score, arrays, seed)[: round(length_s * RATE_HZ)]
+    score = family.perform(Transcription(played, duration_s=length_s, model=name), seed)
+    audio = family.synth(score, arrays, seed)[: round(score.duration_s * RATE_HZ)]
     return Synthesis(0.9 * audio / (np.abs(audio).max(initial=0) or 1), RATE_HZ, score)

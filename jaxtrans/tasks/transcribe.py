@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.errors import JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, JaxtransWarning
 from jaxtrans.core.instruments import parse_parts
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
+from jaxtrans.models.performance.metre import find_beats
 from jaxtrans.tasks.parameters import Choice, ProfileSource, choose
 from jaxtrans.tasks.parts import with_parts
 
@@ -33,6 +35,8 @@ def transcribe(
     bends: bool = False,
     prior: str | None = None,
     inference: str | None = None,
+    onsets: Notes | Sequence[float] | None = None,
+    tempo_map: bool = False,
 ) -> Transcription:
     """Transcribe a recording.
 
@@ -53,6 +57,8 @@ def transcribe(
             ``chord`` (``gabor``); ``hpet``, ``pet`` or ``nmf`` (``eigen``).
         inference: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``); ``greedy`` or
             ``metropolis`` (``oscillator``).
+        onsets: Known onsets, as notes or as seconds (``performance``).
+        tempo_map: Also find the ``beats``, which MIDI then follows.
 
     Raises:
         JaxtransError: The audio, the profile or an option cannot be used.
@@ -70,12 +76,25 @@ def transcribe(
         bends=bends,
         prior=prior,
         inference=inference,
+        onsets=_seconds(onsets),
         parts=parse_parts(instruments, parts),
     )
     choice = choose(model, profile)
     choice.family.check(options)
     with Recording(audio, rate) as recording:
-        return find_notes(recording, choice, options)
+        result = find_notes(recording, choice, options)
+    if tempo_map:
+        try:
+            return replace(result, beats=find_beats(result.notes))
+        except JaxtransError as error:
+            warnings.warn(f"{recording.name}: {error}", JaxtransWarning, stacklevel=2)
+    return result
+
+
+def _seconds(onsets: Notes | Sequence[float] | None) -> tuple[float, ...] | None:
+    if is_notes(onsets):
+        return tuple(note.onset_s for note in as_transcription(onsets))
+    return None if onsets is None else tuple(map(float, onsets))
 
 
 def find_notes(recording: Recording, choice: Choice, options: Options) -> Transcription:

@@ -15,11 +15,11 @@ from jaxtrans.models.oscillator import em
 from jaxtrans.models.oscillator.chords import chord_problem, improve, wander
 from jaxtrans.models.oscillator.model import melody, piano_roll
 from jaxtrans.models.oscillator.onsets import onset_scores
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.switching import best_path, forward
 from jaxtrans.models.oscillator.tables import tabulate
 from jaxtrans.models.oscillator.trellis import Rules, advance, silence
 from jaxtrans.priors.generators import Instrument
+from jaxtrans.priors.scoring import Scoring
 
 pytestmark = pytest.mark.usefixtures("float64")
 AUDIO = np.array([0.1, 1.9, -0.7, -1.4, 0.2, 0.0])

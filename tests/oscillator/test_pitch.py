@@ -5,10 +5,10 @@ from sounds import RATE, TUNE, assert_same_notes, play, tone
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.tables import tabulate
 from jaxtrans.models.oscillator.trellis import Rules, advance, silence
 from jaxtrans.priors.generators import Allowance, Instrument
+from jaxtrans.priors.scoring import Scoring
 
 RANGE = {"lowest_pitch": 45, "highest_pitch": 72}
 

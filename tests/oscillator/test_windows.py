@@ -3,11 +3,11 @@ import numpy as np
 
 from jaxtrans.models.oscillator.chords import chord_problem
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.shortlist import expected_spectra
 from jaxtrans.models.oscillator.windows import Search, settle, silence
 from jaxtrans.priors.generators import Instrument
 from jaxtrans.priors.oscillators import condition, struck
+from jaxtrans.priors.scoring import Scoring
 
 PITCHES = np.array([57, 64, 70, 75])
 BANK = Instrument.generic(2)._replace(noise=np.array(1e-3)).bank(PITCHES, 4000, 1e-3)

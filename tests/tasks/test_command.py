@@ -102,7 +102,9 @@ def test_synth_learn_transcribe_evaluate(run):
     assert json.loads(run("evaluate draw.notes.csv draw.mid")[1])["note_f"] > 0.6
 
 
-@pytest.mark.parametrize("name", ["transcribe", "learn", "synth", "pitch", "chord", "separate"])
+@pytest.mark.parametrize(
+    "name", ["transcribe", "learn", "synth", "pitch", "chord", "separate", "beats", "follow"]
+)
 def test_commands_and_functions_have_the_same_options_and_defaults(name):
     command, function = (
         inspect.signature(getattr(owner, name)).parameters for owner in (app, jaxtrans)

@@ -10,7 +10,7 @@ from jaxtrans.models.family import MODELS
 every_model = pytest.mark.parametrize("model", MODELS)
 
 
-@every_model
+@pytest.mark.parametrize("model", sorted(MODELS.keys() - {"performance"}))  # it has two voices
 def test_a_flat_tune_is_found_with_its_tuning(model):
     found = jaxtrans.transcribe(play(TUNE, cents=-40, slope=2.2), RATE, model=model)
     assert_same_notes(found, TUNE, offset_s=0.15)

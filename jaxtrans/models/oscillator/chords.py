@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian
+from jaxtrans.priors.scoring import Scoring
 
 _MOST_ENTRIES = 2**28
 

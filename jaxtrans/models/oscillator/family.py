@@ -7,19 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.progress import track
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.family import Arrays, Family, Lesson, Options
 from jaxtrans.models.oscillator import learning
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.windows import Search
 from jaxtrans.priors.generators import Allowance, Instrument
-from jaxtrans.priors.oscillators import Oscillators
+from jaxtrans.priors.scoring import Scoring
 
 _RATE_HZ = 4000
 _PITCHES = np.arange(28, 93)  # those whose fundamental the rate can carry
@@ -78,17 +75,7 @@ class Oscillator(Family):
     def synth(
         self, score: Transcription, arrays: Arrays, seed: int
     ) -> Float[np.ndarray, " sample"]:
-        rng, instrument = np.random.default_rng(seed), Instrument.from_arrays(arrays)
-        bank = instrument.bank(np.arange(LOWEST_KEY, HIGHEST_KEY + 1), RATE_HZ, 1.0)
-        audio = rng.normal(0, np.sqrt(instrument.noise), round(score.duration_s * RATE_HZ))
-        for note in score:
-            start, stop = (max(0, round(t * RATE_HZ)) for t in (note.onset_s, note.offset_s))
-            angle, held, muted, drive, variance = (
-                np.asarray(a)[note.pitch - LOWEST_KEY] for a in bank[:5]
-            )
-            sound = Oscillators(angle, held, drive).play(rng, variance, stop - start, muted)
-            audio[start:][: len(sound)] += (note.velocity / 90) ** 2 * sound[: len(audio[start:])]
-        return audio
+        return Instrument.from_arrays(arrays).play(np.random.default_rng(seed), score)
 
 
 OSCILLATOR = Oscillator()

@@ -6,8 +6,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.priors.generators import Bank
+from jaxtrans.priors.scoring import Scoring
 
 
 @precise()

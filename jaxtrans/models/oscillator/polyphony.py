@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 
 from jaxtrans.audio.level import velocity
 from jaxtrans.core.note import Note
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.shortlist import expected_spectra
 from jaxtrans.models.oscillator.windows import Search, Settled, settle, silence
 from jaxtrans.priors.generators import Bank
+from jaxtrans.priors.scoring import Scoring
 
 
 def settle_all(

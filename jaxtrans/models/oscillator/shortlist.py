@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.priors.generators import Bank
+from jaxtrans.priors.scoring import Scoring
 
 
 def _spectrum(sound: Float[Array, "*each sample"]) -> Array:

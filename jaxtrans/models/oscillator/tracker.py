@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 from jaxtrans.audio.resample import Resampler
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.tables import Tables, tabulate
 from jaxtrans.models.oscillator.trellis import Rules, Steps, advance, silence
 from jaxtrans.priors.generators import Allowance, Bank, Instrument
+from jaxtrans.priors.scoring import Scoring
 
 RATE_HZ = 8000
 BLOCK = 80

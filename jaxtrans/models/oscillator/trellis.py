@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.tables import Tables, pairs, quadratic_form
 from jaxtrans.priors.generators import Bank
+from jaxtrans.priors.scoring import Scoring
 
 
 class Rules(NamedTuple):

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.kernels import precise
 from jaxtrans.models.oscillator.chords import Problem, improve, wander
-from jaxtrans.models.oscillator.scoring import Scoring
 from jaxtrans.models.oscillator.shortlist import likely_chord
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, Stretch, struck
+from jaxtrans.priors.scoring import Scoring
 
 
 @dataclass(frozen=True)

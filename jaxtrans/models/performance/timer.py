@@ -1,0 +1,39 @@
+"""The score prior and the timer (Section 2.1). Score time is in beats."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrans.core.arrays import AnyArray
+
+
+class Timer(NamedTuple):
+    """It takes a step once a block; a block of one sample is the paper's."""
+
+    step_s: float
+    gaps: Float[AnyArray, " gap"] = np.array([0, 0.25, 0.5, 1, 1.5, 2, 4])  # from note to note
+    gap_chances: Float[AnyArray, " gap"] = np.array([0.1, 0.15, 0.25, 0.3, 0.05, 0.1, 0.05])
+    mean_duration: float = 1.0  # durations are gamma, of shape two
+    first_period: tuple[float, float] = (-1.0, 0.3)  # the mean and spread of log2 seconds a beat
+    wander: float = 0.1  # the spread of its walk after a second
+    accuracy: float = 40.0  # the sigmoid's slope
+    readiness: float = 0.3  # the chance of an onset that is overdue; the paper's is one
+    stray: float = 1e-4  # and of one that is not yet due
+    resync: float = 1.0  # how far an onset pulls the pointer to its note; the paper's is zero
+
+    def advance(self, period: Array, shock: Array) -> tuple[Array, Array]:
+        """The next log period, and the beats that pass."""
+        period = period + self.wander * jnp.sqrt(self.step_s) * shock
+        return period, self.step_s * 2**-period
+
+    def onset_chance(self, ahead: Float[Array, "*each"]) -> Float[Array, "*each"]:
+        """``ahead`` is how far the pointer has passed the next note."""
+        return self.stray + (self.readiness - self.stray) * jax.nn.sigmoid(self.accuracy * ahead)
+
+    def log_lasting(self, beats: Float[Array, "*each"]) -> Float[Array, "*each"]:
+        """The log chance that a note's duration is longer."""
+        scaled = 2 * beats / self.mean_duration
+        return jnp.log1p(scaled) - scaled
