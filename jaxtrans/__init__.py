@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jaxtrans.core.beats import Alignment, Beats
     from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+    from jaxtrans.core.event import Event
     from jaxtrans.core.melody import Contour, Melody
     from jaxtrans.core.note import Note
     from jaxtrans.core.profile import Profile
@@ -20,11 +21,13 @@ if TYPE_CHECKING:
     from jaxtrans.formats.profiles import load_profile
     from jaxtrans.tasks.beats import beats
     from jaxtrans.tasks.chord import chord
+    from jaxtrans.tasks.collection.batch import Report, batch
     from jaxtrans.tasks.evaluate import evaluate
     from jaxtrans.tasks.follow import follow
     from jaxtrans.tasks.learn import learn
     from jaxtrans.tasks.pitch import PitchTracker, pitch
     from jaxtrans.tasks.separate import Separation, separate
+    from jaxtrans.tasks.stream import Stream
     from jaxtrans.tasks.synth import synth
     from jaxtrans.tasks.transcribe import transcribe
 
@@ -33,14 +36,18 @@ __all__ = [
     "Alignment",
     "Beats",
     "Contour",
+    "Event",
     "JaxtransError",
     "JaxtransWarning",
     "Melody",
     "Note",
     "PitchTracker",
     "Profile",
+    "Report",
     "Separation",
+    "Stream",
     "Transcription",
+    "batch",
     "beats",
     "chord",
     "evaluate",
@@ -58,14 +65,18 @@ _HOMES = {
     "Alignment": "core.beats",
     "Beats": "core.beats",
     "Contour": "core.melody",
+    "Event": "core.event",
     "JaxtransError": "core.errors",
     "JaxtransWarning": "core.errors",
     "Melody": "core.melody",
     "Note": "core.note",
     "PitchTracker": "tasks.pitch",
     "Profile": "core.profile",
+    "Report": "tasks.collection.batch",
     "Separation": "tasks.separate",
+    "Stream": "tasks.stream",
     "Transcription": "core.transcription",
+    "batch": "tasks.collection.batch",
     "beats": "tasks.beats",
     "chord": "tasks.chord",
     "evaluate": "tasks.evaluate",

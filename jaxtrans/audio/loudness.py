@@ -1,7 +1,5 @@
 """The spectrogram that the template models explain: log-frequency magnitudes, compressed."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import bin_pitches, log_frequency_filters, magnitude, stft
+from jaxtrans.core.kernels import precise
 from jaxtrans.core.pitch import pitch_to_hz
 
 WINDOW = 2048
@@ -48,7 +47,7 @@ class Analyser:
         )
 
 
-@partial(jax.jit, static_argnames="hop")
+@precise("hop")
 def _counts(
     samples: Float[Array, " sample"], filters: Array, hop: int
 ) -> Float[Array, "frame bin"]:

@@ -10,7 +10,7 @@ import soxr
 from jaxtyping import Float
 
 from jaxtrans.audio import tuning
-from jaxtrans.audio.decode import Block, Source, check_rate, decode, describe
+from jaxtrans.audio.decode import Block, Source, decode, describe
 from jaxtrans.audio.level import BLOCK, block_levels, loud_level
 from jaxtrans.audio.resample import resample
 from jaxtrans.audio.spectrogram import RATE_HZ
@@ -88,7 +88,6 @@ def _mono(blocks: Iterator[Block]) -> Iterator[Block]:
     """The mean of the channels, with any that opposes the loudest one turned over."""
     products, position = np.zeros(()), 0
     for block, rate in blocks:
-        check_rate(rate)
         if not np.isfinite(block).all():
             first = position + np.argmin(np.isfinite(block).all(axis=1))
             raise JaxtransError(f"the audio has NaN or infinite samples, from {first / rate:.3f} s")

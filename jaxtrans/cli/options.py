@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 
-Inputs = Annotated[list[Path], Argument(help="Audio files.")]
+Inputs = Annotated[list[Path], Argument(help="Audio files, or folders of them.")]
 Performances = Annotated[list[Path], Argument(help="Audio, or MIDI or other files of notes.")]
 Folder = Annotated[Path, Option("-o", "--output", help="The folder for results.")]
 Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,musicxml,png.")]
@@ -24,4 +24,7 @@ Parts = Annotated[int | None, Option(help="How many parts, if their instruments 
 Seed = Annotated[int, Option(help="Fixes whatever is drawn at random.")]
 Lowest = Annotated[int, Option(help="The lowest MIDI pitch to report.")]
 Highest = Annotated[int, Option(help="The highest MIDI pitch to report.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Redo the work, and replace any output.")]
+Workers = Annotated[int, Option(help="How many local processes share the files.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to share them.")]
+Device = Annotated[str | None, Option(help="auto, cpu, gpu or tpu; prints what was used.")]

@@ -58,7 +58,7 @@ class Transcription:
         plain = ("notes", "duration_s", "model", "tuning_cents", "samples")
         return (
             all(getattr(self, name) == getattr(other, name) for name in plain)
-            and np.array_equal(*(np.hstack(each.beats or [0]) for each in (self, other)))
+            and np.array_equal(np.hstack(self.beats or [0]), np.hstack(other.beats or [0]))
             and self.posterior.keys() == other.posterior.keys()
             and all(np.array_equal(a, other.posterior[name]) for name, a in self.posterior.items())
         )

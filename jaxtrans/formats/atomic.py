@@ -2,6 +2,8 @@
 
 import os
 import secrets
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from jaxtrans.core.errors import JaxtransError, naming
@@ -23,18 +25,29 @@ def check_free(path: Path, *, overwrite: bool) -> None:
 
 def write(path: Path, data: bytes, *, overwrite: bool) -> None:
     check_free(path, overwrite=overwrite)
-    with naming(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{secrets.token_hex(8)}.partial")
-        try:
-            with partial.open("xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            if overwrite or not _link(partial, path):
-                partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+    write_all({path: data}, path.with_name(f".{secrets.token_hex(8)}"), [path] if overwrite else [])
+
+
+def write_all(files: Mapping[Path, bytes], scratch: Path, replacing: Collection[Path]) -> None:
+    """Each file is first written beside ``scratch``, and none takes its name until all are."""
+    partials = {path: Path(f"{scratch}.{index}.partial") for index, path in enumerate(files)}
+    try:
+        for path, data in files.items():
+            with naming(path):
+                scratch.parent.mkdir(parents=True, exist_ok=True)
+                partials[path].unlink(missing_ok=True)  # a killed run may have left it linked
+                with partials[path].open("xb") as file:
+                    file.write(data)
+                    file.flush()
+                    os.fsync(file.fileno())
+        for path, partial in partials.items():
+            with naming(path):
+                if path in replacing or not _link(partial, path):
+                    partial.replace(path)
+    finally:
+        for partial in partials.values():
+            with suppress(OSError):
+                partial.unlink()
 
 
 def _link(partial: Path, path: Path) -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 from typing_extensions import TypeIs
 
 from jaxtrans.core.errors import JaxtransError, import_extra, naming
+from jaxtrans.core.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES, LONGEST_S
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
-from jaxtrans.formats.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES
 from jaxtrans.formats.midi import decode_midi, decode_tempos, encode_midi
 from jaxtrans.formats.notation import encode_musicxml, musicxml_to_midi
 from jaxtrans.formats.plot import encode_png
@@ -62,7 +62,12 @@ def load(path: str | os.PathLike[str]) -> Transcription:
     """Read notes from a MIDI, CSV, JSON or MusicXML file."""
     with naming(path):
         data = _read(Path(path))
-        return DECODERS[extension(Path(path))](data)
+        notes = DECODERS[extension(Path(path))](data)
+        if max([notes.duration_s, *(-note.onset_s for note in notes)]) > LONGEST_S:
+            raise JaxtransError(
+                f"the notes last longer than the limit of {LONGEST_S // 3600} hours"
+            )
+        return notes
 
 
 def _read(path: Path) -> bytes:

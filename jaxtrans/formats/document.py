@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 import zlib
 from dataclasses import asdict
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.limits import LARGEST_NOTES_BYTES
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.table import decode_text
@@ -40,6 +42,10 @@ def decode_json(data: bytes) -> Transcription:
     try:
         document = json.loads(decode_text(data))
         check_header(document, FORMAT, VERSION)
+        if sum(map(_size, document["posterior"].values())) > LARGEST_NOTES_BYTES:
+            raise JaxtransError(
+                f"the posterior unpacks to more than {LARGEST_NOTES_BYTES >> 20} MB"
+            )
         return Transcription(
             [Note(**note) for note in document["notes"]],
             duration_s=document["duration_s"],
@@ -51,7 +57,15 @@ def decode_json(data: bytes) -> Transcription:
         )
     except KeyError as error:
         raise JaxtransError(f"the transcription has no {error} field") from error
-    except (ValueError, TypeError, AttributeError, IndexError, RecursionError, zlib.error) as error:
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+        RecursionError,
+        zlib.error,
+    ) as error:
         raise JaxtransError(f"not a readable JSON transcription ({error})") from error
 
 
@@ -68,8 +82,11 @@ def _pack(array: np.ndarray) -> dict[str, Any]:
     return {"dtype": array.dtype.str, "shape": array.shape, "zlib_base64": data}
 
 
+def _size(packed: dict[str, Any]) -> int:
+    return np.dtype(packed["dtype"]).itemsize * abs(math.prod(map(int, packed["shape"])))
+
+
 def _unpack(packed: dict[str, Any]) -> np.ndarray:
-    dtype, shape = np.dtype(packed["dtype"]), packed["shape"]
-    size = dtype.itemsize * int(np.prod(shape))
-    data = zlib.decompressobj().decompress(base64.b64decode(packed["zlib_base64"]), size + 1)
-    return np.frombuffer(data, dtype).reshape(shape)
+    zipped = base64.b64decode(packed["zlib_base64"])
+    data = zlib.decompressobj().decompress(zipped, _size(packed) + 1)
+    return np.frombuffer(data, packed["dtype"]).reshape(packed["shape"])

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError, import_extra
 from jaxtrans.core.instruments import program_of
+from jaxtrans.core.limits import LARGEST_SCORE_BYTES
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.limits import LARGEST_SCORE_BYTES
 from jaxtrans.formats.quantise import Written, pieces, quantise
 
 _MIDDLE_C = 60

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.limits import LARGEST_PROFILE_BYTES
 from jaxtrans.core.profile import Profile
 from jaxtrans.formats import atomic
-from jaxtrans.formats.limits import LARGEST_PROFILE_BYTES
 from jaxtrans.formats.versions import check_header
 
 FORMAT = "jaxtrans.profile"

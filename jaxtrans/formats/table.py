@@ -20,6 +20,9 @@ _HEADERS = {
     **dict.fromkeys(("offset", "offsettime", "endtimes"), "offset_s"),
     **dict.fromkeys(("midipitch", "pitchmidi"), "pitch"),
 }
+_FORMULA = re.compile(
+    r"['\s]*[-=+@]"
+)  # a spreadsheet would run it, unless an apostrophe comes first
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +37,8 @@ def encode_csv(transcription: Transcription) -> bytes:
     writer.writerow(COLUMNS)
     for n in transcription.notes:
         times = f"{n.onset_s:.4f}", f"{n.offset_s:.4f}"
-        writer.writerow([*times, n.pitch, n.velocity, n.instrument, f"{n.confidence:.3f}"])
+        name = "'" * bool(_FORMULA.match(n.instrument)) + n.instrument
+        writer.writerow([*times, n.pitch, n.velocity, name, f"{n.confidence:.3f}"])
     return text.getvalue().encode()
 
 
@@ -94,6 +98,8 @@ def _note(cells: dict[str, str]) -> Note:
     if missing := [name for name in _REQUIRED if name not in cells]:
         raise JaxtransError(f"{missing[0]} is missing")
     instrument = cells.pop("instrument", "")
+    if _FORMULA.match(instrument):
+        instrument = instrument.removeprefix("'")
     if (named := parse_pitch(cells["pitch"])) is not None:
         cells["pitch"] = str(named)
     values = {name: _number(name, text) for name, text in cells.items()}

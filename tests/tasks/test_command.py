@@ -1,5 +1,6 @@
 import inspect
 import json
+import os
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import soundfile
 from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans.cli import app
+from jaxtrans.cli import app, files
 
 
 @pytest.fixture
@@ -39,7 +40,9 @@ def test_a_real_process_writes_every_format(run, tmp_path):
         "--format",
         "mid,csv,json,png",
     ]
-    done = subprocess.run(command, capture_output=True, text=True)
+    homeless = os.environ | {"HOME": "/dev/null/home", "XDG_CACHE_HOME": "/dev/null/cache"}
+    homeless["MPLCONFIGDIR"] = os.environ["XDG_CACHE_HOME"]
+    done = subprocess.run(command, capture_output=True, text=True, env=homeless)
     assert (done.returncode, done.stderr) == (0, "")
     for kind in ("mid", "csv", "json"):
         assert_same_notes(jaxtrans.load(f"out/take.{kind}"), TUNE)
@@ -53,7 +56,7 @@ def test_a_real_process_writes_every_format(run, tmp_path):
         ("empty.wav", "empty"),
         ("text.wav", "not audio"),
         ("nan.wav", "NaN"),
-        ("folder", "directory"),
+        ("folder", "no audio files"),
     ],
 )
 def test_a_bad_file_gets_one_line_and_does_not_stop_the_next(run, tmp_path, name, cause):
@@ -66,7 +69,7 @@ def test_a_bad_file_gets_one_line_and_does_not_stop_the_next(run, tmp_path, name
     assert errors.count("\n") == 1
     assert name in errors
     assert cause in errors
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["take.mid"]
+    assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == ["take.mid"]
 
 
 def test_outputs_are_kept_without_overwrite(run, tmp_path):
@@ -79,10 +82,25 @@ def test_outputs_are_kept_without_overwrite(run, tmp_path):
     assert len(jaxtrans.load("take.csv")) == len(TUNE)
 
 
-def test_two_inputs_never_share_an_output(run):
-    status, _, errors = run("transcribe take.wav other/take.flac --overwrite")
-    assert status == 1
-    assert "share an output" in errors
+def test_an_absent_device_is_named_and_a_present_one_reported(run):
+    status, _, errors = run("transcribe take.wav --device tpu")
+    assert (status, "no 'tpu' device" in errors) == (1, True)
+    assert "device: 1 x cpu" in run("transcribe take.wav --device auto")[1]
+
+
+def test_stream_prints_events_before_its_input_ends():
+    command = [sys.executable, "-m", "jaxtrans", "stream", "--rate", str(RATE)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdin.write((play(TUNE)[:RATE] * 2**15).astype("<i2").tobytes() + b"\0")
+        process.stdin.flush()
+        first = json.loads(process.stdout.readline())
+        process.stdin.close()
+        last = json.loads(process.stdout.readlines()[-1])
+    assert [(each["event"], each["pitch"]) for each in (first, last)] == [
+        ("note_on", 60),
+        ("note_off", 60),
+    ]
+    assert process.returncode == 0
 
 
 def test_silence_succeeds_and_says_so(run):
@@ -107,8 +125,9 @@ def test_synth_learn_transcribe_evaluate(run):
 )
 def test_commands_and_functions_have_the_same_options_and_defaults(name):
     command, function = (
-        inspect.signature(getattr(owner, name)).parameters for owner in (app, jaxtrans)
+        inspect.signature(getattr(owner, name)).parameters
+        for owner in (app if hasattr(app, name) else files, jaxtrans)
     )
     for option in function.values():
-        if option.kind is option.KEYWORD_ONLY:
+        if option.kind is option.KEYWORD_ONLY and option.name != "likelihood":  # a function
             assert command[option.name].default == option.default

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.events import sound
 from jaxtrans.models.events.priors import ROOMS_S, Hyperparameters
 from jaxtrans.models.events.sound import Notes, Stage, Voices
@@ -65,7 +66,7 @@ def mode(claimed: Array, exposure: Array, centre: float, worth: float) -> Array:
     return (claimed + worth) / (exposure + worth / centre)
 
 
-@partial(jax.jit, static_argnames="rounds")
+@precise("rounds")
 def fit(hyper: Hyperparameters, counts: Counts, notes: Notes, rounds: int = 3) -> Fit:
     """A few amplitude steps, the likeliest room, then rounds of everything."""
     steps, keys = len(counts), len(hyper.templates)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, magnitude, stft
 from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.kernels import precise
 
 HOP = 320
 HOP_S = HOP / RATE_HZ
@@ -35,7 +36,7 @@ class Spectra(NamedTuple):
     surprise: Float[AnyArray, "frame bin"]
 
 
-@jax.jit
+@precise()
 def analyse(samples: Float[Array, " sample"], filters: Filters) -> Spectra:
     """Spectra of samples that carry ``PADDING`` on each side.
 

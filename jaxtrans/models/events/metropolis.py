@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.events import sound, trials
 from jaxtrans.models.events.em import Counts
 from jaxtrans.models.events.priors import Opinion
@@ -135,7 +136,7 @@ def likelihood_gain(
     return jax.lax.fori_loop(*_patches(activations), add, jnp.zeros(len(mean)))
 
 
-@partial(jax.jit, static_argnames="prior")
+@precise("prior")
 def life_gains(
     prior: NotePrior, target: Target, state: State, places: Int[Array, " trial"]
 ) -> Float[Array, " trial"]:
@@ -154,7 +155,7 @@ def life_gains(
     return jax.lax.map(one, places)
 
 
-@partial(jax.jit, static_argnames="prior")
+@precise("prior")
 def sweep(
     prior: NotePrior, target: Target, rng_key: PRNGKeyArray, moves: Move, count: int, states: State
 ) -> tuple[State, Float[Array, ""]]:

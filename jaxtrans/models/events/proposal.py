@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.recording import Recording
+from jaxtrans.core.devices import map_batched
+from jaxtrans.core.kernels import precise
 from jaxtrans.core.pitch import NUM_KEYS
 from jaxtrans.core.progress import track
 from jaxtrans.models.events.features import FRAMES_PER_STEP, HOP, HOP_S, PADDING, Filters, analyse
@@ -69,18 +70,18 @@ def propose(network: Network, recording: Recording, chunk_steps: int = CHUNK_STE
     filters, frames = Filters.tuned(recording.tuning_cents), -(-recording.num_samples // HOP)
     planes = np.zeros((len(Logits._fields), NUM_KEYS, frames), np.int8)
     pieces = chunks(frames, FRAMES_PER_STEP * chunk_steps, FRAMES_PER_STEP * REACH_STEPS)
-    for chunk in track(pieces, "Listening"):
-        samples = recording.read(chunk.start * HOP - PADDING, chunk.size * HOP + 2 * PADDING)
-        planes[..., chunk.first : chunk.last] = np.asarray(_listen(network, samples, filters))[
-            ..., chunk.own
-        ]
+    samples = (recording.read(c.start * HOP - PADDING, c.size * HOP + 2 * PADDING) for c in pieces)
+    heard = map_batched(listen, (network, filters), samples)
+    for chunk, each in zip(track(pieces, "Listening"), heard, strict=True):
+        planes[..., chunk.first : chunk.last] = each[..., chunk.own]
     return Proposal(planes)
 
 
-@jax.jit
-def _listen(
-    network: Network, samples: Float[Array, " sample"], filters: Filters
+@precise()
+def listen(
+    ears: tuple[Network, Filters], samples: Float[Array, " sample"]
 ) -> Int8[Array, "4 key frame"]:
+    network, filters = ears
     logits = jnp.stack(network(analyse(samples, filters))).swapaxes(1, 2)
     return jnp.clip(jnp.round(_PER_LOGIT * logits), -127, 127).astype(jnp.int8)
 

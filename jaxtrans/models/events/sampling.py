@@ -54,9 +54,9 @@ def _target(section: Section, decision: moves.Decision, state: State) -> Target:
     chance = judge.confidence(decision.log_odds)
     occupancy = _PRIOR.occupancy(section.chunk.size * STEP_S, len(length_s))
     log_odds = np.zeros_like(length_s)
-    log_odds[section.own] = moves.prior_odds(np.log(chance / (1 - chance)), gains) - np.log(
-        occupancy / (1 - occupancy)
-    )
+    log_odds[section.own] = moves.prior_odds(
+        np.log(chance / (1 - chance)), np.asarray(gains)
+    ) - np.log(occupancy / (1 - occupancy))
     return jax.device_put(target._replace(opinion=opinion._replace(log_odds=log_odds)))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.chunks import Chunk, chunks
+from jaxtrans.core.kernels import precise
 from jaxtrans.core.pitch import NUM_KEYS
 from jaxtrans.core.progress import track
 from jaxtrans.models.events import em, trials
@@ -139,7 +140,7 @@ def _centre(profile: np.ndarray, candidates: Candidates) -> Float[np.ndarray, "k
     return (1 - share) * profile[0] + share * profile[1]
 
 
-@jax.jit
+@precise()
 def _unexplained(counts: Counts, fit: Fit) -> Float[Array, "step key"]:
     """In standard errors, how much more of each key the next steps want than the last ones did."""
     templates = fit.stage.templates[:, 1]

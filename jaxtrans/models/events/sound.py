@@ -1,6 +1,5 @@
 """How notes become a spectrogram: envelopes, and the mean that they give through the templates."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.kernels import precise
 
 STEP = 640
 STEP_S = STEP / RATE_HZ
@@ -57,7 +57,7 @@ def rise(note: Notes, time_s: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.clip((time_s - note.onset_s) / RAMP_S + 0.5, 0, 1)
 
 
-@jax.jit
+@precise()
 def envelopes(note: Notes, time_s: Float[Array, "..."], room_s: Array) -> Float[Array, "... part"]:
     """Each part's level at unit amplitude, before ``rise``."""
     age_s = jnp.maximum(time_s - note.onset_s, 0)
@@ -88,7 +88,7 @@ def latest_notes(notes: Notes, steps: int, keys: int) -> Int[Array, "step key"]:
     return jax.lax.scan(lambda last, row: (jnp.maximum(last, row),) * 2, marks[0], marks)[1]
 
 
-@jax.jit
+@precise()
 def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
     """The living note before and after each place on its key, or -1."""
     count = len(notes.key)
@@ -103,7 +103,7 @@ def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
     return before, after
 
 
-@partial(jax.jit, static_argnames=("steps", "keys"))
+@precise("steps", "keys")
 def voices(notes: Notes, steps: int, keys: int, room_s: Array) -> Voices:
     latest = latest_notes(notes, steps, keys)
     index = jnp.stack([latest, jnp.where(latest < 0, -1, neighbours(notes)[0][latest])])
@@ -124,7 +124,7 @@ def mean_counts(
     return activations.reshape(len(activations), -1) @ sources + stage.noise @ stage.bands + FLOOR
 
 
-@jax.jit
+@precise()
 def render(notes: Notes, stage: Stage) -> Float[Array, "step bin"]:
     sounding = voices(notes, len(stage.noise), len(stage.templates), stage.room_s)
     return mean_counts(sounding.activations(notes.amplitude), stage)

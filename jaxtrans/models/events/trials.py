@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.events import sound
 from jaxtrans.models.events.em import Counts, Fit, mode
 from jaxtrans.models.events.priors import Hyperparameters
@@ -56,7 +57,7 @@ class Effect(NamedTuple):
     replaced: Float[Array, "step part"]
 
 
-@jax.jit
+@precise()
 def effect(
     notes: Notes, index: Array, before: Array, after: Array, time_s: Array, room_s: Array
 ) -> Effect:
@@ -66,7 +67,7 @@ def effect(
     return Effect(share[:, None] * sound.envelopes(note, time_s, room_s), share[:, None] * replaced)
 
 
-@jax.jit
+@precise()
 def try_notes(
     hyper: Hyperparameters,
     counts: Counts,
@@ -141,7 +142,7 @@ def _best_amplitude(
     return amplitude, mean(amplitude)
 
 
-@jax.jit
+@precise()
 def try_boundaries(
     counts: Counts, fit: Fit, places: Int[Array, " trial"]
 ) -> Float[Array, "trial 2 shift"]:

@@ -1,7 +1,7 @@
 """From a recording to a roll: adapt the templates on a few chunks, then search every chunk."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtrans.core.devices import map_batched
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.factorization import conjugate, em, gibbs, search, variational
 from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
 from jaxtrans.models.factorization.notes import Reading, held_spans
@@ -61,14 +63,9 @@ class Decoder:
         reading = Reading(float(arrays["softest"][0]))
         return cls(settings, keyboard, chain, decay, prior == "decay", reading)
 
-    def __call__(self, magnitudes: Spectrogram) -> Decoded:
-        return _decode(
-            self.settings.likelihood,
-            self.keyboard,
-            self.prior,
-            self.settings.floor_mean,
-            magnitudes,
-        )
+    def __call__(self, chunks: Iterable[Spectrogram]) -> Iterator[Decoded]:
+        shared = self.keyboard, self.prior, self.settings.floor_mean
+        return map_batched(_decode, shared, chunks, self.settings.likelihood)
 
     def adapted(self, chunks: list[Spectrogram], inference: str, seed: int) -> "Decoder":
         """Generalised EM over the roll and the templates, whose prior stays on the profile."""
@@ -76,9 +73,7 @@ class Decoder:
             chunks = [chunks[len(chunks) // 2]]
         decoder, magnitudes = self, jnp.concatenate(chunks)
         for _ in range(self.settings.adaptations):
-            roll, _, excitations, noise = map(
-                np.concatenate, zip(*map(decoder, chunks), strict=True)
-            )
+            roll, _, excitations, noise = map(np.concatenate, zip(*decoder(chunks), strict=True))
             hyper = self._hyperparameters(roll, excitations, noise, len(chunks[0]))
             templates = self._fit(hyper, magnitudes, inference, seed)[:-NUM_NOISE_BANDS]
             templates = templates.reshape(self.keyboard.templates.shape)
@@ -156,15 +151,12 @@ def hyperparameters(
     )
 
 
-@partial(jax.jit, static_argnames="likelihood")
+@precise("likelihood")
 def _decode(
-    likelihood: Likelihood,
-    keyboard: Keyboard,
-    prior: RollPrior,
-    floor: float,
-    magnitudes: Spectrogram,
+    shared: tuple[Keyboard, RollPrior, float], magnitudes: Spectrogram, likelihood: Likelihood
 ) -> Decoded:
     """Start from free excitations, search each frame, refit the noise, then search each row."""
+    keyboard, prior, floor = shared
     sources, bands = with_noise_bands(keyboard.sources), jnp.asarray(noise_bands(NUM_NOISE_BANDS))
     active = jnp.ones((len(magnitudes), len(sources)))
     free = em.free_excitations(likelihood, sources, active, floor, magnitudes, iterations=25)

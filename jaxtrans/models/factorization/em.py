@@ -1,11 +1,10 @@
 """Generalised EM for the mode of ``factorization`` (Figs. 1 and 2)."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Factors
 from jaxtrans.models.factorization.likelihoods import (
@@ -43,7 +42,7 @@ def step(
     return conjugate.values(likelihood, beliefs._replace(templates=templates))
 
 
-@partial(jax.jit, static_argnames="likelihood")
+@precise("likelihood")
 def fit(
     likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, iterations: int
 ) -> Factors:
@@ -53,7 +52,7 @@ def fit(
     )
 
 
-@partial(jax.jit, static_argnames="likelihood")
+@precise("likelihood")
 def excitation_map_step(
     likelihood: Likelihood,
     keyboard: Keyboard,
@@ -86,7 +85,7 @@ def excitation_map_step(
     return keyboard._replace(excitations=natural**sign)
 
 
-@partial(jax.jit, static_argnames=("likelihood", "iterations"))
+@precise("likelihood", "iterations")
 def free_excitations(
     likelihood: Likelihood,
     templates: Float[Array, "source bin"],

@@ -44,10 +44,9 @@ class Factorization(Family):
             np.zeros((frames, NUM_KEYS), np.uint8),
             np.zeros((frames, NUM_KEYS), np.float16),
         )
-        for chunk in track(
-            chunks(frames, settings.chunk_frames, settings.margin_frames), "Transcribing"
-        ):
-            decoded = decoder(analyse(chunk))
+        pieces = chunks(frames, settings.chunk_frames, settings.margin_frames)
+        every = decoder(map(analyse, pieces))
+        for chunk, decoded in zip(track(pieces, "Transcribing"), every, strict=True):
             roll[chunk.first : chunk.last] = np.asarray(decoded.roll)[chunk.own]
             sounding[chunk.first : chunk.last] = np.asarray(decoded.sounding)[chunk.own]
         posterior = {"hop_s": np.array(HOP_S), "roll": roll, "sounding": sounding}

@@ -1,11 +1,10 @@
 """A Gibbs sampler for ``factorization``, which draws the sources too."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Beliefs, Factors
 from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram
@@ -36,7 +35,7 @@ def step(
     return conjugate.values(likelihood, Beliefs(templates, excitations, links))
 
 
-@partial(jax.jit, static_argnames=("likelihood", "num_chains", "num_warmup", "num_samples"))
+@precise("likelihood", "num_chains", "num_warmup", "num_samples")
 def sample(
     likelihood: Likelihood,
     hyper: Hyperparameters,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
 from jaxtrans.models.factorization.parameters import Keyboard, Scene
 from jaxtrans.priors import chains
@@ -27,7 +28,7 @@ def objective(
     return keyboard.weight * fit + prior.log_prob(roll)
 
 
-@partial(jax.jit, static_argnames=("likelihood", "moves", "shortlist"))
+@precise("likelihood", "moves", "shortlist")
 def greedy(
     likelihood: Likelihood,
     keyboard: Keyboard,
@@ -74,7 +75,7 @@ def greedy(
     )
 
 
-@partial(jax.jit, static_argnames="likelihood")
+@precise("likelihood")
 def sweep_rows(
     likelihood: Likelihood,
     keyboard: Keyboard,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Beliefs
 from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram
@@ -50,7 +51,7 @@ def step(
     )
 
 
-@partial(jax.jit, static_argnames="likelihood")
+@precise("likelihood")
 def fit(
     likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, iterations: int
 ) -> Posterior:

@@ -116,7 +116,7 @@ def _smooth(steps: Oscillators, noise: Array, audio: Array) -> tuple[_Moments, A
     return jax.lax.scan(backward, nothing, (steps, predicted, audio), reverse=True)[1], fits.sum()
 
 
-@jax.jit
+@precise()
 def _further(start: Bank, end: Bank, reach: float) -> Bank:
     """``reach`` times as far, on the logarithms of the variances and of the rates of decay."""
 

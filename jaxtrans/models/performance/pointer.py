@@ -48,11 +48,11 @@ class Guesses(NamedTuple):
     variance: Float[np.ndarray, " guess"]
 
     @classmethod
-    def waiting(cls) -> Self:
+    def waiting(cls) -> "Guesses":
         return cls(np.zeros(1), np.zeros(1, int), np.zeros(1), np.zeros(1), np.full(1, 0.4))
 
-    def at(self, index: np.ndarray) -> Self:
-        return self._make(each[index] for each in self)
+    def at(self, index: np.ndarray) -> "Guesses":
+        return Guesses._make(each[index] for each in self)
 
     def lateness(self, gap_s: np.ndarray, time_s: float) -> tuple[np.ndarray, ...]:
         """The log ratio of the time taken to that expected, its variance, and its slope."""
@@ -71,7 +71,7 @@ class Guesses(NamedTuple):
         waiting = (self.chord == 0) | (onward == self.chord)
         return np.where(waiting, 0, np.log(early + _SURPRISE * _upper_tail(error / _WIDE)))
 
-    def moved(self, chords: Chords, chord: Int[np.ndarray, " guess"], time_s: float) -> Self:
+    def moved(self, chords: Chords, chord: Int[np.ndarray, " guess"], time_s: float) -> "Guesses":
         """On reaching ``chord`` now: weighted by the density of that time, with a new tempo."""
         gap_s = chords.time_s[chord] - chords.time_s[self.chord]
         error, variance, slope = self.lateness(gap_s, time_s)
@@ -81,7 +81,7 @@ class Guesses(NamedTuple):
         before, begun = self.variance + _WANDER * gap_s, self.chord > 0
         trust = begun * usual / either
         gain = trust * before * slope / variance
-        return self._make(
+        return Guesses._make(
             (
                 self.log_weight + np.where(begun, np.log(density), 0),
                 chord,
@@ -92,8 +92,8 @@ class Guesses(NamedTuple):
             )
         )
 
-    def joined(self, other: Self) -> Self:
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, other: "Guesses") -> "Guesses":
+        return Guesses._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def best(self, kind: np.ndarray, count: int) -> Int[np.ndarray, " kept"]:
         """The ``count`` best, best first, with only one of each ``kind``."""

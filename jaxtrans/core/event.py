@@ -1,0 +1,25 @@
+"""What a live transcriber says."""
+
+from typing import NamedTuple
+
+
+class Event(NamedTuple):
+    """``event`` is ``note_on`` or ``note_off``, which has a velocity of zero.
+
+    ``time_s`` is when it happened, and ``heard_s`` how much audio it took to tell.
+    """
+
+    event: str
+    time_s: float
+    pitch: int
+    velocity: int
+    confidence: float
+    heard_s: float
+
+    @classmethod
+    def at(
+        cls, time_s: float, pitch: int, velocity: int, confidence: float, heard_s: float
+    ) -> "Event":
+        """In plain, rounded numbers."""
+        kind, rounded = "note_on" if velocity else "note_off", round(float(confidence), 3)
+        return cls(kind, round(float(time_s), 4), int(pitch), velocity, rounded, round(heard_s, 4))

@@ -1,0 +1,84 @@
+"""Notes as they are played, from the proposal network with a short view of the future.
+
+The level and the tuning come from the last half minute. The generative model, which needs whole
+notes, is left out.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtrans.audio import tuning
+from jaxtrans.audio.level import loud_level, velocity
+from jaxtrans.audio.resample import Resampler
+from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.event import Event
+from jaxtrans.core.pitch import LOWEST_KEY, pitch_to_hz
+from jaxtrans.models.events.features import HOP, HOP_S, PADDING, Filters
+from jaxtrans.models.events.network import Network
+from jaxtrans.models.events.proposal import Proposal, find_candidates, listen
+
+# In frames: what is decided at once, and the context before and after it.
+_TICK, _PAST, _FUTURE = 6, 32, 10
+_LEAST_MASS = 0.55
+_SAME_S = 0.07  # two ticks may each see one onset, a little apart
+_RETUNING = 8  # ticks
+
+
+class Listener:
+    def __init__(self, network: Network, rate_hz: float) -> None:
+        self._network, self._filters = network, Filters.tuned(0.0)
+        self._resampler = Resampler(rate_hz, RATE_HZ, _TICK * HOP)
+        self._recent = np.zeros((_PAST + _TICK + _FUTURE) * HOP + 2 * PADDING, np.float32)
+        self._levels: deque[float] = deque(maxlen=250)
+        self._excerpts: deque[np.ndarray] = deque(maxlen=60)
+        self._ticks = 0
+        self._onsets_s: dict[int, float] = {}  # of the keys that sound
+
+    def feed(self, samples: Float[np.ndarray, " sample"]) -> list[Event]:
+        return [event for fresh in self._resampler.feed(samples) for event in self._tick(fresh)]
+
+    def _tick(self, fresh: Float[np.ndarray, " sample"]) -> Iterator[Event]:
+        if not self._ticks:
+            self._recent += fresh.mean()  # so that an offset is no step
+        self._recent, self._ticks = np.append(self._recent[len(fresh) :], fresh), self._ticks + 1
+        self._levels.append(float(fresh.std()))
+        level = max(loud_level(np.array(self._levels)), 0.3 * max(self._levels), 1e-7)
+        audio = (self._recent - self._recent.mean()) / np.float32(level)
+        if self._ticks % 2 == 0:
+            self._excerpts.append(self._recent[-tuning.WINDOW :])
+        if self._ticks % _RETUNING == 4:
+            self._filters = Filters.tuned(tuning.estimate_tuning(np.stack(self._excerpts)))
+        proposal = Proposal(np.asarray(listen((self._network, self._filters), audio)))
+
+        heard_s = self._ticks * _TICK * HOP_S
+        start_s = heard_s - (len(audio) - PADDING) / RATE_HZ
+        found = find_candidates(proposal)
+        for frame in range(_PAST, _PAST + _TICK):
+            now_s = start_s + frame * HOP_S
+            for key, onset_s in list(self._onsets_s.items()):
+                sounding = proposal.chances("sounding", key, frame + np.arange(3)).mean()
+                if sounding < 0.4 and now_s > onset_s + 2 * HOP_S:
+                    del self._onsets_s[key]
+                    yield Event.at(now_s, LOWEST_KEY + key, 0, 1 - sounding, heard_s)
+            due = (found.frame == frame) | ((found.frame == frame - 1) & (frame == _PAST))
+            for key, local_s, mass, _ in zip(
+                *found.at(due & (found.mass > _LEAST_MASS)), strict=True
+            ):
+                onset_s, pitch = max(0, start_s + local_s), LOWEST_KEY + key
+                if onset_s < self._onsets_s.get(key, -1) + _SAME_S:
+                    continue
+                if key in self._onsets_s:
+                    yield Event.at(onset_s, pitch, 0, min(mass, 1), heard_s)
+                self._onsets_s[int(key)] = onset_s
+                attack = audio[PADDING + frame * HOP :][: _FUTURE * HOP // 2]
+                yield Event.at(onset_s, pitch, _velocity(attack, pitch), min(mass, 1), heard_s)
+
+
+def _velocity(attack: Float[np.ndarray, " sample"], pitch: int) -> int:
+    """From the power of the first few partials."""
+    size = np.abs(np.fft.rfft(attack * np.hanning(len(attack)), RATE_HZ)) * 4 / len(attack)
+    partials = np.interp(pitch_to_hz(pitch) * np.arange(1, 7), np.arange(len(size)), size, right=0)
+    return velocity(partials @ partials / 2)

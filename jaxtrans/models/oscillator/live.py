@@ -1,0 +1,79 @@
+"""Notes as they are played, from the tracker at its shortest useful lag."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtrans.audio.level import velocity
+from jaxtrans.audio.tuning import mean_tuning
+from jaxtrans.core.event import Event
+from jaxtrans.models.oscillator.tracker import BLOCK_S, Grid, Tracker
+
+_LAG = 1
+_STEADY = 2  # frames that agree before a note starts; a legato step takes one more
+_STEP = 0.7  # semitones
+_DIP = 4.0  # the fall and then the rise in power that repeat a note
+_YOUNG = 10  # frames in which a note cannot be repeated
+
+
+class Listener:
+    def __init__(self, grid: Grid, rate_hz: float) -> None:
+        self._tracker = Tracker(grid, rate_hz, _LAG, batch=1)
+        self._pitches: deque[float] = deque([np.nan] * (_STEADY + 1), maxlen=_STEADY + 1)
+        self._powers: deque[float] = deque([0.0] * 2 * _YOUNG, maxlen=2 * _YOUNG)
+        self._cents: deque[float] = deque([0.0] * 20, maxlen=1000)
+        self._key: int | None = None
+        self._began, self._loudest = 0, 1e-20
+
+    def feed(self, samples: Float[np.ndarray, " sample"]) -> list[Event]:
+        frames = zip(*self._tracker.feed(samples)[:4], strict=True)
+        return [event for frame in frames for event in self._step(*frame)]
+
+    def _step(self, frame: int, pitch: float, confidence: float, power: float) -> Iterator[Event]:
+        self._pitches.append(pitch)
+        self._powers.append(power)
+        self._loudest, heard_s = (
+            max(0.999 * self._loudest, power),
+            float(frame + 1 + _LAG) * BLOCK_S,
+        )
+        if np.isfinite(pitch):
+            self._cents.append(100 * pitch)
+        recent = (
+            np.array(self._pitches)
+            - mean_tuning(list(self._cents), np.ones(len(self._cents))) / 100
+        )
+        since = self._change(frame, recent)
+        if since is None:
+            return
+        if self._key is not None:
+            yield Event.at(since * BLOCK_S, self._key, 0, confidence, heard_s)
+        self._key, self._began = round(recent[-1]) if np.isfinite(pitch) else None, since
+        if self._key is not None:
+            loudness = velocity(power / self._loudest)
+            yield Event.at(since * BLOCK_S, self._key, loudness, confidence, heard_s)
+
+    def _change(self, frame: int, recent: Float[np.ndarray, " frame"]) -> int | None:
+        """The frame at which a note started or ended, if that has just become clear."""
+        last, steady = recent[-_STEADY:], np.ptp(recent[-_STEADY:]) < 0.25
+        if self._key is None:
+            return frame + 1 - _STEADY if steady else None
+        if np.isnan(last).all():
+            return frame + 1 - _STEADY
+        if steady and (np.abs(recent - self._key) > _STEP).all():
+            return max(frame - _STEADY, self._began + 1)
+        powers = np.convolve(self._powers, [1, 1], "valid")
+        dip = _YOUNG + int(powers[_YOUNG:].argmin())
+        repeated = (
+            _DIP * powers[dip] < min(powers[-1], powers[:dip].max())
+            or powers[-1] > 2 * _DIP * powers[:-3].max()
+        )
+        if (
+            steady
+            and repeated
+            and frame - self._began > 2 * _YOUNG
+            and abs(last[-1] - self._key) < 0.5
+        ):
+            return frame - (len(powers) - 1 - dip) // 2
+        return None

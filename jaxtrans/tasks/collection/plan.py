@@ -1,0 +1,112 @@
+"""Whether an input's outputs are up to date, and which of them may be replaced."""
+
+import inspect
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jaxtrans
+from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.profile import Profile
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats import ledger
+from jaxtrans.formats.atomic import check_free
+from jaxtrans.formats.document import encode_json
+from jaxtrans.formats.ledger import Record
+
+
+@dataclass(frozen=True)
+class Plan:
+    stem: Path
+    place: Path
+    before: Record
+    after: Record
+    overwrite: bool
+
+    @classmethod
+    def make(cls, command: str, source: Path, stem: Path, settings: str, overwrite: bool) -> "Plan":
+        place, whole = ledger.place(stem, command), str(source.resolve())
+        before = ledger.read(place)
+        with naming(source):
+            status = source.stat()
+        stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        if (before.source, before.stamp) == (whole, stamp):
+            digest = before.digest
+        else:
+            digest = ledger.digest(source) if source.is_file() else ""  # a pipe is read only once
+        if before.source != whole and before.digest != digest:
+            before = Record()  # another input made these outputs
+        return cls(stem, place, before, Record(whole, stamp, digest, settings), overwrite)
+
+    @property
+    def current(self) -> bool:
+        same = (self.before.digest, self.before.settings) == (
+            self.after.digest,
+            self.after.settings,
+        )
+        return (
+            not self.overwrite
+            and same
+            and bool(self.after.digest)
+            and self.before.complete(self.stem.parent)
+        )
+
+    def target(self, ending: str) -> Path:
+        return self.stem.with_name(f"{self.stem.name}.{ending}")
+
+    def replaceable(self, endings: Iterable[str]) -> list[Path]:
+        """The outputs that may be replaced. Fails if one exists that may not."""
+        allowed = []
+        for path in map(self.target, endings):
+            if str(path.resolve()) == self.after.source:
+                raise JaxtransError(
+                    f"{path}: the output would replace its own input; choose another -o"
+                )
+            if replacing := self.overwrite or self.before.owns(path):
+                allowed.append(path)
+            check_free(path, overwrite=replacing)
+        return allowed
+
+    def commit(self, files: Mapping[str, bytes]) -> list[Path]:
+        replacing, named = (
+            self.replaceable(files),
+            {self.target(e): data for e, data in files.items()},
+        )
+        outputs = {path.name: ledger.digest(data) for path, data in named.items()}
+        old = {
+            **self.before.outputs,
+            **{path.name: ledger.digest(path) for path in replacing if path.is_file()},
+        }
+        stale = {name: digest for name, digest in old.items() if outputs.get(name) != digest}
+        ledger.commit(
+            self.place, replace(self.after, outputs=outputs, stale=stale), named, replacing
+        )
+        return list(named)
+
+
+def digest_settings(command: str, endings: Sequence[str], options: Mapping[str, Any]) -> str:
+    """A digest of all that a result depends on besides its input. Files count by their content."""
+
+    def content(value: Any) -> Any:
+        if isinstance(value, Profile):
+            return [value.model, *(array.tobytes() for _, array in sorted(value.arrays.items()))]
+        if isinstance(value, Transcription):
+            return encode_json(value)
+        if isinstance(value, Path | bytes):
+            return ledger.digest(value)
+        return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+    known = inspect.signature(getattr(jaxtrans, command)).parameters
+    if unknown := options.keys() - known.keys():
+        raise JaxtransError(f"{command} has no option {min(unknown)}")
+    texts = {name: json.dumps(value, default=content) for name, value in options.items()}
+    changed = {
+        name: text
+        for name, text in texts.items()
+        if text != json.dumps(known[name].default, default=content)
+    }
+    return ledger.digest(
+        json.dumps([jaxtrans.__version__, sorted(endings), changed], sort_keys=True).encode()
+    )

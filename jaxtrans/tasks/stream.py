@@ -1,0 +1,69 @@
+"""Notes from audio that is still arriving."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxtrans.audio.decode import check_rate, mono_block
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.event import Event
+from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY
+from jaxtrans.models.events import live as polyphonic
+from jaxtrans.models.events.network import Network
+from jaxtrans.models.oscillator import live as monophonic
+from jaxtrans.tasks.parameters import ProfileSource, choose
+from jaxtrans.tasks.pitch import pitch_grid
+
+_FLUSH_S = 0.6
+
+
+class Stream:
+    """Feed it blocks of any size, and it returns the same events. Its memory is bounded.
+
+    Args:
+        rate: The sample rate, in Hz.
+        model: ``events`` hears any music, within 0.5 s. ``oscillator`` hears one line, far sooner.
+        profile: For ``oscillator``: what ``learn`` returned, or a path to it.
+    """
+
+    def __init__(
+        self, rate: float, *, model: str | None = None, profile: ProfileSource | None = None
+    ) -> None:
+        check_rate(rate)
+        name, _, arrays = choose(model, profile)
+        if name not in ("events", "oscillator") or (name == "events" and profile is not None):
+            raise JaxtransError("only events, with no profile, and oscillator can listen live")
+
+        def listener() -> polyphonic.Listener | monophonic.Listener:
+            if name == "events":
+                return polyphonic.Listener(Network.from_arrays(arrays), rate)
+            return monophonic.Listener(pitch_grid(profile, LOWEST_MELODY, HIGHEST_MELODY), rate)
+
+        self._silence = np.zeros(int(_FLUSH_S * rate), np.float32)
+        listener().feed(self._silence)  # compiles now, so that the first notes are on time
+        self._listener, self._rate, self._fed = listener(), rate, 0
+        self._sounding: set[int] = set()
+        self._finished = False
+
+    def feed(self, samples: ArrayLike) -> list[Event]:
+        """Take the next samples, mono or with channels last, and return what can now be told."""
+        if self._finished:
+            raise JaxtransError("the stream has finished")
+        block = mono_block(samples)
+        self._fed += len(block)
+        return self._noted(self._listener.feed(block))
+
+    def finish(self) -> list[Event]:
+        """The last events, which end every note."""
+        end_s, self._finished = self._fed / self._rate, True
+        events = self._noted(
+            [each for each in self._listener.feed(self._silence) if each.time_s < end_s]
+        )
+        events += self._noted(
+            [Event.at(end_s, pitch, 0, 1, end_s) for pitch in sorted(self._sounding)]
+        )
+        return [each._replace(heard_s=min(each.heard_s, round(end_s, 4))) for each in events]
+
+    def _noted(self, events: list[Event]) -> list[Event]:
+        for event in events:
+            (self._sounding.add if event.velocity else self._sounding.discard)(event.pitch)
+        return events

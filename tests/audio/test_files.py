@@ -1,0 +1,130 @@
+"""Audio files as users have them: each gives the clean file's notes, or names what is wrong."""
+
+import io
+import struct
+from functools import cache
+
+import av
+import numpy as np
+import pytest
+import soundfile
+from sounds import RATE, TUNE, assert_same_notes, play, tone
+
+import jaxtrans
+from jaxtrans import JaxtransError, JaxtransWarning, Note
+from jaxtrans.audio.recording import Recording
+
+
+@cache
+def sound(rate=48_000):
+    return play(TUNE, rate=rate)
+
+
+def plain(kind="WAV", rate=48_000, channels=(1,), **options):
+    data = io.BytesIO()
+    soundfile.write(data, np.outer(sound(rate), channels), rate, format=kind, **options)
+    return data.getvalue()
+
+
+def coded(container, codec, video=False):
+    data = io.BytesIO()
+    with av.open(data, "w", container) as file:
+        if video:
+            pictures = file.add_stream("mpeg4", rate=1, width=16, height=16)
+        stream = file.add_stream(codec, rate=48_000, layout="mono")
+        if video:
+            picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+            file.mux([*pictures.encode(picture), *pictures.encode(None)])
+        frame = av.AudioFrame.from_ndarray(sound()[None], format="fltp", layout="mono")
+        frame.sample_rate, frame.pts = 48_000, 0
+        file.mux([*stream.encode(frame), *stream.encode(None)])
+    return data.getvalue()
+
+
+def claiming(size):
+    data = plain()
+    return (
+        data[:4]
+        + struct.pack("<I", min(size + 36, 2**32 - 1))
+        + data[8:40]
+        + struct.pack("<I", size)
+        + data[44:]
+    )
+
+
+def with_chunks():
+    data, extra = plain(), b"LIST" + struct.pack("<I", 1000) + bytes(range(250)) * 4
+    return data[:4] + struct.pack("<I", len(data) + 2008) + data[8:36] + extra + data[36:] + extra
+
+
+FILES = {
+    **{
+        kind: lambda kind=kind: plain(subtype=kind)
+        for kind in ("PCM_U8", "PCM_24", "PCM_32", "DOUBLE")
+    },
+    **{kind: lambda kind=kind: plain(kind) for kind in ("AIFF", "FLAC", "OGG", "RF64")},
+    **{f"claims {size}": lambda size=size: claiming(size) for size in (0, 20_000, 2**32 - 1)},
+    **{f"{rate} Hz": lambda rate=rate: plain(rate=rate) for rate in (8_000, 192_000)},
+    "extra chunks": with_chunks,
+    "5.1": lambda: plain(channels=(1, 1, 0.5, 0, 0.3, -0.3)),
+    "constant MP3": lambda: coded("mp3", "libmp3lame"),
+    "variable MP3": lambda: plain("MP3", bitrate_mode="VARIABLE", compression_level=0.3),
+    "Opus": lambda: coded("ogg", "libopus"),
+    "M4A": lambda: coded("mp4", "aac"),
+    "WebM": lambda: coded("webm", "libopus"),
+    "video": lambda: coded("mp4", "aac", video=True),
+}
+
+
+@pytest.mark.filterwarnings("error::jaxtrans.JaxtransWarning")
+@pytest.mark.parametrize("name", FILES)
+def test_every_form_gives_the_same_notes_whatever_its_extension(name, tmp_path):
+    (path := tmp_path / "ноты é.OGG").write_bytes(FILES[name]())
+    found = jaxtrans.transcribe(path)
+    assert_same_notes(found, TUNE, onset_s=0.03)
+    assert found.duration_s == pytest.approx(3.8, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["PCM_24", "AIFF", "FLAC", "OGG", "constant MP3", "WebM"])
+def test_a_truncated_file_gives_what_it_has(name):
+    data = FILES[name]()
+    with pytest.warns(JaxtransWarning, match="cut short"):
+        found = jaxtrans.transcribe(io.BytesIO(data[: len(data) * 2 // 3]))
+    assert 1.6 < found.duration_s < 3.3
+    assert_same_notes(found.notes[:2], TUNE[:2])
+
+
+def test_a_tenth_of_a_second_is_enough():
+    assert [note.pitch for note in jaxtrans.transcribe(tone(64, 0.1), RATE)] == [64]
+
+
+def test_the_last_half_second_of_a_long_recording_is_heard_on_time():
+    notes = [Note(0.3, 0.9, 60), Note(99.6, 99.95, 67)]
+    assert_same_notes(jaxtrans.transcribe(play(notes, 100), RATE), notes, onset_s=0.02)
+
+
+def test_limits_are_refused_from_the_header(tmp_path):
+    endless = bytearray(plain("FLAC"))
+    endless[21] |= 0x0F  # the top bits of the count of samples
+    for data, cause in (
+        (bytes(endless), "24 hours"),
+        (plain(rate=1000, channels=[0] * 65), "65 channels"),
+    ):
+        with pytest.raises(JaxtransError, match=cause):
+            Recording(io.BytesIO(data))
+    with pytest.raises(JaxtransError, match="24 hours"):
+        Recording(np.broadcast_to(np.float32(0), 10**11), RATE)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXTINF:4,\nfile://{}\n#EXT-X-ENDLIST\n",
+        "ffconcat version 1.0\nfile take.mp3\n",
+    ],
+)
+def test_a_playlist_opens_nothing(text, tmp_path):
+    (tmp_path / "take.mp3").write_bytes(FILES["constant MP3"]())
+    (tmp_path / "list.m3u8").write_text(text.format(tmp_path / "take.mp3"))
+    with pytest.raises(JaxtransError, match="not audio"):
+        Recording(tmp_path / "list.m3u8")

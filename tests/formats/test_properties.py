@@ -1,0 +1,102 @@
+"""Seeded properties of the readers and writers."""
+
+import csv
+import io
+import json
+import xml.etree.ElementTree as ET
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxtrans
+from jaxtrans import Beats, JaxtransError, Note, Transcription
+from jaxtrans.formats.dispatch import DECODERS, ENCODERS
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
+names = st.text(st.characters(exclude_categories=("C", "Z")), max_size=6) | st.sampled_from(
+    ["=1+1", "'@x", "<b>&", 'a,"b"', "violin"]
+)
+
+
+@st.composite
+def transcriptions(draw, longest_ms=20_000):
+    """No key sounds twice, and times are whole milliseconds, so that every format can hold them."""
+    notes = []
+    for pitch in draw(st.lists(st.integers(21, 108), unique=True, min_size=1, max_size=10)):
+        onset, length = draw(st.integers(0, longest_ms)), draw(st.integers(2, 2000))
+        notes.append(
+            Note(
+                onset / 1000, (onset + length) / 1000, pitch, draw(st.integers(1, 127)), draw(names)
+            )
+        )
+    return Transcription(notes)
+
+
+@pytest.mark.parametrize("kind", ["mid", "csv", "json"])
+@seeded
+@given(transcriptions())
+def test_notes_come_back(kind, notes):
+    back = DECODERS[kind](ENCODERS[kind](notes))
+    ours, theirs = (sorted(each, key=lambda note: note.pitch) for each in (notes, back))
+    assert [(n.pitch, n.velocity, n.instrument) for n in theirs] == [
+        (n.pitch, n.velocity, n.instrument) for n in ours
+    ]
+    np.testing.assert_allclose(
+        *([(n.onset_s, n.offset_s) for n in each] for each in (ours, theirs)), atol=5e-4
+    )
+
+
+@pytest.mark.parametrize("kind", ["mid", "csv", "json"])
+@seeded
+@given(transcriptions(), st.data())
+def test_damage_gives_notes_or_our_own_error(kind, notes, data):
+    damaged = bytearray(ENCODERS[kind](notes))
+    for _ in range(3):
+        start = data.draw(st.integers(0, len(damaged)))
+        damaged[start : start + data.draw(st.integers(0, 4))] = data.draw(st.binary(max_size=4))
+    with suppress(JaxtransError):
+        assert isinstance(DECODERS[kind](bytes(damaged)), Transcription)
+
+
+@seeded
+@given(transcriptions())
+def test_no_cell_is_a_formula(notes):
+    for row in csv.DictReader(io.StringIO(ENCODERS["csv"](notes).decode())):
+        assert not row["instrument"].startswith(("=", "+", "-", "@"))
+
+
+@settings(seeded, max_examples=15)
+@given(transcriptions(4000), st.sampled_from([(3, 4), (9, 8)]))
+def test_any_notes_make_full_bars_and_names_stay_text(notes, metre):
+    bpm = np.full(9, 120.0)
+    beats = Beats(np.arange(9) / 2, np.arange(9) % 3 == 0, bpm, bpm, bpm, metre)
+    root = ET.fromstring(ENCODERS["musicxml"](Transcription(notes.notes, beats=beats)))
+    assert root.find(".//b") is None
+    bar = int(root.findtext(".//divisions")) * 4 * metre[0] // metre[1]
+    for measure in root.findall("part/measure[@number!='0']")[1:]:
+        durations = [
+            int(n.findtext("duration")) for n in measure.iter("note") if n.find("chord") is None
+        ]
+        assert sum(durations) % bar == 0 or measure.get("number") == "1"
+    struck = [
+        n
+        for n in root.iter("note")
+        if n.find("pitch") is not None and n.find("tie[@type='stop']") is None
+    ]
+    assert len(struck) == len(notes)
+
+
+def test_files_that_unpack_or_last_without_limit_are_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "big.mxl", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("score.xml", bytes(65 * 2**20))
+    document = json.loads(ENCODERS["json"](Transcription(posterior={"a": np.zeros(1)})))
+    document["posterior"]["a"]["shape"] = [2**40]
+    (tmp_path / "big.json").write_text(json.dumps(document))
+    (tmp_path / "long.csv").write_text("onset,offset,pitch\n0,1e12,60\n")
+    for name, cause in (("big.mxl", "unpacks"), ("big.json", "unpacks"), ("long.csv", "24 hours")):
+        with pytest.raises(JaxtransError, match=cause):
+            jaxtrans.load(tmp_path / name)
