@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from jaxtrans.core.transcription import Transcription
     from jaxtrans.formats.dispatch import load
     from jaxtrans.formats.profiles import load_profile
+    from jaxtrans.models.program import Program
+    from jaxtrans.priors.keys import KeyPrior
+    from jaxtrans.priors.roll import RollPrior
     from jaxtrans.tasks.beats import beats
     from jaxtrans.tasks.chord import chord
     from jaxtrans.tasks.collection.batch import Report, batch
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from jaxtrans.tasks.follow import follow
     from jaxtrans.tasks.learn import learn
     from jaxtrans.tasks.pitch import PitchTracker, pitch
+    from jaxtrans.tasks.program import program, register
     from jaxtrans.tasks.separate import Separation, separate
     from jaxtrans.tasks.stream import Stream
     from jaxtrans.tasks.synth import synth
@@ -39,11 +43,14 @@ __all__ = [
     "Event",
     "JaxtransError",
     "JaxtransWarning",
+    "KeyPrior",
     "Melody",
     "Note",
     "PitchTracker",
     "Profile",
+    "Program",
     "Report",
+    "RollPrior",
     "Separation",
     "Stream",
     "Transcription",
@@ -56,6 +63,8 @@ __all__ = [
     "load",
     "load_profile",
     "pitch",
+    "program",
+    "register",
     "separate",
     "synth",
     "transcribe",
@@ -68,11 +77,14 @@ _HOMES = {
     "Event": "core.event",
     "JaxtransError": "core.errors",
     "JaxtransWarning": "core.errors",
+    "KeyPrior": "priors.keys",
     "Melody": "core.melody",
     "Note": "core.note",
     "PitchTracker": "tasks.pitch",
     "Profile": "core.profile",
+    "Program": "models.program",
     "Report": "tasks.collection.batch",
+    "RollPrior": "priors.roll",
     "Separation": "tasks.separate",
     "Stream": "tasks.stream",
     "Transcription": "core.transcription",
@@ -85,6 +97,8 @@ _HOMES = {
     "load": "formats.dispatch",
     "load_profile": "formats.profiles",
     "pitch": "tasks.pitch",
+    "program": "tasks.program",
+    "register": "tasks.program",
     "separate": "tasks.separate",
     "synth": "tasks.synth",
     "transcribe": "tasks.transcribe",

@@ -1,8 +1,10 @@
 """Decoded audio that models can read in any order, without holding it in memory."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -24,8 +26,11 @@ _TUNING_FRAMES = 300
 class Recording:
     """A source in mono at ``RATE_HZ``, with its mean removed and its loud passages at unit RMS."""
 
+    rate_hz = RATE_HZ
+
     def __init__(self, source: Source, rate: float | None = None, *, name: str = "") -> None:
         self.name = name or describe(source)
+        self.source = _readable_again(source, rate)
         self.num_samples = 0
         self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._mean, self.level = 0.0, 1.0
@@ -82,6 +87,12 @@ class Recording:
         starts = range(0, self.num_samples, span)
         pieces = (self.read(start, min(span, self.num_samples - start)) for start in starts)
         self.level = loud_level(np.concatenate([block_levels(piece) for piece in pieces]))
+
+
+def _readable_again(source: Source, rate: float | None) -> tuple[Source, float | None] | None:
+    if isinstance(source, str | os.PathLike):
+        return (Path(source).absolute(), rate) if os.path.isfile(source) else None  # noqa: PTH113
+    return None if hasattr(source, "read") else (source, rate)
 
 
 def _mono(blocks: Iterator[Block]) -> Iterator[Block]:

@@ -97,9 +97,10 @@ def synth(
 def evaluate(
     reference: Annotated[Path, Argument(help="The true notes, or a folder of them.")],
     estimate: Annotated[Path, Argument(help="The notes to score, or a folder of them.")],
+    model: Annotated[str | None, Option(help="ESTIMATE is audio, for this model to hear.")] = None,
 ) -> None:
     """Score notes against a reference, and print JSON."""
-    scores = jaxtrans.evaluate(reference, estimate)
+    scores = jaxtrans.evaluate(reference, estimate, model=model)
     print(json.dumps({name: round(value, 4) for name, value in scores.items()}, indent=2))
 
 

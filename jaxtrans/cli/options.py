@@ -10,7 +10,7 @@ from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 Inputs = Annotated[list[Path], Argument(help="Audio files, or folders of them.")]
 Performances = Annotated[list[Path], Argument(help="Audio, or MIDI or other files of notes.")]
 Folder = Annotated[Path, Option("-o", "--output", help="The folder for results.")]
-Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,musicxml,png.")]
+Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,musicxml,png,html.")]
 Model = Annotated[
     str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)
 ]

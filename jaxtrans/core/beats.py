@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxtrans.core.saving import save_columns
+from jaxtrans.core.saving import late
 
 
 class Beats(NamedTuple):
@@ -49,7 +49,9 @@ class Beats(NamedTuple):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the first three fields as CSV, whole or not at all."""
-        save_columns(dict(list(self._asdict().items())[:3]), path, overwrite=overwrite)
+        late("formats.columns").save_columns(
+            dict(list(self._asdict().items())[:3]), path, overwrite=overwrite
+        )
 
 
 class Alignment(NamedTuple):
@@ -61,4 +63,4 @@ class Alignment(NamedTuple):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a CSV file, whole or not at all."""
-        save_columns(self._asdict(), path, overwrite=overwrite)
+        late("formats.columns").save_columns(self._asdict(), path, overwrite=overwrite)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.core.pitch import hz_to_pitch
-from jaxtrans.core.saving import save_columns
+from jaxtrans.core.saving import late
 from jaxtrans.core.transcription import Transcription
 
 
@@ -26,7 +26,7 @@ class Contour(NamedTuple):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a CSV file, whole or not at all."""
-        save_columns(self._asdict(), path, overwrite=overwrite)
+        late("formats.columns").save_columns(self._asdict(), path, overwrite=overwrite)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,10 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
 
 import numpy as np
+
+from jaxtrans.core.saving import late
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,4 +21,4 @@ class Profile:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the profile, whole or not at all."""
-        import_module("jaxtrans.formats.profiles").save_profile(self, path, overwrite=overwrite)
+        late("formats.profiles").save_profile(self, path, overwrite=overwrite)

@@ -1,13 +1,8 @@
-"""How results reach formats/: it is looked up late, so that core/ imports nothing above it."""
+"""How a result's methods reach the layers above, without core/ importing any of them."""
 
-import os
-from collections.abc import Mapping
 from importlib import import_module
+from typing import Any
 
-import numpy as np
 
-
-def save_columns(
-    columns: Mapping[str, np.ndarray], path: str | os.PathLike[str], *, overwrite: bool
-) -> None:
-    import_module("jaxtrans.formats.columns").save_columns(columns, path, overwrite=overwrite)
+def late(module: str) -> Any:
+    return import_module(f"jaxtrans.{module}")

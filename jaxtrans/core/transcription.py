@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from importlib import import_module
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -11,6 +11,7 @@ from jaxtyping import Int
 from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
+from jaxtrans.core.saving import late
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +26,7 @@ class Transcription:
         posterior: Named arrays. Each model's page under docs/ lists its own.
         beats: The beats and bars, if they were asked for.
         samples: Other transcriptions of the same audio, drawn from the posterior.
+        source: The audio and its rate, for the web page to read again. It is never stored.
     """
 
     notes: Sequence[Note] = ()
@@ -35,6 +37,7 @@ class Transcription:
     posterior: Mapping[str, np.ndarray] = field(default_factory=dict)
     samples: Sequence[Sequence[Note]] = ()
     beats: Beats | None = None
+    source: tuple[Any, float | None] | None = None
 
     def __post_init__(self) -> None:
         notes = tuple(sorted(self.notes))
@@ -63,6 +66,15 @@ class Transcription:
             and all(np.array_equal(a, other.posterior[name]) for name, a in self.posterior.items())
         )
 
+    def _repr_html_(self) -> str:
+        return late("tasks.report").inline(self)
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The sampler's draws, each shaped chain by draw by anything, as ArviZ takes them."""
+        chained = (name for name in self.posterior if name.startswith("draws."))
+        return {name.removeprefix("draws."): self.posterior[name] for name in chained}
+
     def piano_roll(self, *, hop_s: float = 0.01) -> Int[np.ndarray, "frame 128"]:
         """The velocity of each MIDI pitch in each frame, and zero where it is silent."""
         if not hop_s > 0:
@@ -75,7 +87,8 @@ class Transcription:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the format that the name ends in, whole or not at all; docs/formats.md has them."""
-        # Looked up late, so that core/ imports nothing above it.
-        timed = os.fspath(path).lower().endswith((".musicxml", ".beats.csv"))
-        whole = import_module("jaxtrans").beats(self) if timed and self.beats is None else self
-        import_module("jaxtrans.formats.dispatch").save(whole, path, overwrite=overwrite)
+        name = os.fspath(path).lower()
+        timed = name.endswith((".musicxml", ".beats.csv")) and self.beats is None
+        data = late("tasks.report").page(self) if name.endswith(".html") else None
+        whole = late("tasks.beats").beats(self) if timed else self
+        late("formats.dispatch").save(whole, path, overwrite=overwrite, data=data)

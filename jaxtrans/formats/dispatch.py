@@ -13,6 +13,7 @@ from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
 from jaxtrans.formats.midi import decode_midi, decode_tempos, encode_midi
 from jaxtrans.formats.notation import encode_musicxml, musicxml_to_midi
+from jaxtrans.formats.page import encode_html
 from jaxtrans.formats.plot import encode_png
 from jaxtrans.formats.table import decode_csv, encode_csv
 
@@ -23,6 +24,7 @@ ENCODERS = {
     "csv": encode_csv,
     "json": encode_json,
     "musicxml": encode_musicxml,
+    "html": encode_html,
     "png": encode_png,
 }
 DECODERS = {
@@ -49,13 +51,20 @@ def check_format(name: str) -> None:
         import_extra(*_EXTRAS[name])
 
 
-def save(transcription: Transcription, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save(
+    transcription: Transcription,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool,
+    data: bytes | None = None,
+) -> None:
+    """``data`` is the content, if the caller has made it."""
     path = Path(path)
     if transcription.beats and path.name.lower().endswith(".beats.csv"):
         transcription.beats.save(path, overwrite=overwrite)
         return
     check_format(extension(path))
-    atomic.write(path, ENCODERS[extension(path)](transcription), overwrite=overwrite)
+    atomic.write(path, data or ENCODERS[extension(path)](transcription), overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> Transcription:

@@ -1,8 +1,8 @@
 """What a model offers to the tasks, and the table of models."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from importlib import import_module
+from importlib import import_module, metadata
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtrans.core.transcription import Transcription
 
 if TYPE_CHECKING:
     from jaxtrans.audio.recording import Recording
+    from jaxtrans.models.program import Program
 
 DEFAULT_MODEL = "events"
 MODELS = {
@@ -26,6 +27,9 @@ MODELS = {
     "eigen": "jaxtrans.models.eigen.family:EIGEN",
     "performance": "jaxtrans.models.performance.family:PERFORMANCE",
 }
+
+REGISTERED: dict[str, Callable] = {}  # the user's own
+_PLUGINS = "jaxtrans.models"  # the group of entry points by which a package adds its own
 
 Arrays = Mapping[str, np.ndarray]
 _COMMON_OPTIONS = (
@@ -49,7 +53,8 @@ class Options:
     least_confidence: float | None = None
     samples: int = 0
     bends: bool = False
-    prior: str | None = None
+    prior: str | Callable | None = None
+    likelihood: Callable | None = None
     inference: str | None = None
     onsets: tuple[float, ...] | None = None
     parts: tuple[str, ...] = ()  # each one's instrument or family, or empty if that is unknown
@@ -110,6 +115,9 @@ class Family:
         """Fit the ``learned`` arrays. A lesson's recording closes when the next is taken."""
         raise JaxtransError(f"the {self.name} model has nothing to learn")
 
+    def program(self, recording: "Recording", notes: Sequence[Note], arrays: Arrays) -> "Program":
+        raise JaxtransError(f"the {self.name} model has no NumPyro program")
+
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         """Notes from the prior."""
         raise JaxtransError(f"the {self.name} model has no prior over pieces; give it notes")
@@ -125,11 +133,25 @@ class Family:
         raise JaxtransError(f"the {self.name} model cannot make sound")
 
 
+@dataclass(frozen=True)
+class _Registered(Family):
+    name: str
+    transcriber: Callable
+
+    def transcribe(self, recording: "Recording", arrays: Arrays, options: Options) -> Transcription:
+        found = self.transcriber(recording.read(0, recording.num_samples), recording.rate_hz)
+        return found if isinstance(found, Transcription) else Transcription(list(found))
+
+
 def find_family(model: str) -> Family:
-    if model not in MODELS:
-        raise JaxtransError(f"there is no model {model!r}; choose from {', '.join(MODELS)}")
-    module, _, name = MODELS[model].partition(":")
-    return getattr(import_module(module), name)
+    if model in MODELS:
+        module, _, name = MODELS[model].partition(":")
+        return getattr(import_module(module), name)
+    plugins = metadata.entry_points(group=_PLUGINS)
+    if model in REGISTERED or model in plugins.names:
+        return _Registered(model, REGISTERED.get(model) or plugins[model].load())
+    known = ", ".join([*MODELS, *REGISTERED, *sorted(plugins.names)])
+    raise JaxtransError(f"there is no model {model!r}; choose from {known}")
 
 
 def check_seed(seed: int) -> None:

@@ -49,4 +49,6 @@ def chord(
             Transcription() if recording.silent else GABOR.chord(recording, notes, draws, options)
         )
     warn_if_empty(found, recording)
-    return replace(found, duration_s=recording.duration_s, model=GABOR.name)
+    return replace(
+        found, duration_s=recording.duration_s, model=GABOR.name, source=recording.source
+    )

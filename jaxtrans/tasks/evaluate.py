@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import linear_sum_assignment
 
+import jaxtrans
+from jaxtrans.audio.decode import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError, JaxtransWarning, import_extra
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import pitch_to_hz
@@ -18,12 +20,12 @@ from jaxtrans.formats.dispatch import Notes, as_transcription, notes_files
 ONSET_TOLERANCE_S = 0.05
 
 
-def evaluate(reference: Notes, estimate: Notes) -> dict[str, float]:
-    """Note and frame scores of ``estimate``. docs/commands.md defines each.
+def evaluate(reference: Notes, estimate: Notes, *, model: str | None = None) -> dict[str, float]:
+    """Note, frame and part scores of ``estimate``. docs/commands.md defines each.
 
-    Each argument is a ``Transcription`` or a path to MIDI, CSV or JSON. Given two folders, files
-    are paired by stem and the scores are means over the references. A missing estimate scores as
-    an empty one.
+    Each argument is a ``Transcription`` or a path to notes. Given two folders, files are paired by
+    stem and the scores are means over the references. A missing estimate scores as an empty one.
+    With ``model``, the estimate is audio, or a folder of it, and that model transcribes it first.
     """
     folders = [
         Path(n)
@@ -31,24 +33,29 @@ def evaluate(reference: Notes, estimate: Notes) -> dict[str, float]:
         if not isinstance(n, Transcription) and Path(n).is_dir()
     ]
     if len(folders) == 2:
-        return _evaluate_folders(*folders)
+        return _evaluate_folders(folders[0], folders[1], model)
     if folders:
         raise JaxtransError(f"{folders[0]} is a folder; give two folders or two files")
+    if model is not None and not isinstance(estimate, Transcription):
+        estimate = jaxtrans.transcribe(estimate, model=model)
     truth, found = as_transcription(reference), as_transcription(estimate)
     scores = _note_scores(truth, found) | _frame_scores(truth, found)
     return scores | _part_scores(truth, found)
 
 
-def _evaluate_folders(reference: Path, estimate: Path) -> dict[str, float]:
+def _evaluate_folders(reference: Path, estimate: Path, model: str | None) -> dict[str, float]:
     truths, results = notes_files(reference), notes_files(estimate)
+    if model is not None:
+        results = {p.stem: p for p in sorted(estimate.iterdir()) if p.suffix.lower() in EXTENSIONS}
     if not truths.keys() & results.keys():
-        raise JaxtransError(
-            f"no file of notes in {estimate} shares its stem with one in {reference}"
-        )
+        raise JaxtransError(f"no file in {estimate} shares its stem with one in {reference}")
     if missing := sorted(truths.keys() - results.keys()):
         message = f"{estimate} has no notes for {', '.join(missing)}; scored as empty"
         warnings.warn(message, JaxtransWarning, stacklevel=3)
-    each = [evaluate(path, results.get(stem, Transcription())) for stem, path in truths.items()]
+    each = [
+        evaluate(path, results.get(stem, Transcription()), model=model)
+        for stem, path in truths.items()
+    ]
     return {name: float(np.mean([scores[name] for scores in each])) for name in each[0]}
 
 

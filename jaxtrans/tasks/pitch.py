@@ -48,9 +48,10 @@ def pitch(
         frames = Frames.join([*map(tracker.feed, blocks), tracker.finish()])
         found = to_transcription(frames, grid, recording)
     warn_if_empty(found, recording)
-    return Melody(
-        _contour(frames), replace(found, duration_s=recording.duration_s, model="oscillator")
+    whole = replace(
+        found, duration_s=recording.duration_s, model="oscillator", source=recording.source
     )
+    return Melody(_contour(frames), whole)
 
 
 class PitchTracker:

@@ -1,7 +1,7 @@
 """Audio in, notes out."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from jaxtrans.audio.decode import Source
@@ -33,7 +33,8 @@ def transcribe(
     least_confidence: float | None = None,
     samples: int = 0,
     bends: bool = False,
-    prior: str | None = None,
+    prior: str | Callable | None = None,
+    likelihood: Callable | None = None,
     inference: str | None = None,
     onsets: Notes | Sequence[float] | None = None,
     tempo_map: bool = False,
@@ -53,8 +54,9 @@ def transcribe(
         least_confidence: Less certain notes are left out. By default the model's best setting.
         samples: How many transcriptions to draw from the posterior (``events``).
         bends: Follow each note's pitch, in ``Note.bends`` (``events``).
-        prior: ``markov``, ``decay`` or ``independent`` (``intensity``, ``variance``); as for
-            ``chord`` (``gabor``); ``hpet``, ``pet`` or ``nmf`` (``eigen``).
+        prior: One that the model's page names. ``intensity`` and ``variance`` also take a key, such
+            as ``"D major"``, or a function from their ``RollPrior`` to another.
+        likelihood: ``log_density(counts, mean)`` for each cell, to replace ``intensity``'s.
         inference: ``em``, ``vb`` or ``gibbs`` (``intensity``, ``variance``); ``greedy`` or
             ``metropolis`` (``oscillator``).
         onsets: Known onsets, as notes or as seconds (``performance``).
@@ -75,6 +77,7 @@ def transcribe(
         samples=samples,
         bends=bends,
         prior=prior,
+        likelihood=likelihood,
         inference=inference,
         onsets=_seconds(onsets),
         parts=parse_parts(instruments, parts),
@@ -109,6 +112,7 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
         samples=[_within_limits(draw, options) for draw in found.samples],
         duration_s=recording.duration_s,
         model=choice.name,
+        source=recording.source,
     )
     if options.parts and not any(note.instrument for note in result):
         result = with_parts(result, recording, options.parts)

@@ -1,6 +1,6 @@
 """The ``eigen`` model, as the tasks see it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +11,14 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.spectrogram import NUM_BINS
 from jaxtrans.core.instruments import known_part, numbered
+from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
 from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES, Bank
 from jaxtrans.models.eigen.decoding import decode, fit_timbres
 from jaxtrans.models.family import Arrays, Family, Lesson, Options
+from jaxtrans.models.program import Program
 from jaxtrans.priors.templates import fill_unheard, normalised
 
 _REACH = 7  # semitones past the notes heard that a learned instrument is taken to play
@@ -57,6 +59,19 @@ class Eigen(Family):
             "templates": fill_unheard(normalised(totals + generic[0]), heard, generic[0]),
             "compass": PITCHES[heard][[0, -1]] + np.array([-_REACH, _REACH]),
         }
+
+    def program(self, recording: Recording, notes: Sequence[Note], arrays: Arrays) -> Program:
+        """It has no discrete variables. The notes say only how many parts there are."""
+        from jaxtrans.models.eigen.model import ensemble
+
+        counts, families = Analyser(recording, HOP).whole(), arrays["families"]
+        arguments = {
+            "basis": arrays["basis"].astype(np.float32),
+            "membership": (families == np.unique(families)[:, None]).astype(np.float32),
+            "parts": len({note.instrument for note in notes}),
+            "totals": counts.sum(axis=1),
+        }
+        return Program(ensemble, arguments, {"counts": counts})
 
     def synth(
         self, score: Transcription, arrays: Arrays, seed: int

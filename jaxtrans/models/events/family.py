@@ -24,6 +24,7 @@ from jaxtrans.models.events.sections import Section, Settings, fit_sections
 from jaxtrans.models.events.sound import STEP, STEP_S, Notes, Stage
 from jaxtrans.models.events.velocity import velocities, with_velocity
 from jaxtrans.models.family import Arrays, Family, Lesson, Options
+from jaxtrans.models.program import Program
 from jaxtrans.priors.notes import NotePrior
 from jaxtrans.priors.templates import noise_bands
 
@@ -66,16 +67,35 @@ class Events(Family):
                     sample += _own_notes(section, drawn, chances)
         notes = _ended(notes, recording.duration_s)
         posterior = {"candidates": np.concatenate(candidates), "room_s": np.array(rooms_s)}
+        if samples:
+            posterior |= {"acceptance": np.array(acceptance)} | sampling.by_chain(samples)
         return Transcription(
             _bent(recording, notes) if options.bends else notes,
             tuning_cents=recording.tuning_cents,
-            posterior=posterior | ({"acceptance": np.array(acceptance)} if acceptance else {}),
+            posterior=posterior,
             samples=[_ended(sample, recording.duration_s) for sample in samples],
         )
 
     def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:
         templates = learn_templates(lessons, arrays["templates"])
         return {"templates": np.stack([templates, templates]), "worth": np.array([_LEARNED_WORTH])}
+
+    def program(self, recording: Recording, notes: Sequence[Note], arrays: Arrays) -> Program:
+        from jaxtrans.models.events.model import events
+
+        counts, count = Analyser(recording, STEP).whole(), len(notes)
+        hyper = Hyperparameters(arrays["worth"] * arrays["templates"][0], noise_bands(NUM_BANDS))
+        onset_s = np.array([max(note.onset_s - STEP_S / 2, 0) for note in notes])
+        given = {
+            "alive": np.ones(count, int),
+            "key": np.array([note.pitch - LOWEST_KEY for note in notes]),
+            "onset_s": onset_s,
+            "length_s": np.array([max(note.duration_s, STEP_S) for note in notes]),
+            "room": np.array(0),
+        }
+        arguments = {"prior": NotePrior(), "hyper": hyper, "steps": len(counts), "places": count}
+        guess = {"templates": arrays["templates"][0]}
+        return Program(events, arguments, {"counts": counts}, given, guess)
 
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         import numpyro

@@ -1,11 +1,13 @@
 """Posterior draws of a section's notes, by chains that start from the MAP pass."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrans.core.note import Note
 from jaxtrans.models.events import judge, metropolis, moves, sound, trials
 from jaxtrans.models.events.metropolis import OFFSET, ONSET, SWAP, TOGGLE, Move, State, Target
 from jaxtrans.models.events.priors import Opinion
@@ -37,6 +39,14 @@ def draw(
         if sweep > 0 and sweep % _SWEEPS_PER_DRAW == 0:
             draws += [Notes(*chain) for chain in zip(*jax.device_get(states.notes), strict=True)]
     return draws[:count], float(np.mean(acceptance))
+
+
+def by_chain(samples: Sequence[Sequence[Note]]) -> dict[str, np.ndarray]:
+    """Summaries of the draws, shaped chain by draw, for diagnostics."""
+    chains = min(CHAINS, len(samples))
+    sums = np.array([(len(draw), sum(note.duration_s for note in draw)) for draw in samples])
+    count, seconds = sums[: len(sums) // chains * chains].reshape(-1, chains, 2).T
+    return {"draws.count": count, "draws.sounding_s": seconds}
 
 
 def _target(section: Section, decision: moves.Decision, state: State) -> Target:

@@ -1,6 +1,6 @@
 """From a recording to a roll: adapt the templates on a few chunks, then search every chunk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.devices import map_batched
+from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
 from jaxtrans.models.factorization import conjugate, em, gibbs, search, variational
 from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
@@ -46,7 +47,9 @@ class Decoder:
     reading: Reading
 
     @classmethod
-    def build(cls, settings: Settings, arrays: Arrays, prior: str) -> "Decoder":
+    def build(
+        cls, settings: Settings, arrays: Arrays, prior: str | Callable[[RollPrior], RollPrior]
+    ) -> "Decoder":
         templates, excitations, rates, decay = (
             jnp.asarray(arrays[name]) for name in ("templates", "excitations", "rates", "decay")
         )
@@ -54,8 +57,10 @@ class Decoder:
             coupling = settings.coupling / settings.likelihood.power**2
             chain = roll_priors.decaying(rates, excitations, decay, coupling, settings.restrike)
         else:
-            make = roll_priors.markov if prior == "markov" else roll_priors.independent
+            make = roll_priors.independent if prior == "independent" else roll_priors.markov
             chain = make(rates, *excitations.shape)
+        if callable(prior):
+            chain = _like(chain, prior(chain))
         keyboard = Keyboard(templates, excitations, jnp.float32(settings.weight))
         settings = replace(
             settings, template_shape=settings.template_shape * float(arrays["firmness"][0])
@@ -119,6 +124,14 @@ class Decoder:
             likelihood, hyper, magnitudes, rng_key, mode, num_chains=2, num_warmup=1, num_samples=3
         )
         return draws.templates.mean(axis=(0, 1))
+
+
+def _like(markov: RollPrior, given: RollPrior) -> RollPrior:
+    """A user's prior, with impossible steps made merely very unlikely, as the search needs."""
+    shapes = [each.shape for each in markov]
+    if not isinstance(given, tuple) or [np.shape(each) for each in given] != shapes:
+        raise JaxtransError(f"the prior must return a RollPrior with shapes {shapes}")
+    return RollPrior(*(jnp.asarray(each).clip(-1e4) for each in given))
 
 
 def with_noise_bands(templates: Float[Array, "source bin"]) -> Float[Array, "source_or_band bin"]:

@@ -4,6 +4,7 @@ Both see magnitudes. In both, a parameter raised to ``sign`` has a gamma prior a
 conditional, so one set of algorithms serves both. That power is the parameter's *natural* form.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -122,6 +123,26 @@ class Intensity:
 
     def source_evidence(self, sources: Array, other: Array) -> Gamma:
         return Gamma(sources, jnp.broadcast_to(other, sources.shape))
+
+
+@dataclass(frozen=True)
+class Custom(Intensity):
+    """A user's log density for each cell. It has no conjugate prior, so only searches use it."""
+
+    density: Callable[[Array, Array], Array]
+
+    def log_prob(self, magnitudes: Array, mean: Array) -> Array:
+        return self.density(magnitudes, mean)
+
+    def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
+        """The falling part is the slope that an empty cell would give."""
+
+        def slope(cells: Array) -> Array:
+            return jax.grad(lambda each: self.density(cells, each).sum())(mean)
+
+        whole = slope(magnitudes)
+        falling = jnp.maximum(-slope(jnp.zeros_like(magnitudes)), -whole).clip(1e-9)
+        return whole + falling, falling
 
 
 class _InverseGamma(dist.Gamma):

@@ -39,7 +39,7 @@ class Atoms(NamedTuple):
         time = jnp.arange(length)[:, None] - length * later
         window = jnp.where(later, self.rising[:, None], self.falling[:, None])
         wave = _cosine(jnp.tile(hz / RATE_HZ, 4) * time - sine / 4)
-        return window * wave * jnp.tile(jnp.sqrt(variance), 4)
+        return window * wave * jnp.tile(jnp.sqrt(variance + 1e-30), 4)  # finite slope at zero
 
     def sound(
         self,

@@ -1,6 +1,6 @@
 """The ``gabor`` model, as the tasks see it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise, tee
 
@@ -20,6 +20,7 @@ from jaxtrans.models.gabor.priors import MOST_PARTIALS, PRIORS, RATE_HZ, Prior
 from jaxtrans.models.gabor.segment import HOP, prepare
 from jaxtrans.models.gabor.spectrum import combs
 from jaxtrans.models.gabor.summary import Heard, posterior, relabel
+from jaxtrans.models.program import Program
 
 MOST_NOTES = 8
 _HOPS = (10, 40)  # the lengths that are compiled
@@ -82,9 +83,21 @@ class Gabor(Family):
                 last[note.pitch] = index, level[-2:].mean()
         return Transcription(notes, tuning_cents=recording.tuning_cents)
 
+    def program(self, recording: Recording, notes: Sequence[Note], arrays: Arrays) -> Program:
+        from jaxtrans.models.gabor.model import chord
+
+        audio = recording.read(0, int(np.ceil(recording.duration_s * RATE_HZ)), RATE_HZ)
+        pitches = np.array(sorted({note.pitch for note in notes})) + recording.tuning_cents / 100
+        prior = _prior(recording, Options())._replace(most_notes=len(pitches))
+        segment = prepare(audio, prior, -(-len(audio) // HOP))[0]
+        arguments = {"prior": segment.prior, "atoms": segment.atoms, "places": len(pitches)}
+        given = {"count": np.array(len(pitches)), "partials": np.full(len(pitches), MOST_PARTIALS)}
+        guess = {"pitch": pitches.clip(prior.lowest_pitch + 0.01, prior.highest_pitch - 0.01)}
+        return Program(chord, arguments, {"audio": segment.audio}, given, guess)
+
 
 def _prior(recording: Recording, options: Options) -> Prior:
-    return PRIORS[options.prior or "envelope"]._replace(tuning=recording.tuning_cents / 100)
+    return PRIORS[str(options.prior or "envelope")]._replace(tuning=recording.tuning_cents / 100)
 
 
 def _cut(recording: Recording) -> Iterator[tuple[int, int]]:

@@ -88,7 +88,6 @@ def posterior(run: Run, heard: Heard, prior: Prior, name: str) -> dict[str, np.n
         "count": np.bincount(counts.ravel(), minlength=run.draws.alive.shape[2] + 1) / counts.size,
         "cents": 100 * heard.pitch,
         "cents_interval": np.reshape(intervals, (-1, 2)),
-        "cents_draws": np.where(matched, cents, np.nan),
         "partials": mean(heard.draws.partials),
         "partials_hz": heard.partials_hz,
         "detuning": prior.detuning * mean(heard.draws.detuning),
@@ -97,4 +96,9 @@ def posterior(run: Run, heard: Heard, prior: Prior, name: str) -> dict[str, np.n
         "acceptance": np.array([run.accepted[:, run.move == m].mean() for m in range(len(MOVES))]),
         "r_hat": r_hat,
         "ess": ess,
+        "draws.cents": cents,
+        "draws.present": matched,
+        "draws.count": counts,
+        "draws.noise": run.noise,
+        "draws.snr": run.snr,
     }

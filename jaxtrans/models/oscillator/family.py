@@ -15,7 +15,8 @@ from jaxtrans.models.family import Arrays, Family, Lesson, Options
 from jaxtrans.models.oscillator import learning
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
 from jaxtrans.models.oscillator.windows import Search
-from jaxtrans.priors.generators import Allowance, Instrument
+from jaxtrans.models.program import Program
+from jaxtrans.priors.generators import Allowance, Bank, Instrument
 from jaxtrans.priors.scoring import Scoring
 
 _RATE_HZ = 4000
@@ -41,9 +42,7 @@ class Oscillator(Family):
             raise JaxtransError(
                 f"the oscillator model knows pitches {_PITCHES[0]} to {_PITCHES[-1]}"
             )
-        bank = Instrument.from_arrays(arrays).tolerant_bank(
-            pitches + recording.tuning_cents / 100, _RATE_HZ, _SWITCHES_PER_S, _ALLOWANCE
-        )
+        bank = _bank(recording, arrays, pitches)
         starts = range(0, int(recording.duration_s * _RATE_HZ), search.lag)
         windows = (
             recording.read(s, search.window, _RATE_HZ) for s in track(starts, "Transcribing")
@@ -58,6 +57,18 @@ class Oscillator(Family):
 
     def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:
         return learning.learn(lessons, Instrument.from_arrays(arrays))._asdict()
+
+    def program(self, recording: Recording, notes: Sequence[Note], arrays: Arrays) -> Program:
+        from jaxtrans.models.oscillator.model import piano_roll
+
+        pitches = np.unique([note.pitch for note in notes])
+        audio = recording.read(0, int(np.ceil(recording.duration_s * _RATE_HZ)), _RATE_HZ)
+        roll = Transcription(notes, duration_s=recording.duration_s + 1).piano_roll(
+            hop_s=1 / _RATE_HZ
+        )
+        arguments = {"bank": _bank(recording, arrays, pitches), "length": len(audio)}
+        given = {"sounding": (roll[: len(audio), pitches] > 0).astype(int)}
+        return Program(piano_roll, arguments, {"audio": audio}, given)
 
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         """The Markov roll, drawn by its exponential waits."""
@@ -76,6 +87,13 @@ class Oscillator(Family):
         self, score: Transcription, arrays: Arrays, seed: int
     ) -> Float[np.ndarray, " sample"]:
         return Instrument.from_arrays(arrays).play(np.random.default_rng(seed), score)
+
+
+def _bank(recording: Recording, arrays: Arrays, pitches: np.ndarray) -> Bank:
+    tuned = pitches + recording.tuning_cents / 100
+    return Instrument.from_arrays(arrays).tolerant_bank(
+        tuned, _RATE_HZ, _SWITCHES_PER_S, _ALLOWANCE
+    )
 
 
 OSCILLATOR = Oscillator()

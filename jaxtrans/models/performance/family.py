@@ -19,6 +19,7 @@ from jaxtrans.models.performance.lineage import best_lineage, spans
 from jaxtrans.models.performance.particles import UNKNOWN, Heard
 from jaxtrans.models.performance.timer import Timer
 from jaxtrans.models.performance.voices import Sound
+from jaxtrans.models.program import Program
 from jaxtrans.priors.generators import Allowance, Instrument
 from jaxtrans.priors.scoring import Scoring
 
@@ -41,13 +42,8 @@ class Performance(Family):
 
     def transcribe(self, recording: Recording, arrays: Arrays, options: Options) -> Transcription:
         pitches = _PITCHES + recording.tuning_cents / 100
-        bank = Instrument.generic().tolerant_bank(pitches, _RATE_HZ, 1.0, _ALLOWANCE)
-        sound = Sound(bank, _TRANSIENT, transient_decay=0.98, drift=3e-4)
         blocks = int(np.ceil(recording.duration_s / _STEP_S))
-        known = np.full(blocks + _CHUNK, UNKNOWN if options.onsets is None else 0)
-        for onset_s in sorted(each for each in options.onsets or () if each < recording.duration_s):
-            first = max(0, round(onset_s / _STEP_S))
-            known[first + known[first:].argmin()] = 1  # the notes of a chord take a block each
+        known = _onset_blocks(options.onsets, recording.duration_s, blocks + _CHUNK)
         pieces, levels = chunks(blocks, _CHUNK), []
 
         def hear(chunk: Chunk) -> Heard:
@@ -56,7 +52,7 @@ class Performance(Family):
             return Heard(audio, known[chunk.start :][:_CHUNK], hint)
 
         heard = map(hear, track(pieces, "Transcribing"))
-        lineage = best_lineage(options.seed, _TIMER, sound, _SCORING, _SIZE, heard)
+        lineage = best_lineage(options.seed, _TIMER, _sound(pitches), _SCORING, _SIZE, heard)
         voices = (lineage.sound * np.concatenate(levels)[..., None])[:blocks]
         notes = [
             Note(
@@ -77,6 +73,32 @@ class Performance(Family):
         }
         return Transcription(notes, tuning_cents=recording.tuning_cents, posterior=posterior)
 
+    def program(self, recording: Recording, notes: Sequence[Note], arrays: Arrays) -> Program:
+        from jaxtrans.models.performance.model import performance
+
+        blocks, pitches = (
+            int(np.ceil(recording.duration_s / _STEP_S)),
+            _PITCHES + recording.tuning_cents / 100,
+        )
+        onset = _onset_blocks(
+            [note.onset_s for note in notes], recording.duration_s, blocks + len(notes)
+        )
+        places, beat_s = np.flatnonzero(onset), 2 ** _TIMER.first_period[0]
+        beats = np.diff(places, prepend=0, append=places[-1] + beat_s / _STEP_S) * _STEP_S / beat_s
+        gaps = np.abs(beats[:, None] - _TIMER.gaps).argmin(axis=1)
+        each = np.zeros((3, len(onset)), int)
+        each[:, places] = (
+            onset[places],
+            gaps[1:],
+            [np.abs(_PITCHES - n.pitch).argmin() for n in notes],
+        )
+        given = dict(
+            zip(("onset", "gap", "pitch"), each[:, :blocks], strict=True), first_gap=gaps[0]
+        )
+        arguments = {"parameters": (_TIMER, _sound(pitches)), "length": blocks, "block": _BLOCK}
+        audio = _prepare(recording, chunks(blocks, blocks)[0], pitches)[0]
+        return Program(performance, arguments, {"audio": audio}, given)
+
     def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
         """A score at the timer's first tempo."""
         rng, beat_s = np.random.default_rng(seed), 2 ** _TIMER.first_period[0]
@@ -95,6 +117,20 @@ class Performance(Family):
         self, score: Transcription, arrays: Arrays, seed: int
     ) -> Float[np.ndarray, " sample"]:
         return playing.sound(np.random.default_rng(seed), Instrument.generic(), score)
+
+
+def _sound(pitches: Float[np.ndarray, " pitch"]) -> Sound:
+    bank = Instrument.generic().tolerant_bank(pitches, _RATE_HZ, 1.0, _ALLOWANCE)
+    return Sound(bank, _TRANSIENT, transient_decay=0.98, drift=3e-4)
+
+
+def _onset_blocks(onsets_s: Sequence[float] | None, duration_s: float, size: int) -> np.ndarray:
+    """The notes of a chord take a block each."""
+    known = np.full(size, UNKNOWN if onsets_s is None else 0)
+    for onset_s in sorted(each for each in onsets_s or () if each < duration_s):
+        first = max(0, round(onset_s / _STEP_S))
+        known[first + known[first:].argmin()] = 1
+    return known
 
 
 def _prepare(
