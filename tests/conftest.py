@@ -4,6 +4,8 @@ import tempfile
 import jax
 import pytest
 
+QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+
 
 def pytest_configure(config):
     """One cache for the run, which workers and commands in other processes inherit."""
@@ -12,6 +14,9 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
         os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+        if jax.__version__.startswith("0.10."):  # XLA stops at a flag that it does not know
+            os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+_LEAST = 1e-12  # so that a state the prior forbids and the data demand leaves some mass
+
 
 def viterbi(
     log_initial: Float[Array, " state"],
@@ -29,7 +31,8 @@ def marginals(
     log_emissions: Float[Array, "frame state"],
 ) -> Float[Array, "frame state"]:
     """The posterior of each frame's state, by the forward and backward passes."""
-    emissions, transition = jax.nn.softmax(log_emissions), jnp.exp(log_transition)
+    emissions = jax.nn.softmax(log_emissions).clip(_LEAST)
+    transition = jnp.exp(log_transition).clip(_LEAST)
 
     def messages(first: Array, matrix: Array, reverse: bool) -> Array:
         def step(message: Array, emission: Array) -> tuple[Array, Array]:

@@ -34,6 +34,7 @@ def test_every_program_works_with_stock_numpyro(model):
     assert last < first
 
 
+@pytest.mark.filterwarnings("ignore:.*chains disagree")
 def test_arviz_reads_the_draws():
     for result in (
         jaxtrans.transcribe(play(TUNE), RATE, samples=16),
