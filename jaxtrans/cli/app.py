@@ -22,7 +22,7 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats.atomic import check_free
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.add_typer(files.app)
+app.registered_commands += files.app.registered_commands  # first in the help
 
 
 def _print_version(asked: bool) -> None:

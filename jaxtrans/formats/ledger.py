@@ -72,10 +72,14 @@ def read(path: Path) -> Record:
     return Record()
 
 
-def products(folder: Path) -> set[str]:
-    """The names of the files in a folder that a batch wrote."""
+def products(folder: Path, command: str) -> set[str]:
+    """The names of the files in a folder that a command wrote."""
     with suppress(JaxtransError):
-        return {name for path in (folder / FOLDER).glob("*.json") for name in read(path).outputs}
+        return {
+            name
+            for path in (folder / FOLDER).glob(f"*.{command}.json")
+            for name in read(path).outputs
+        }
     return set()
 
 

@@ -105,6 +105,14 @@ def test_a_full_disk_or_a_kill_leaves_no_partial_output_and_a_rerun_mends_it(
     assert results() == results("clean")
 
 
+def test_a_command_takes_anothers_results_as_input_but_not_its_own(folder):
+    run("in/a.mid", formats="mid")
+    assert list(jaxtrans.batch("follow", "out", "out", score="in/a.mid").done) == [
+        Path("out/a.mid")
+    ]
+    assert "no audio files" in run("out").failed[Path("out")]
+
+
 def test_state_from_a_newer_release_is_not_guessed_at(folder):
     run("in/a.mid")
     (path,) = Path("out/.jaxtrans").iterdir()

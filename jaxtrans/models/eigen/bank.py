@@ -17,6 +17,7 @@ HOP = 512
 HOP_S = HOP / RATE_HZ
 PITCHES = LOWEST_KEY + np.arange(NUM_KEYS)
 _KINSHIP = 0.1  # the weight that a named instrument first gives to the rest of its family
+_REGISTER = 0.1  # the weight, for each count, of how near a key is to the middle of a range
 _FLOOR = 1e-4  # for each bin of a template, so that a note out of range is merely unlikely
 
 
@@ -87,7 +88,10 @@ class Bank:
         )
 
     def likeliest(self, counts: Float[np.ndarray, "part key bin"]) -> list[str]:
-        """The instrument that best explains each part's spectra."""
+        """The instrument that best explains each part's spectra and register."""
         templates = np.tensordot(self.weights, self.basis.mean(axis=2), 1)
         fits = np.tensordot(counts, np.log(templates + _FLOOR), ((1, 2), (1, 2)))
+        sizes = self.compasses.sum(axis=1, keepdims=True)
+        away = (PITCHES - self.compasses @ PITCHES[:, None] / sizes) / (sizes / 4)
+        fits -= _REGISTER * counts.sum(axis=2) @ (away**2 / 2 + np.log(sizes)).T
         return [self.names[index] for index in fits.argmax(axis=1)]

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxtrans.audio.decode import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError, JaxtransWarning
 from jaxtrans.formats.dispatch import check_format
 from jaxtrans.tasks.collection.inputs import find_inputs
@@ -71,7 +70,7 @@ def batch(
     settings = digest_settings(command, endings, options)
     stems, failures = find_inputs(
         map(Path, [inputs] if isinstance(inputs, str | os.PathLike) else inputs),
-        EXTENSIONS | ({".mid", ".midi"} if command in ("beats", "follow") else set()),
+        command,
         [value for value in options.values() if isinstance(value, Path)],
     )
     report, plans = Report(failed=failures), {}

@@ -6,12 +6,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
+from jaxtrans.audio.decode import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats import ledger
 
 
 def find_inputs(
-    paths: Iterable[Path], extensions: Collection[str], skipped: Collection[Path] = ()
+    paths: Iterable[Path], command: str, skipped: Collection[Path] = ()
 ) -> tuple[dict[Path, Path], dict[Path, str]]:
     """Each input's stem within the output folder, and the folders that gave nothing, with why."""
     stems: dict[Path, Path] = {}
@@ -20,7 +21,7 @@ def find_inputs(
     unwanted = set(map(_whole, skipped))
     for path in paths:
         found = (
-            [each for each in _walk(path, extensions, failures) if _whole(each) not in unwanted]
+            [each for each in _walk(path, command, failures) if _whole(each) not in unwanted]
             if path.is_dir()
             else [path]
         )
@@ -40,15 +41,16 @@ def _whole(path: Path) -> str:
     return os.path.abspath(path)  # noqa: PTH100
 
 
-def _walk(folder: Path, extensions: Collection[str], failures: dict[Path, str]) -> Iterator[Path]:
-    """Hidden files are left out, and so are an earlier batch's results."""
+def _walk(folder: Path, command: str, failures: dict[Path, str]) -> Iterator[Path]:
+    """Hidden files are left out, and so are this command's own earlier results."""
+    extensions = EXTENSIONS | ({".mid", ".midi"} if command in ("beats", "follow") else set())
 
     def unreadable(error: OSError) -> None:
         failures[Path(error.filename)] = f"{error.filename}: {str(error.strerror).lower()}"
 
     for parent, folders, names in os.walk(folder, onerror=unreadable):
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        for name in sorted(set(names) - ledger.products(Path(parent))):
+        for name in sorted(set(names) - ledger.products(Path(parent), command)):
             if not name.startswith(".") and Path(name).suffix.lower() in extensions:
                 yield Path(parent, name)
 
