@@ -6,10 +6,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.decode import Source, check_rate, mono_block
+from jaxtrans.audio.decode import Source, mono_block
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.limits import check_rate
 from jaxtrans.core.melody import Contour, Melody
 from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY, pitch_to_hz
 from jaxtrans.core.progress import track

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.decode import check_rate, mono_block
+from jaxtrans.audio.decode import mono_block
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.event import Event
+from jaxtrans.core.limits import check_rate
 from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY
 from jaxtrans.models.events import live as polyphonic
 from jaxtrans.models.events.network import Network

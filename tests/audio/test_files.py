@@ -69,6 +69,7 @@ FILES = {
     "5.1": lambda: plain(channels=(1, 1, 0.5, 0, 0.3, -0.3)),
     "constant MP3": lambda: coded("mp3", "libmp3lame"),
     "variable MP3": lambda: plain("MP3", bitrate_mode="VARIABLE", compression_level=0.3),
+    "a tag that is not UTF-8": lambda: plain("MP3") + b"TAG" + b"caf\xe9".ljust(125, b"\0"),
     "Opus": lambda: coded("ogg", "libopus"),
     "M4A": lambda: coded("mp4", "aac"),
     "WebM": lambda: coded("webm", "libopus"),

@@ -54,6 +54,13 @@ def test_the_tree_is_mirrored_and_equal_stems_stay_apart(folder):
     }
 
 
+def test_one_inputs_ending_never_overwrites_anothers_stem(folder):
+    melody(60).save("in/a.beats.mid")
+    report = run(["in/a.mid", "in/a.beats.mid"], overwrite=True)
+    assert "another input's output" in report.failed[Path("in/a.beats.mid")]
+    assert Path("out/a.beats.csv").read_text().startswith("time_s,downbeat")
+
+
 def test_a_rerun_redoes_only_what_changed(folder):
     Path("in/bad.mid").write_text("no")
     first = run()

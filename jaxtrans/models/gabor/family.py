@@ -26,6 +26,7 @@ MOST_NOTES = 8
 _HOPS = (10, 40)  # the lengths that are compiled
 _BRIEF = Schedule(chains=2, steps=16)
 _SILENT = 0.01  # of the recording's level
+_FADED = 0.08  # of a note's amplitude in a segment: it has ended
 _RESTRUCK = 2.5  # the rise in amplitude that makes a held pitch a new note
 
 
@@ -74,6 +75,9 @@ class Gabor(Family):
                 heard, start / RATE_HZ, min(stop / RATE_HZ, recording.duration_s), prior.tuning
             )
             for note, level in zip(found, levels, strict=True):
+                lasting = np.flatnonzero(level >= _FADED * level.max())[-1] + 1
+                if lasting < len(level):
+                    note = replace(note, offset_s=note.onset_s + (lasting - 0.5) * HOP / RATE_HZ)
                 index, ended = last.get(note.pitch, (-1, 0.0))
                 if level[:3].max() < _RESTRUCK * ended and notes[index].offset_s == note.onset_s:
                     notes[index] = replace(notes[index], offset_s=note.offset_s)

@@ -90,19 +90,23 @@ def batch(
         progress(path, report)
 
     jobs = [Job(command, name, Path(name).absolute(), endings, options, device) for name in plans]
+    taken = {target for targets in report.skipped.values() for target in targets}
     for job, outcome in outcomes(jobs, workers, scheduler):
-        _settle(Path(job.name), plans[job.name], outcome, report)
+        _settle(Path(job.name), plans[job.name], outcome, report, taken)
         progress(Path(job.name), report)
     return report
 
 
-def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report) -> None:
+def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report, taken: set[Path]) -> None:
     for notice in outcome.notices:
         warnings.warn(notice, JaxtransWarning, stacklevel=3)
     try:
         if outcome.error:
             raise JaxtransError(outcome.error)
+        if shared := taken & set(map(plan.target, outcome.files)):  # as X.wav and X.f0.wav might
+            raise JaxtransError(f"{path}: {min(shared)} is another input's output; rename one")
         report.done[path] = plan.commit(outcome.files)
+        taken.update(report.done[path])
         report.devices.add(outcome.device)
     except JaxtransError as error:
         report.failed[path] = str(error)
