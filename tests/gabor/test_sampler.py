@@ -16,7 +16,7 @@ from jaxtrans.models.gabor.kernel import ReversibleJump
 from jaxtrans.models.gabor.model import chord
 from jaxtrans.models.gabor.moves import MOVES
 from jaxtrans.models.gabor.priors import RATE_HZ, Prior, Tone
-from jaxtrans.models.gabor.sampler import State, step
+from jaxtrans.models.gabor.sampler import State, recentred, step
 from jaxtrans.models.gabor.segment import Segment
 from jaxtrans.models.gabor.spectrum import combs
 
@@ -128,6 +128,19 @@ def test_with_the_likelihood_off_each_move_keeps_the_prior(move):
     assert_drawn_from(tones.partials[tones.alive], chances(PRIOR.log_partials(4)))
     assert_drawn_from(((tones.pitch[tones.alive] - 70) // 2).astype(int), np.full(10, 0.1))
     assert stats.kstest(tones.detuning[tones.alive][:, 1], "norm").pvalue > 1e-4
+
+
+def test_recentring_keeps_the_prior_and_every_partial():
+    rng, prior = np.random.default_rng(3), PRIOR._replace(detuning=0.1)
+    first = tones = from_the_prior(rng).tones
+    move = jax.jit(jax.vmap(recentred, (None, 0, None, 0)))
+    for _ in range(10):
+        tones = move(prior, tones, 0, rng.normal(size=(CHAINS, 2)))
+    alive = np.asarray(tones.alive[:, 0])
+    assert np.mean((tones.pitch != first.pitch)[alive, 0]) > 0.9
+    np.testing.assert_allclose(*(prior.partials_hz(t)[..., :2] for t in (first, tones)), rtol=1e-4)
+    assert stats.kstest(tones.detuning[alive, 0, :2].sum(axis=1) / 2**0.5, "norm").pvalue > 1e-4
+    assert stats.kstest(tones.pitch[alive, 0], "uniform", (70, 20)).pvalue > 1e-4
 
 
 def test_the_posterior_matches_numerical_integration():

@@ -85,6 +85,26 @@ MOVES: tuple[Callable[[Context, Tone], Proposal], ...] = (
 )  # fmt: skip
 
 
+def recentre(detuning: float, tone: Tone, normal: Float[Array, ""]) -> Proposal:
+    """Move the pitch while every partial stays where it is, so that the likelihood is unchanged.
+
+    The audio fixes the partials far more tightly than the prior ties them to the pitch, and the
+    other moves cannot travel along that ridge. The ratio includes the detuning's prior.
+    """
+    used, spread = jnp.arange(len(tone.detuning)) < tone.partials, jnp.maximum(detuning, 1e-12)
+    root = jnp.sqrt(used.sum())
+    step = (detuning > 0) * (jnp.sum(used * tone.detuning) / root + normal) / root
+    shift = spread * step  # in log frequency
+    moved = jnp.where(
+        used, tone.detuning * jnp.exp(-shift) + jnp.expm1(-shift) / spread, tone.detuning
+    )
+    back = -step * root - jnp.sum(used * moved) / root
+    log_ratio = (
+        jnp.sum(tone.detuning**2 - moved**2) + normal**2 - back**2
+    ) / 2 - used.sum() * shift
+    return tone._replace(pitch=tone.pitch + 12 * shift / np.log(2), detuning=moved), log_ratio
+
+
 def _from_spectrum(context: Context, tone: Tone) -> tuple[Tone, Array, Array]:
     """A note at a pitch that the residual suggests, and the log densities of both pitches."""
     log_cells, pitches = (

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.gabor.evidence import Collapsed, collapse
-from jaxtrans.models.gabor.moves import MOVES, Context
-from jaxtrans.models.gabor.priors import Tone
+from jaxtrans.models.gabor.moves import MOVES, Context, recentre
+from jaxtrans.models.gabor.priors import Prior, Tone
 from jaxtrans.models.gabor.segment import Segment, mean_sounds
 from jaxtrans.models.gabor.spectrum import Combs
 
@@ -89,4 +89,17 @@ def step(
     energy = state.energy.at[place].set(state.snr * jnp.vdot(amplitudes, amplitudes))
     snr = ((prior.inverse_snr[1] + energy.sum() / (2 * noise)) / gammas[1]).clip(1e-6, 1e3)
     sounds = state.sounds.at[place].set(segment.atoms.sound(halves, amplitudes))
+    tones = recentred(prior, tones, place, normal[0, -2:])
     return State(tones, sounds, energy, size, noise, snr), accept
+
+
+def recentred(prior: Prior, tones: Tone, place: Array, normal: Float[Array, " 2"]) -> Tone:
+    """A Metropolis step that needs no evidence, and so follows every move."""
+    one, log_ratio = recentre(
+        prior.detuning, jax.tree.map(lambda each: each[place], tones), normal[0]
+    )
+    moved = jax.tree.map(lambda every, each: every.at[place].set(each), tones, one)
+    accept = jax.scipy.special.log_ndtr(normal[1]) < log_ratio + prior.log_prob(
+        moved
+    ) - prior.log_prob(tones)
+    return jax.tree.map(lambda new, old: jnp.where(accept & one.alive, new, old), moved, tones)
