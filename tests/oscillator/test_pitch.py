@@ -40,6 +40,14 @@ def test_legato_steps_and_repeats_are_notes():
     assert_same_notes(found.transcription, expected, onset_s=0.03)
 
 
+@pytest.mark.parametrize("step", [-2, 2, 3])
+def test_a_slur_steps_between_its_notes_and_does_not_slide(step):
+    fade = np.clip((np.arange(RATE) / RATE - 0.485) / 0.03, 0, 1)
+    audio = (1 - fade) * tone(60, 1, decay=0, slope=2) + fade * tone(60 + step, 1, decay=0, slope=2)
+    cents = jaxtrans.pitch(audio, RATE, **RANGE).contour.cents[5:-5] - 6000
+    assert np.minimum(np.abs(cents), np.abs(cents - 100 * step)).max() < 50
+
+
 def test_a_missing_fundamental_is_still_tracked():
     phase = 2 * np.pi * 146.83 * np.arange(RATE) / RATE
     found = jaxtrans.pitch(sum(np.sin(k * phase) / k for k in range(2, 8)), RATE, **RANGE)

@@ -24,8 +24,11 @@ _GRID = 0.2  # semitones
 _AGES = 2  # a third table changed nothing that was measured
 _ALLOWANCE = Allowance(15, width_hz=3, width_ratio=0.006, corner_hz=500, noise=0.01, rumble=0.3)
 _SWITCHES_PER_S = 0.01
-_DRIFT = np.exp(-np.abs(np.arange(-5, 6)) * _GRID / 0.25)
-_RULES = Rules(np.log(_DRIFT / _DRIFT.sum()), np.array([0, 0.9]), SCORING, memory=0.999)
+_DRIFT = np.exp(-np.abs(np.arange(-3, 4)) * _GRID / 0.12)
+_DISTANCES = _GRID * np.arange(30)
+# Unless a step of up to a fourth is cheap, the pitch slides through it. An octave must stay dear.
+_SLUR = 13.0 * ((_DISTANCES > 0.7) & (_DISTANCES < 5.5))
+_RULES = Rules(np.log(_DRIFT / _DRIFT.sum()), np.array([0, 0.9]), SCORING, 0.999, _SLUR)
 
 
 class Grid(NamedTuple):

@@ -23,13 +23,15 @@ class Rules(NamedTuple):
 
     A muted block is noise of whichever of ``colours`` fits it best: each is the correlation of one
     sample with the next. The scoring's floor follows the loudest recent block, whose power is
-    forgotten by the factor ``memory``.
+    forgotten by the factor ``memory``. ``log_slur`` favours an onset at each distance, in steps of
+    the grid, from the note that it ends; its last entry serves all further ones.
     """
 
     log_drift: Float[AnyArray, " move"]
     colours: Float[AnyArray, " colour"]
     scoring: Scoring
     memory: float
+    log_slur: Float[AnyArray, " distance"] = np.zeros(1)
 
 
 class Survivors(NamedTuple):
@@ -71,7 +73,7 @@ def advance(
     def step(before: Survivors, now: tuple[Array, ...]) -> tuple[Survivors, Steps]:
         power, energy, from_audio, mute_misfit = now
         power = jnp.maximum(power, rules.memory * before.power)
-        log_weight, parent, mean = _branch(before, length * bank.switch, rules.log_drift)
+        log_weight, parent, mean = _branch(before, length * bank.switch, rules)
         weighed, moved = jnp.split(jnp.einsum("apij,api->apj", tables.from_state, mean), 2, axis=2)
         misfit = energy.at[1:].add(jnp.einsum("api,api->ap", mean, weighed - 2 * from_audio[0, 1:]))
         after = from_audio[1].at[1:].add(moved)
@@ -111,24 +113,25 @@ def _noise(colour: Array, variance: Array, length: int) -> tuple[Array, Array]:
 
 
 def _branch(
-    before: Survivors, switch: Float[Array, " 2"], log_drift: Float[Array, " move"]
+    before: Survivors, switch: Float[Array, " 2"], rules: Rules
 ) -> tuple[Float[Array, " place"], Int[Array, " place"], Float[Array, "older pitch state"]]:
     """Each place's best way in, and the mean that it brings to all but the first age."""
     ages, pitches, _ = before.mean.shape
     (start, stop), mute = switch, ages * pitches
     held = before.log_weight[:mute].reshape(ages, pitches) + jnp.log1p(-stop)
-    place, reach = jnp.arange(mute).reshape(ages, pitches), len(log_drift) // 2
+    place, reach = jnp.arange(mute).reshape(ages, pitches), len(rules.log_drift) // 2
 
     # A note can stop and another start within one block, as it can a sample apart.
     ends = before.log_weight + jnp.full(mute + 1, jnp.log(stop)).at[mute].set(0)
     ended, last = ends.max(), ends.argmax()
     padded = jnp.pad(held[-1], reach, constant_values=-jnp.inf)
-    ways = [padded[move : move + pitches] + each for move, each in enumerate(log_drift)]
+    ways = [padded[move : move + pitches] + each for move, each in enumerate(rules.log_drift)]
     routes = jnp.stack([*ways, held[-2]])
     way = routes.argmax(axis=0)
     origin = jnp.where(way == len(ways), place[-2], place[-1] + way - reach).clip(0, mute - 1)
 
-    entry = jnp.full(pitches, ended + jnp.log(start / pitches))
+    distance = jnp.abs(jnp.arange(pitches) - last % pitches).clip(max=len(rules.log_slur) - 1)
+    entry = ended + jnp.log(start / pitches) + (last != mute) * rules.log_slur[distance]
     weights = [entry, *held[:-2], routes.max(axis=0), (ended + jnp.log1p(-start))[None]]
     parents = [jnp.full(pitches, last), *place[:-2], origin, last[None]]
     oldest = before.mean.reshape(mute, -1)[origin]
