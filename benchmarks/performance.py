@@ -13,9 +13,11 @@ from corpus import mean_scores, print_row, recordings, seconds
 from scipy.spatial.distance import cdist
 
 import jaxtrans
+from jaxtrans import Note, Transcription
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import bin_pitches
+from jaxtrans.formats.dispatch import as_transcription, is_notes
 
 HOP_S = 0.04
 
@@ -29,6 +31,26 @@ def pieces(corpus: Path, name: str) -> list[tuple[Path, Path, np.ndarray]]:
     ]
 
 
+def warped_labels(corpus: Path, name: str) -> list[tuple[Path, Transcription, np.ndarray]]:
+    """Recordings that have no score get their own labels, at a tempo that swings, with no pedal."""
+
+    def warp(time_s: np.ndarray) -> np.ndarray:
+        return 1.15 * time_s + 0.5 * np.sin(time_s / 2)
+
+    every = []
+    for path, truth in recordings(corpus, name):
+        notes = [note for note in truth if note.onset_s > 0]
+        onsets_s = np.array([note.onset_s for note in notes])
+        chords_s = onsets_s[np.diff(onsets_s, prepend=-1) > 0.04]
+        starts_s = chords_s[np.searchsorted(chords_s, onsets_s, "right") - 1]
+        score = [
+            Note(warp(start_s), warp(min(note.offset_s, note.onset_s + 0.5)), note.pitch)
+            for note, start_s in zip(notes, starts_s, strict=True)
+        ]
+        every.append((path, Transcription(score), np.stack([chords_s, warp(chords_s)])))
+    return every
+
+
 def table(path: Path, kind: str) -> np.ndarray:
     return np.loadtxt(path.with_suffix(f".{kind}.csv"), delimiter=",", skiprows=1).T
 
@@ -40,16 +62,16 @@ def within(truth: np.ndarray, time_s: np.ndarray, score_s: np.ndarray) -> list[f
     return [np.mean(errors_s <= 0.1), np.mean(errors_s <= 0.3)]
 
 
-def chroma(path: Path) -> np.ndarray:
-    if path.suffix == ".mid":
-        frames, pitches = jaxtrans.load(path).piano_roll(hop_s=HOP_S) > 0, np.arange(128)
+def chroma(source: Path | Transcription) -> np.ndarray:
+    if is_notes(source):
+        frames, pitches = as_transcription(source).piano_roll(hop_s=HOP_S) > 0, np.arange(128)
     else:
-        with Recording(path) as recording:
+        with Recording(source) as recording:
             frames, pitches = Analyser(recording, 640).whole() ** 2, bin_pitches().round()
     return frames @ (pitches[:, None] % 12 == np.arange(12)) + 0.01
 
 
-def warped(played: Path, score: Path) -> tuple[np.ndarray, np.ndarray]:
+def dtw(played: Path, score: Path | Transcription) -> tuple[np.ndarray, np.ndarray]:
     """Chroma DTW with cosine costs, free to end anywhere in the score."""
     costs = cdist(chroma(played), chroma(score), "cosine") + 0.05
     totals = np.cumsum(costs, axis=1)
@@ -80,10 +102,10 @@ def accuracy(corpus: Path) -> None:
     ways = (
         lambda played, score: jaxtrans.follow(played, score=score)[:2],
         lambda played, score: jaxtrans.follow(played, score=score, offline=True)[:2],
-        warped,
+        dtw,
     )
-    for name in ("tempo", "quartet"):
-        every = pieces(corpus, name)
+    for name in ("tempo", "quartet", "piano_close", "piano_room", "piano_grand", "guitar"):
+        every = pieces(corpus, name) or warped_labels(corpus, name)
         print_row(name, *(np.mean([within(t, *way(p, s)) for p, s, t in every], 0) for way in ways))
     scores = [
         jaxtrans.evaluate(truth, jaxtrans.transcribe(path, model="performance"))

@@ -29,9 +29,9 @@ def to_magnitudes(counts: Float[np.ndarray, "frame bin"]) -> Float[np.ndarray, "
 class Analyser:
     """A recording's spectrogram, a chunk at a time. Frame ``n`` is centred on the ``n``-th hop."""
 
-    def __init__(self, recording: Recording, hop: int) -> None:
+    def __init__(self, recording: Recording, hop: int, fall: int | None = None) -> None:
         self.num_frames = -(-recording.num_samples // hop)
-        self._recording, self._hop = recording, hop
+        self._recording, self._hop, self._fall = recording, hop, fall
         self._filters = jax.device_put(
             log_frequency_filters(WINDOW, recording.tuning_cents) * emphasis()
         )
@@ -39,7 +39,7 @@ class Analyser:
     def __call__(self, chunk: Chunk) -> Float[Array, "frame bin"]:
         start = chunk.start * self._hop + (self._hop - WINDOW) // 2
         samples = self._recording.read(start, (chunk.size - 1) * self._hop + WINDOW)
-        return _counts(samples, self._filters, self._hop)
+        return _counts(samples, self._filters, self._hop, self._fall)
 
     def whole(self) -> Float[np.ndarray, "frame bin"]:
         return np.concatenate(
@@ -47,8 +47,8 @@ class Analyser:
         )
 
 
-@precise("hop")
+@precise("hop", "fall")
 def _counts(
-    samples: Float[Array, " sample"], filters: Array, hop: int
+    samples: Float[Array, " sample"], filters: Array, hop: int, fall: int | None
 ) -> Float[Array, "frame bin"]:
-    return SCALE * (magnitude(stft(samples, WINDOW, hop)) @ filters) ** COMPRESSION
+    return SCALE * (magnitude(stft(samples, WINDOW, hop, fall)) @ filters) ** COMPRESSION

@@ -13,11 +13,17 @@ NUM_SEMITONES = 99  # A0 to just under the Nyquist frequency
 NUM_BINS = BINS_PER_SEMITONE * NUM_SEMITONES
 
 
-def stft(samples: Float[Array, " sample"], window: int, hop: int) -> Complex[Array, "frame bin"]:
-    """Hann-windowed spectra of every whole window, in which a sinusoid shows its amplitude."""
+def stft(
+    samples: Float[Array, " sample"], window: int, hop: int, fall: int | None = None
+) -> Complex[Array, "frame bin"]:
+    """Hann-windowed spectra of every whole window, in which a sinusoid shows its amplitude.
+
+    A window that falls over only its last ``fall`` samples hears sooner, and leaks more.
+    """
     starts = hop * jnp.arange((samples.shape[0] - window) // hop + 1)
     frames = jax.vmap(lambda start: jax.lax.dynamic_slice(samples, (start,), (window,)))(starts)
-    taper = np.hanning(window + 1)[:-1].astype(np.float32)
+    turn = np.interp(np.arange(window), [0, window - (fall or window / 2), window], [0, 0.5, 1])
+    taper = (np.sin(np.pi * turn) ** 2).astype(np.float32)
     return jnp.fft.rfft(frames * (2 * taper / taper.sum())[None])
 
 

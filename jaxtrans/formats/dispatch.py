@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
 from typing_extensions import TypeIs
 
 from jaxtrans.core.errors import JaxtransError, import_extra, naming
@@ -70,13 +69,23 @@ def save(
 def load(path: str | os.PathLike[str]) -> Transcription:
     """Read notes from a MIDI, CSV, JSON or MusicXML file."""
     with naming(path):
-        data = _read(Path(path))
-        notes = DECODERS[extension(Path(path))](data)
-        if max([notes.duration_s, *(-note.onset_s for note in notes)]) > LONGEST_S:
-            raise JaxtransError(
-                f"the notes last longer than the limit of {LONGEST_S // 3600} hours"
-            )
-        return notes
+        return _decoded(Path(path), _read(Path(path)))
+
+
+def load_score(score: Notes) -> tuple[Transcription, list[tuple[float, float]]]:
+    """Also each tempo's time in seconds, and its quarter notes a minute; 120 if none is written."""
+    if isinstance(score, Transcription) or DECODERS.get(extension(Path(score))) is not decode_midi:
+        return as_transcription(score), [(0.0, 120.0)]
+    with naming(score):
+        data = _read(Path(score))
+        return _decoded(Path(score), data), decode_tempos(data)
+
+
+def _decoded(path: Path, data: bytes) -> Transcription:
+    notes = DECODERS[extension(path)](data)
+    if max([notes.duration_s, *(-note.onset_s for note in notes)]) > LONGEST_S:
+        raise JaxtransError(f"the notes last longer than the limit of {LONGEST_S // 3600} hours")
+    return notes
 
 
 def _read(path: Path) -> bytes:
@@ -92,15 +101,6 @@ def _read(path: Path) -> bytes:
     if not (data := path.read_bytes()):
         raise JaxtransError("the file is empty")
     return musicxml_to_midi(data) if extension(path) in _SCORES else data
-
-
-def written_bpm(score: Notes, time_s: np.ndarray) -> np.ndarray:
-    """A score's own tempo, in quarter notes; 120 where its format has none."""
-    tempos = [(0.0, 120.0)]
-    if not isinstance(score, Transcription) and DECODERS[extension(Path(score))] is decode_midi:
-        tempos = decode_tempos(_read(Path(score)))
-    starts_s, bpm = np.array(tempos).T
-    return bpm[(np.searchsorted(starts_s, time_s, "right") - 1).clip(0)]
 
 
 def is_notes(source: object) -> TypeIs[Notes]:
@@ -120,5 +120,5 @@ def notes_files(folder: Path) -> dict[str, Path]:
     with naming(folder):
         paths = [path for path in folder.iterdir() if extension(path) in ranks]
     paths.sort(key=lambda path: (path.stem.endswith(".notes"), -ranks.index(extension(path))))
-    others = (".f0", ".beats", ".alignment")
+    others = (".f0", ".beats", ".alignment", ".score")
     return {p.stem.removesuffix(".notes"): p for p in paths if not p.stem.endswith(others)}

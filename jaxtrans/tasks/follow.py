@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.decode import Source
@@ -12,14 +13,18 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.beats import Alignment
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes, written_bpm
-from jaxtrans.models.performance.following import hear_audio, hear_notes
+from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes, load_score
+from jaxtrans.models.family import Options
+from jaxtrans.models.performance.following import hear_notes
+from jaxtrans.models.performance.listening import hear_audio
 from jaxtrans.models.performance.pointer import Chords
 from jaxtrans.models.performance.positions import filtered, smoothed
+from jaxtrans.tasks.parameters import choose
+from jaxtrans.tasks.transcribe import find_notes
 
 _HOP = 320
 _HOP_S = _HOP / RATE_HZ
-_HEARING_S = WINDOW / 2 / RATE_HZ  # from a frame's middle to its end
+_FALL = 512  # samples; a frame weighs its newest sound most
 
 
 def follow(
@@ -37,7 +42,7 @@ def follow(
         score: A ``Transcription``, or a path to MIDI or MusicXML.
         offline: Use the whole performance. Otherwise each row depends only on what came before it.
     """
-    written = as_transcription(score)
+    written, tempos = load_score(score)
     if not written.notes:
         raise JaxtransError("the score has no notes")
     chords, curve = Chords.of(written.notes), smoothed if offline else filtered
@@ -50,16 +55,23 @@ def follow(
         with Recording(source, rate) as recording:
             if recording.silent:
                 raise JaxtransError(f"{recording.name}: the audio is silent")
-            recording.tuning_cents = 0.0  # its estimate would use what comes later
+            if offline:
+                steps = hear_notes(
+                    chords, find_notes(recording, choose(None, None), Options()).notes
+                )
+            else:
+                steps = hear_audio(chords, _frames(recording), _HOP_S)
             time_s = np.arange(0, recording.duration_s, _HOP_S)
-            steps = hear_audio(chords, _frames(recording), _HOP_S)
-            score_s, period = curve(chords, steps, time_s + offline * _HEARING_S)
-    return Alignment(time_s, score_s, written_bpm(score, score_s) * np.exp(-period))
+            score_s, period = curve(chords, steps, time_s)
+    starts_s, bpm = np.array(tempos).T
+    written_bpm = bpm[(np.searchsorted(starts_s, score_s, "right") - 1).clip(0)]
+    return Alignment(time_s, score_s, written_bpm * np.exp(-period))
 
 
-def _frames(recording: Recording) -> Iterator[tuple[float, np.ndarray]]:
+def _frames(recording: Recording) -> Iterator[tuple[float, Float[np.ndarray, " bin"]]]:
     """Each spectrum, with the time at which its window ends."""
-    analyse = Analyser(recording, _HOP)
+    recording.tuning_cents = 0.0  # its estimate would use what comes later
+    analyse = Analyser(recording, _HOP, _FALL)
     for chunk in chunks(analyse.num_frames, 256):
-        times_s = (np.arange(chunk.first, chunk.last) + 0.5) * _HOP_S + _HEARING_S
-        yield from zip(times_s, np.asarray(analyse(chunk))[chunk.own], strict=True)
+        ends = (np.arange(chunk.first, chunk.last) + 0.5) * _HOP + WINDOW / 2
+        yield from zip(ends / RATE_HZ, np.asarray(analyse(chunk))[chunk.own], strict=True)

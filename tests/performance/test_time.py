@@ -139,6 +139,19 @@ def test_following_survives_wrong_missing_and_extra_notes_and_pauses(offline):
     assert np.sum(errors_s(heard) > 0.25) <= 2
 
 
+def test_quick_ringing_notes_in_a_noisy_room_are_followed_from_audio():
+    rng = np.random.default_rng(0)
+    pitches = 48 + rng.choice([0, 2, 4, 5, 7, 9, 11], 60) + 12 * rng.integers(3, size=60)
+    onsets_s = 2 + np.cumsum(np.linspace(0.2, 0.13, 60))
+    score = Transcription([Note(n / 8, n / 8 + 0.12, pitch) for n, pitch in enumerate(pitches)])
+    audio = play([Note(t, t + 1.5, p) for t, p in zip(onsets_s, pitches, strict=True)], slope=2)
+    found = jaxtrans.follow(audio + rng.normal(0, 0.01, len(audio)), RATE, score=score)
+    reached = np.searchsorted(np.maximum.accumulate(found.score_s), np.arange(60) / 8 - 1e-3)
+    late_s = np.abs(found.time_s[reached] - onsets_s)
+    assert late_s.max() < 0.3
+    assert np.median(late_s) < 0.07
+
+
 def test_a_causal_result_does_not_change_with_later_input():
     early = [note for note in perform(with_a_pause) if note.onset_s < 8]
     takes = [perform(with_a_pause).notes, [*early, Note(8.01, 12, 61, 127)]]

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtrans.core.note import Note
 
+_BEAM = 48
 _TOGETHER_S = 0.002
 _SLACK_S = 0.05  # added to both intervals of a ratio, for the errors that do not grow with them
 _SPREAD = 0.2  # of the log of that ratio
@@ -54,6 +55,13 @@ class Guesses(NamedTuple):
     def at(self, index: np.ndarray) -> "Guesses":
         return Guesses._make(each[index] for each in self)
 
+    def weighed(self, log_fit: Float[np.ndarray, " guess"]) -> "Guesses":
+        return self._replace(log_weight=self.log_weight + log_fit)
+
+    def onward(self, chords: Chords, reach: int) -> tuple[Int[np.ndarray, " move"], ...]:
+        """Every move of up to ``reach`` chords: whose it is, and how many it skips."""
+        return np.nonzero(self.chord[:, None] + np.arange(1, reach + 1) < len(chords.time_s))
+
     def lateness(self, gap_s: np.ndarray, time_s: float) -> tuple[np.ndarray, ...]:
         """The log ratio of the time taken to that expected, its variance, and its slope."""
         expected_s = gap_s * np.exp(self.period)
@@ -95,10 +103,10 @@ class Guesses(NamedTuple):
     def joined(self, other: "Guesses") -> "Guesses":
         return Guesses._make(map(np.concatenate, zip(self, other, strict=True)))
 
-    def best(self, kind: np.ndarray, count: int) -> Int[np.ndarray, " kept"]:
-        """The ``count`` best, best first, with only one of each ``kind``."""
+    def best(self, kind: np.ndarray) -> Int[np.ndarray, " kept"]:
+        """A beam of the best, best first, with only one of each ``kind``."""
         order = np.argsort(-self.log_weight, kind="stable")
-        return order[np.sort(np.unique(kind[order], return_index=True)[1])[:count]]
+        return order[np.sort(np.unique(kind[order], return_index=True)[1])[:_BEAM]]
 
 
 class Step(NamedTuple):
