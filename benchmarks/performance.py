@@ -78,10 +78,8 @@ def dtw(played: Path, score: Path | Transcription) -> tuple[np.ndarray, np.ndarr
     for row in range(1, len(costs)):
         above = np.minimum(totals[row - 1], np.r_[np.inf, totals[row - 1, :-1]])
         totals[row] += np.minimum.accumulate(above + costs[row] - totals[row])
-    row, column = (
-        len(costs) - 1,
-        int((totals[-1] / (len(costs) + np.arange(costs.shape[1]))).argmin()),
-    )
+    row = len(costs) - 1
+    column = int((totals[-1] / (len(costs) + np.arange(costs.shape[1]))).argmin())
     path = []
     while row and column:
         path.append((row, column))
@@ -91,13 +89,19 @@ def dtw(played: Path, score: Path | Transcription) -> tuple[np.ndarray, np.ndarr
     return tuple(HOP_S * np.array(path[::-1]).T)
 
 
+def beat_scores(played: Path, hinted: bool) -> list[float]:
+    """The hint is the true median tempo, to the nearest ten and within the range allowed."""
+    time_s, downbeat = table(played, "beats")
+    bpm = max(30, round(60 / np.median(np.diff(time_s)), -1))
+    found = jaxtrans.beats(played, bpm=bpm if hinted else None).beats
+    pairs = (time_s, found.time_s), (time_s[downbeat > 0], found.time_s[found.downbeat])
+    return [mir_eval.beat.f_measure(*pair) for pair in pairs]
+
+
 def accuracy(corpus: Path) -> None:
-    scores = []
-    for played, _, _ in pieces(corpus, "tempo"):
-        (time_s, downbeat), found = table(played, "beats"), jaxtrans.beats(played).beats
-        pairs = (time_s, found.time_s), (time_s[downbeat > 0], found.time_s[found.downbeat])
-        scores.append([mir_eval.beat.f_measure(*pair) for pair in pairs])
-    print_row("beat F / downbeat F", np.mean(scores, axis=0))
+    for hinted in (False, True):
+        scores = [beat_scores(played, hinted) for played, _, _ in pieces(corpus, "tempo")]
+        print_row("beat F / downbeat F" + ", with --bpm" * hinted, np.mean(scores, axis=0))
     print_row("within 100 / 300 ms", "causal", "offline", "chroma DTW", header=True)
     ways = (
         lambda played, score: jaxtrans.follow(played, score=score)[:2],

@@ -12,12 +12,7 @@ from typer import Argument, Option
 
 import jaxtrans
 from jaxtrans.cli import files, process
-from jaxtrans.cli.options import (
-    Model,
-    Overwrite,
-    ProfileFile,
-    Seed,
-)
+from jaxtrans.cli.options import Model, Overwrite, ProfileFile, Seed
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats.atomic import check_free
 

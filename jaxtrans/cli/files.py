@@ -130,6 +130,7 @@ def beats(
     formats: Annotated[
         str, Option("--format", help="Also mid, musicxml or json, with beats.")
     ] = "",
+    bpm: Annotated[float | None, Option(help="Roughly the tempo, if it is known.")] = None,
     model: Model = None,
     profile: ProfileFile = None,
     overwrite: Overwrite = False,

@@ -17,9 +17,9 @@ from jaxtrans.core.instruments import program_of
 from jaxtrans.core.limits import LARGEST_SCORE_BYTES
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.hands import MIDDLE_C, divide
 from jaxtrans.formats.quantise import Written, pieces, quantise
 
-_MIDDLE_C = 60
 _GRAND_STAFF = (0, 4, 6, 19, 46)  # General MIDI keyboards and the harp; unnamed parts too
 # Krumhansl and Kessler's ratings of each degree, in major and in minor.
 _PROFILES = {
@@ -38,7 +38,8 @@ def encode_musicxml(transcription: Transcription) -> bytes:
     order = sorted(
         parts, key=lambda name: (_is_grand(name), -np.mean([n.pitch for n in parts[name]]))
     )
-    staves = {name: [quantise(hand, beats) for hand in _hands(name, parts[name])] for name in order}
+    lines = {name: divide(parts[name]) if _is_grand(name) else [parts[name]] for name in order}
+    staves = {name: [quantise(line, beats) for line in lines[name]] for name in order}
     every = [chord for hands in staves.values() for staff in hands for chord in staff]
     first, last = floor(min(chord[0] for chord in every)), ceil(max(chord[1] for chord in every))
     edges, key = [first, *beats.barlines(first, max(last, first + 1))], _key(transcription.notes)
@@ -55,7 +56,7 @@ def encode_musicxml(transcription: Transcription) -> bytes:
             staff.insert(0, instrument)
             middle = np.median([pitch for chord in hand for pitch in chord[2]] or [default])
             staff[m21.stream.Measure][0].clef = (
-                m21.clef.TrebleClef if middle >= _MIDDLE_C else m21.clef.BassClef
+                m21.clef.TrebleClef if middle >= MIDDLE_C else m21.clef.BassClef
             )()
             score.insert(0, staff)
         if len(made) > 1:
@@ -70,12 +71,6 @@ def encode_musicxml(transcription: Transcription) -> bytes:
 
 def _is_grand(name: str) -> bool:
     return program_of(name) in _GRAND_STAFF
-
-
-def _hands(name: str, notes: Sequence[Note]) -> list[Sequence[Note]]:
-    if not _is_grand(name):
-        return [notes]
-    return [[n for n in notes if (n.pitch >= _MIDDLE_C) == right] for right in (True, False)]
 
 
 def _key(notes: Sequence[Note]) -> tuple[int, str]:
@@ -114,10 +109,8 @@ def _staff(
     for number, (first, last) in enumerate(pairwise(edges), start=not pickup):
         bar, wanted = m21.stream.Measure(number=int(number)), beats.signature(last - first)
         if number == 0:
-            wanted, bar.showNumber = (
-                beats.signature(edges[2] - edges[1]),
-                m21.stream.enums.ShowNumber.NEVER,
-            )
+            wanted = beats.signature(edges[2] - edges[1])
+            bar.showNumber = m21.stream.enums.ShowNumber.NEVER
             bar.paddingLeft = quarters * (edges[2] - edges[1] - last + first)
         if signature is None:
             bar.keySignature = m21.key.KeySignature(key[0]).asKey(key[1])
@@ -125,14 +118,7 @@ def _staff(
             bar.timeSignature, signature = m21.meter.TimeSignature("{}/{}".format(*wanted)), wanted
         inside = [chord for chord in chords if chord[0] < last and chord[1] > first]
         for (start, stop, pitches), tied_from, tied_to in pieces(inside, first, last):
-            names = [spell(pitch, key) for pitch in pitches]
-            made = (
-                m21.chord.Chord(names)
-                if len(names) > 1
-                else m21.note.Note(*names)
-                if names
-                else m21.note.Rest()
-            )
+            made = _symbol(m21, [spell(pitch, key) for pitch in pitches])
             made.quarterLength = quarters * (stop - start)
             if pitches and (tied_from or tied_to):
                 made.tie = m21.tie.Tie(
@@ -144,6 +130,12 @@ def _staff(
         staff.append(bar)
     m21.stream.makeNotation.makeAccidentalsInMeasureStream(staff)
     return m21.stream.makeNotation.makeBeams(staff, inPlace=True) or staff
+
+
+def _symbol(m21: Any, names: Sequence[str]) -> Any:
+    if len(names) > 1:
+        return m21.chord.Chord(names)
+    return m21.note.Note(*names) if names else m21.note.Rest()
 
 
 def musicxml_to_midi(data: bytes) -> bytes:

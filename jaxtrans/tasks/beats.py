@@ -7,6 +7,7 @@ from jaxtrans.core.errors import naming
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.dispatch import as_transcription, is_notes
 from jaxtrans.models.performance.metre import find_beats
+from jaxtrans.models.performance.pulse import Pulse
 from jaxtrans.tasks.parameters import ProfileSource
 from jaxtrans.tasks.transcribe import transcribe
 
@@ -15,6 +16,7 @@ def beats(
     source: Source | Transcription,
     rate: float | None = None,
     *,
+    bpm: float | None = None,
     model: str | None = None,
     profile: ProfileSource | None = None,
 ) -> Transcription:
@@ -25,15 +27,17 @@ def beats(
     Args:
         source: Audio as for ``transcribe``, a ``Transcription``, or a path to MIDI, CSV or JSON.
         rate: An array's sample rate, in Hz.
+        bpm: Roughly the tempo, if it is known. It settles which level of the pulse is the beat.
         model, profile: What transcribes audio.
 
     Raises:
         JaxtransError: There are too few notes for a tempo.
     """
+    pulse = Pulse() if bpm is None else Pulse.near(bpm)
     played = (
         as_transcription(source)
         if is_notes(source)
         else transcribe(source, rate, model=model, profile=profile)
     )
     with naming("the notes" if isinstance(source, Transcription) else describe(source)):
-        return replace(played, beats=find_beats(played.notes))
+        return replace(played, beats=find_beats(played.notes, pulse))

@@ -6,13 +6,14 @@ may hold an onset, played a little early or late. Other onsets are ornaments, at
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
 from jaxtrans.models.performance.accents import Onsets
 
@@ -42,6 +43,14 @@ class Pulse(NamedTuple):
     accent: float = 0.7  # how far one metrical level raises the mean accent
     stress: float = 3.0  # the weight of accents against timing, whose errors are not independent
     filled: tuple[float, ...] = (0.95, 0.8, 0.7, 0.6)  # the chance of an onset at each level
+
+    @classmethod
+    def near(cls, bpm: float) -> Self:
+        """With a firm prior on the tempo."""
+        slowest, fastest = (60 / (FRAME_S * PERIODS[[-1, 0]])).round().astype(int)
+        if not slowest <= bpm <= fastest:
+            raise JaxtransError(f"the tempo must be from {slowest} to {fastest} bpm, not {bpm}")
+        return cls(usual_period_s=60 / bpm, period_pull=12.0)
 
     def log_steps(self) -> Float[np.ndarray, "period period"]:
         """Student's t, since a performer may also stop and start again.
