@@ -97,10 +97,8 @@ def _from_ffmpeg(file: IO[bytes]) -> Iterator[Block]:
     with container:
         if not container.streams.audio:
             raise JaxtransError("not audio: the file has no sound track")
-        stream, planar = (
-            container.streams.audio[0],
-            av.AudioResampler(format="fltp", frame_size=BLOCK),
-        )
+        stream = container.streams.audio[0]
+        planar = av.AudioResampler(format="fltp", frame_size=BLOCK)
         alone = len(container.streams) == 1  # a video's pictures may outlast its sound
         missing_s = (
             float((stream.duration or 0) * (stream.time_base or 0))

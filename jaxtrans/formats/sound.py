@@ -26,6 +26,10 @@ def save_audio(
         raise JaxtransError(f"{path}: audio is written as {' or '.join(_FORMATS)}")
     data = io.BytesIO()
     kind = path.suffix[1:].upper()
-    subtype = {"WAV": "FLOAT", "FLAC": "PCM_24"}[kind] if exact else None
-    soundfile.write(data, audio, rate, subtype, format=kind)
+    if exact and kind == "WAV":
+        from scipy.io import wavfile
+
+        wavfile.write(data, rate, audio)  # libsndfile would stamp it with the time of day
+    else:
+        soundfile.write(data, audio, rate, "PCM_24" if exact else None, format=kind)
     atomic.write(path, data.getvalue(), overwrite=overwrite)

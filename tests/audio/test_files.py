@@ -1,7 +1,11 @@
 """Audio files as users have them: each gives the clean file's notes, or names what is wrong."""
 
 import io
+import re
 import struct
+import subprocess
+import sys
+import zipfile
 from functools import cache
 
 import av
@@ -129,3 +133,26 @@ def test_a_playlist_opens_nothing(text, tmp_path):
     (tmp_path / "list.m3u8").write_text(text.format(tmp_path / "take.mp3"))
     with pytest.raises(JaxtransError, match="not audio"):
         Recording(tmp_path / "list.m3u8")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+def test_what_would_fill_memory_is_refused_under_a_cap(tmp_path):
+    endless = bytearray(plain("FLAC"))
+    endless[21] |= 0x0F
+    (tmp_path / "endless.flac").write_bytes(endless)
+    for name, member in (("big.npz", "templates.npy"), ("big.mxl", "score.xml")):
+        archive = zipfile.ZipFile(tmp_path / name, "w", zipfile.ZIP_DEFLATED, compresslevel=1)
+        with archive, archive.open(member, "w") as file:
+            file.writelines([bytes(2**20)] * 300)
+    code = """if True:
+        import pathlib, resource, jaxtrans, music21
+        readers = jaxtrans.transcribe, jaxtrans.load_profile, jaxtrans.load
+        used = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**27,) * 2)
+        for read, name in zip(readers, ("endless.flac", "big.npz", "big.mxl")):
+            try:
+                read(name)
+            except jaxtrans.JaxtransError as error:
+                print(error)"""
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert re.findall("24 hours|256 MB|64 MB", said) == ["24 hours", "256 MB", "64 MB"]
