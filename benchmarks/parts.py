@@ -40,10 +40,8 @@ def si_sdr(estimate: np.ndarray, true: np.ndarray) -> float:
 def accuracy(corpus: Path) -> None:
     gains = []
     for path, truth in recordings(corpus, "quartet"):
-        mix, parts = (
-            soundfile.read(path)[0],
-            jaxtrans.separate(path, instruments=names(truth)).audio,
-        )
+        mix = soundfile.read(path)[0]
+        parts = jaxtrans.separate(path, instruments=names(truth)).audio
         stems = {
             n: soundfile.read(corpus / "solo" / f"{path.stem}_{n}.flac")[0] for n in names(truth)
         }
@@ -62,10 +60,8 @@ def accuracy(corpus: Path) -> None:
 
 def tables(corpus: Path) -> None:
     """Every mixture of two to four stems of the first two chorales, for 22 s as in the paper."""
-    stems, measures = (
-        recordings(corpus, "solo")[:8],
-        ["part_frame_f", "frame_f", "part_note_f", "overlap_ratio"],
-    )
+    stems = recordings(corpus, "solo")[:8]
+    measures = ["part_frame_f", "frame_f", "part_note_f", "overlap_ratio"]
     variants = {
         "HPET": lambda parts: {"parts": len(parts)},
         "HPET, families": lambda parts: {"instruments": [INSTRUMENTS[p].family for p in parts]},
@@ -78,10 +74,8 @@ def tables(corpus: Path) -> None:
         sounds, rates = zip(*(soundfile.read(path) for path, _ in mixed), strict=True)
         notes = [note for _, each in mixed for note in each if note.offset_s <= 22]
         truth = Transcription(notes)
-        audio, options = (
-            sum(sounds)[: int(truth.duration_s * rates[0])],
-            variants[variant](names(truth)),
-        )
+        audio = sum(sounds)[: int(truth.duration_s * rates[0])]
+        options = variants[variant](names(truth))
         return jaxtrans.evaluate(
             truth, jaxtrans.transcribe(audio, rates[0], model="eigen", **options)
         )

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxtrans.core.transcription import Transcription
     from jaxtrans.formats.dispatch import load
     from jaxtrans.formats.profiles import load_profile
+    from jaxtrans.models.gabor.kernel import ReversibleJump
     from jaxtrans.models.program import Program
     from jaxtrans.priors.keys import KeyPrior
     from jaxtrans.priors.roll import RollPrior
@@ -50,6 +51,7 @@ __all__ = [
     "Profile",
     "Program",
     "Report",
+    "ReversibleJump",
     "RollPrior",
     "Separation",
     "Stream",
@@ -84,6 +86,7 @@ _HOMES = {
     "Profile": "core.profile",
     "Program": "models.program",
     "Report": "tasks.collection.batch",
+    "ReversibleJump": "models.gabor.kernel",
     "RollPrior": "priors.roll",
     "Separation": "tasks.separate",
     "Stream": "tasks.stream",

@@ -90,10 +90,8 @@ def _decoded(path: Path, data: bytes) -> Transcription:
 
 def _read(path: Path) -> bytes:
     """MusicXML comes back as MIDI."""
-    size, largest = (
-        path.stat().st_size,
-        LARGEST_NOTES_BYTES if extension(path) == "json" else LARGEST_SCORE_BYTES,
-    )
+    size = path.stat().st_size
+    largest = LARGEST_NOTES_BYTES if extension(path) == "json" else LARGEST_SCORE_BYTES
     if extension(path) not in DECODERS:
         raise JaxtransError(f"notes are read from files that end in {', '.join(DECODERS)}")
     if size > largest:

@@ -20,9 +20,8 @@ _HEADERS = {
     **dict.fromkeys(("offset", "offsettime", "endtimes"), "offset_s"),
     **dict.fromkeys(("midipitch", "pitchmidi"), "pitch"),
 }
-_FORMULA = re.compile(
-    r"['\s]*[-=+@]"
-)  # a spreadsheet would run it, unless an apostrophe comes first
+# A spreadsheet would run it, unless an apostrophe comes first.
+_FORMULA = re.compile(r"['\s]*[-=+@]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -87,12 +87,14 @@ class Family:
         learned: The names of the arrays that a profile holds. All their values are positive.
         choices: Which options it takes beyond the common ones, each with its allowed values,
             or with none listed if any will do.
+        finds_parts: Whether it gives notes to ``Options.parts`` itself. If not, the task does.
     """
 
     name: str
     learned: tuple[str, ...] = ()
     defaults: Arrays = {}
     choices: Mapping[str, tuple[str, ...]] = {}
+    finds_parts = False
 
     def check(self, options: Options) -> None:
         """Refuse options that make no sense here, before any audio is read."""
@@ -108,7 +110,7 @@ class Family:
                 )
 
     def transcribe(self, recording: "Recording", arrays: Arrays, options: Options) -> Transcription:
-        """Find the notes. The task applies the limits on pitch, length and confidence."""
+        """Find the notes. The task ends them with the recording, and applies the user's limits."""
         raise NotImplementedError
 
     def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:

@@ -3,19 +3,21 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxtrans.audio.loudness import COMPRESSION, WINDOW, emphasis
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS, RATE_HZ, bin_pitches
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS, pitch_to_hz
 
 _NEIGHBOURLY_SEMITONES = 12  # a heard key says little about keys further off than this
 
 
-def harmonic_combs(window: int) -> Float[np.ndarray, "key bin"]:
-    """A first guess: partials that fall as 1/n, each as wide as the analysis makes it."""
+def harmonic_combs(power: float = 1.0) -> Float[np.ndarray, "key bin"]:
+    """A first guess at the counts, or at a power of them: partials that fall as 1/n."""
     number = np.arange(1, 41)
     partials_hz = pitch_to_hz(LOWEST_KEY + np.arange(NUM_KEYS))[:, None, None] * number
-    width_hz = np.hypot(RATE_HZ / window, 0.012 * partials_hz)
+    width_hz = np.hypot(RATE_HZ / WINDOW, 0.012 * partials_hz)
     distance = (pitch_to_hz(bin_pitches())[:, None] - partials_hz) / width_hz
-    return normalised((np.exp(-0.5 * distance**2) / number).sum(axis=2) + 1e-3)
+    magnitudes = (np.exp(-0.5 * distance**2) / number).sum(axis=2) + 1e-3
+    return normalised((magnitudes * emphasis()) ** (power * COMPRESSION))
 
 
 def noise_bands(count: int) -> Float[np.ndarray, "band bin"]:

@@ -183,10 +183,8 @@ def _part_scores(truth: Transcription, found: Transcription) -> dict[str, float]
 
 
 def _overlap(one: Note, other: Note) -> float:
-    onsets_s, offsets_s = (
-        sorted((one.onset_s, other.onset_s)),
-        sorted((one.offset_s, other.offset_s)),
-    )
+    onsets_s = sorted((one.onset_s, other.onset_s))
+    offsets_s = sorted((one.offset_s, other.offset_s))
     whole_s = offsets_s[1] - onsets_s[0]
     return max(0, offsets_s[0] - onsets_s[1]) / whole_s if whole_s else 1.0
 

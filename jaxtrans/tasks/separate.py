@@ -59,10 +59,8 @@ def separate(
 
     The arguments are as for ``transcribe``. One of ``instruments`` and ``parts`` is needed.
     """
-    options, choice = (
-        Options(seed=seed, parts=parse_parts(instruments, parts)),
-        choose(model, profile),
-    )
+    options = Options(seed=seed, parts=parse_parts(instruments, parts))
+    choice = choose(model, profile)
     if not options.parts:
         raise JaxtransError("say what to separate, with --instruments or --parts")
     with naming(describe(audio)):
@@ -73,10 +71,8 @@ def separate(
         labels = sorted({*named, *(note.instrument for note in found)})
         sounds = np.zeros((len(labels), *mix.shape), np.float32)
         if found.notes:
-            analyse, index = (
-                Analyser(recording, HOP),
-                np.array([labels.index(n.instrument) for n in found]),
-            )
+            analyse = Analyser(recording, HOP)
+            index = np.array([labels.index(n.instrument) for n in found])
             bank = Bank.from_arrays(
                 (choice if choice.name == "eigen" else choose("eigen", None)).arrays
             )

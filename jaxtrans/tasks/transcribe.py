@@ -108,13 +108,13 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
     certain = [note for note in found if note.confidence >= (options.least_confidence or 0)]
     result = replace(
         found,
-        notes=_within_limits(certain, options),
-        samples=[_within_limits(draw, options) for draw in found.samples],
+        notes=_within_limits(certain, options, recording.duration_s),
+        samples=[_within_limits(draw, options, recording.duration_s) for draw in found.samples],
         duration_s=recording.duration_s,
         model=choice.name,
         source=recording.source,
     )
-    if options.parts and not any(note.instrument for note in result):
+    if options.parts and not choice.family.finds_parts:
         result = with_parts(result, recording, options.parts)
     warn_if_empty(result, recording)
     return result
@@ -127,10 +127,10 @@ def warn_if_empty(result: Transcription, recording: Recording) -> None:
         warnings.warn(message, JaxtransWarning, stacklevel=3)
 
 
-def _within_limits(notes: Sequence[Note], options: Options) -> list[Note]:
-    return [
-        note
+def _within_limits(notes: Sequence[Note], options: Options, end_s: float) -> list[Note]:
+    ended = (
+        note if note.offset_s <= end_s else replace(note, offset_s=end_s)
         for note in notes
-        if options.lowest_pitch <= note.pitch <= options.highest_pitch
-        and note.duration_s >= options.shortest_note_s
-    ]
+        if note.onset_s < end_s and options.lowest_pitch <= note.pitch <= options.highest_pitch
+    )
+    return [note for note in ended if note.duration_s >= options.shortest_note_s]

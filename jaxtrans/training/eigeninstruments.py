@@ -94,17 +94,13 @@ def factorise(models: Sequence[Model], rank: int, steps: int = 60) -> tuple[np.n
     """
     data = np.stack([model.templates for model in models])
     data = np.concatenate([data, (1 - data.sum(axis=-1, keepdims=True)).clip(0)], axis=-1)
-    rng, worth = (
-        np.random.default_rng(0),
-        np.array([[model.weight] for model in models], np.float32),
-    )
+    rng = np.random.default_rng(0)
+    worth = np.array([[model.weight] for model in models], np.float32)
     flat = data.reshape(len(data), -1).astype(np.float32)
     by_program = np.argsort([model.program for model in models], kind="stable")
     seeds = by_program[np.linspace(0, len(models) - 1, rank).round().astype(int)]
-    basis, weights = (
-        0.9 * flat[seeds] + 0.1 * flat.mean(axis=0),
-        normalised(1 + rng.random((len(flat), rank))),
-    )
+    basis = 0.9 * flat[seeds] + 0.1 * flat.mean(axis=0)
+    weights = normalised(1 + rng.random((len(flat), rank)))
     for _ in range(steps):
         ratio = flat / (weights @ basis + 1e-12)
         weights, counts = (

@@ -75,11 +75,9 @@ def targets(clip: Clip) -> Float[np.ndarray, "4 frame key"]:
     onset, offset, sounding, held = planes = np.zeros((4, len(frames), NUM_KEYS), np.float32)
     for take in clip.takes:
         for event in take.events:
-            key, start, stop = (
-                event.pitch - LOWEST_KEY,
-                event.onset_s / HOP_S,
-                event.offset_s / HOP_S,
-            )
+            key = event.pitch - LOWEST_KEY
+            start = event.onset_s / HOP_S
+            stop = event.offset_s / HOP_S
             inside = np.clip(np.minimum(frames - start, stop - frames) + 0.5, 0, 1)
             for plane, value in (
                 (onset, 1 - np.abs(frames - start)),

@@ -4,42 +4,28 @@ python -m jaxtrans.training.templates BANK_DIR -o jaxtrans/data
 """
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxtrans.audio.loudness import COMPRESSION, WINDOW, emphasis
-from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.profile import Profile
 from jaxtrans.models.events.learning import learn_templates
 from jaxtrans.models.events.sound import FADES_S
-from jaxtrans.models.family import Lesson
-from jaxtrans.priors.templates import harmonic_combs, normalised
+from jaxtrans.priors.templates import harmonic_combs
 from jaxtrans.training.bank import Instrument, load_bank
-from jaxtrans.training.piano_profile import every_key
+from jaxtrans.training.lessons import lessons
 
 _KINDS = (("piano", "guitar"), ("wind", "bowed"))  # struck, held
 _WORTH = 1500.0  # counts; about one note of middling strength
 
 
-def _lessons(instruments: Sequence[Instrument]) -> Iterator[Lesson]:
-    for instrument in instruments:
-        sound, notes = every_key(
-            instrument, np.random.default_rng(list(instrument.name.encode())), range_db=6
-        )
-        with Recording(sound, RATE_HZ) as recording:
-            yield Lesson(recording, notes, velocities=False)
-
-
 def build(bank: Sequence[Instrument]) -> Profile:
-    combs = normalised((harmonic_combs(WINDOW) * emphasis()) ** COMPRESSION)
-    first = np.stack([combs] * len(FADES_S), axis=1)
+    first = np.stack([harmonic_combs()] * len(FADES_S), axis=1)
     recorded = [each for each in bank if each.name.startswith("recorded")]
     templates = [
         learn_templates(
-            _lessons([each for each in recorded if each.family in families]),
+            lessons((each for each in recorded if each.family in families), 6, velocities=False),
             np.stack([first, first]),
         )
         for families in _KINDS

@@ -17,10 +17,8 @@ def line(pitches, instrument, start_s=0.2, **note):
     ]
 
 
-RISING, FALLING = (
-    line([60, 62, 64, 67, 69, 72, 74], "flute"),
-    line([75, 73, 70, 65, 63, 61, 58], "violin"),
-)
+RISING = line([60, 62, 64, 67, 69, 72, 74], "flute")
+FALLING = line([75, 73, 70, 65, 63, 61, 58], "violin")
 
 
 def crossing(rate=RATE):
@@ -71,6 +69,19 @@ def test_blind_parts_and_families_get_labels():
     assert families["pipe"] == parts_of(RISING)["flute"]
 
 
+def test_a_piano_model_takes_the_names_given_too():
+    found = jaxtrans.transcribe(
+        sum(crossing()), RATE, model="intensity", instruments="flute,violin"
+    )
+    assert parts_of(found).keys() == {"flute", "violin"}
+
+
+@pytest.mark.parametrize("prior", ["pet", "nmf"])
+def test_the_papers_baselines_find_the_notes(prior):
+    found = jaxtrans.transcribe(sum(crossing()), RATE, model="eigen", parts=2, prior=prior)
+    assert jaxtrans.evaluate(Transcription(RISING + FALLING), found)["frame_f"] > 0.8
+
+
 def test_parts_and_residual_sum_to_the_input_at_its_rate(tmp_path):
     flute, violin = crossing(22_050)
     mix = np.stack([flute + violin, flute + 0.5 * violin], axis=1)[:-7]
@@ -78,6 +89,7 @@ def test_parts_and_residual_sum_to_the_input_at_its_rate(tmp_path):
     for part in result.audio:
         result.save(tmp_path / f"take.{part}.wav")
     sounds = {path.name: soundfile.read(path) for path in tmp_path.iterdir()}
+    assert b"PEAK" not in (tmp_path / "take.flute.wav").read_bytes()[:100]  # it holds a date
     assert {rate for _, rate in sounds.values()} == {22_050}
     np.testing.assert_allclose(sum(sound for sound, _ in sounds.values()), mix, atol=1e-6)
     for name, true in (("flute", flute), ("violin", violin)):

@@ -81,10 +81,8 @@ def test_row_search_matches_enumeration_and_its_objective_is_the_programs(likeli
 
 def test_the_excitation_map_climbs_to_its_mode(likelihood):
     keyboard, scene, magnitudes = problem(likelihood)
-    prior, belief = (
-        priors.markov(jnp.array([0.1, 0.2]), 2, 2),
-        Gamma(jnp.array(2.0), jnp.full((2, 2), 0.5)),
-    )
+    prior = priors.markov(jnp.array([0.1, 0.2]), 2, 2)
+    belief = Gamma(jnp.array(2.0), jnp.full((2, 2), 0.5))
 
     @jax.jit
     def density(excitations):

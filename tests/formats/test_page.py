@@ -28,11 +28,9 @@ def test_a_notebook_gets_the_page_with_names_as_text(result):
 def test_the_page_works_in_a_browser(result, tmp_path):
     result.save(tmp_path / "take.html")
     with sync_playwright() as playwright:
-        page, faults, requests = (
-            playwright.chromium.launch(executable_path=CHROMIUM).new_page(),
-            [],
-            [],
-        )
+        page = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
+        faults = []
+        requests = []
         page.on("pageerror", faults.append)
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "take.html").as_uri())

@@ -25,6 +25,20 @@ def test_a_chord_gives_its_notes_their_sounds_and_the_posterior(tmp_path):
     assert len(jaxtrans.chord(sum(parts), RATE, notes=2, draws=32)) == 2
 
 
+def test_the_piano_prior_measures_a_stiff_string():
+    number, time = np.arange(1, 13)[:, None], np.arange(8640) / RATE
+    hz = 220 * number * np.sqrt((1 + 6e-4 * number**2) / (1 + 6e-4))
+    audio = (np.sin(2 * np.pi * hz * time) / number).sum(axis=0)
+    found = jaxtrans.chord(audio, RATE, prior="piano", draws=32)
+    assert [note.pitch for note in found] == [57]
+    assert found.posterior["stiffness"][0] == pytest.approx(6e-4, rel=0.25)
+
+
+def test_the_papers_flat_prior_finds_a_note_that_it_is_told_of():
+    found = jaxtrans.chord(tone(64, 0.54), RATE, notes=1, prior="flat", draws=32)
+    assert [note.pitch for note in found] == [64]
+
+
 @pytest.mark.parametrize("audio", [np.zeros(8000), np.random.default_rng(0).normal(size=8000)])
 def test_silence_and_noise_give_no_notes(audio):
     with pytest.warns(JaxtransWarning, match="empty"):

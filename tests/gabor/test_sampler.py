@@ -11,8 +11,8 @@ from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 from scipy import stats
 
+from jaxtrans import Program, ReversibleJump
 from jaxtrans.models.gabor.evidence import Atoms
-from jaxtrans.models.gabor.kernel import ReversibleJump
 from jaxtrans.models.gabor.model import chord
 from jaxtrans.models.gabor.moves import MOVES
 from jaxtrans.models.gabor.priors import RATE_HZ, Prior, Tone
@@ -162,7 +162,9 @@ def test_the_posterior_matches_numerical_integration():
 def test_numpyro_runs_the_kernel_and_an_octave_error_is_undone():
     audio = sum(np.cos(2 * np.pi * 523.25 * m / RATE_HZ * np.arange(300)) / m for m in (1, 2, 3))
     prior = PRIOR._replace(lowest_pitch=55.0, fewest_notes=1, most_notes=1)
-    kernel = ReversibleJump(Segment(audio.reshape(2, -1), Atoms.hann(150, np.ones(2)), prior), 1, 6)
+    arguments = {"prior": prior, "atoms": Atoms.hann(150, np.ones(2))}
+    program = Program(chord, arguments, {"audio": audio.reshape(2, -1)})
+    kernel = ReversibleJump(program, places=1, partials=6)
     mcmc = MCMC(kernel, num_warmup=20, num_samples=10, progress_bar=False)
     first = kernel.init(jax.random.key(0))
     for wrong in (60.0, 84.0):

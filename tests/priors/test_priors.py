@@ -55,7 +55,7 @@ def test_rates_are_learned():
 
 
 def test_an_unheard_key_takes_its_neighbours_timbre_at_its_own_pitch():
-    before = harmonic_combs(2048)
+    before = harmonic_combs(power=2)
     learned, heard = before.copy(), np.arange(88) == 40
     learned[40] = np.eye(297)[121 + 36]  # only the second partial
     filled = fill_unheard(learned, heard, before)

@@ -71,7 +71,7 @@ def test_a_unison_of_two_parts_is_one_note():
 
 def test_a_missing_result_counts_against_a_folder(tmp_path):
     notes = Transcription([Note(0, 1, 60)])
-    for name in ("truth/a.notes.csv", "truth/b.mid", "found/a.json"):
+    for name in ("truth/a.notes.csv", "truth/a.score.mid", "truth/b.mid", "found/a.json"):
         notes.save(tmp_path / name)
     with pytest.warns(JaxtransWarning, match="no notes for b"):
         assert jaxtrans.evaluate(tmp_path / "truth", tmp_path / "found")["frame_f"] == 0.5

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 import soundfile
-from numpyro.infer import SVI, Predictive, Trace_ELBO, init_to_value
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoDelta
 from sounds import RATE, TUNE, assert_same_notes, play, tone
 
@@ -32,6 +32,16 @@ def test_every_program_works_with_stock_numpyro(model):
 
     first, *_, last = losses(jax.random.key(0))
     assert last < first
+
+
+def test_nuts_explores_a_program():
+    notes = Transcription([Note(0, 0.03, 69)])
+    program = jaxtrans.program(tone(69, 0.03), RATE, model="intensity", notes=notes)
+    kernel = NUTS(program, init_strategy=init_to_value(values=program.guess), max_tree_depth=5)
+    mcmc = MCMC(kernel, num_warmup=60, num_samples=20, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    assert not mcmc.get_extra_fields()["diverging"].any()
+    assert all(draws.std(axis=0).max() > 0 for draws in mcmc.get_samples().values())
 
 
 @pytest.mark.filterwarnings("ignore:.*chains disagree")
@@ -81,3 +91,14 @@ def test_a_registered_model_is_run_by_transcribe_and_evaluate(tmp_path, monkeypa
     assert jaxtrans.evaluate(tmp_path, tmp_path, model="peak")["note_f"] == 1
     with pytest.raises(JaxtransError, match="cannot name"):
         jaxtrans.register("events", loudest_partial)
+
+
+def test_a_package_adds_a_model_by_an_entry_point(tmp_path, monkeypatch):
+    (tmp_path / "drone.py").write_text(
+        "from jaxtrans import Note\ndef hear(audio, rate): return [Note(0, 99, 50)]"
+    )
+    (info := tmp_path / "drone-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: drone\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[jaxtrans.models]\ndrone = drone:hear\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert jaxtrans.transcribe(tone(64, 1), RATE, model="drone").notes == (Note(0, 1, 50),)

@@ -85,10 +85,8 @@ def test_learning_finds_the_notes_beside_a_recording(tmp_path):
     with pytest.raises(JaxtransError, match=r"take\.mid or take\.csv"):
         jaxtrans.learn(tmp_path)
     Transcription(TUNE).save(tmp_path / "take.mid")
-    from_files, from_memory = (
-        jaxtrans.learn(tmp_path),
-        jaxtrans.learn([(play(TUNE), Transcription(TUNE))], RATE),
-    )
+    from_files = jaxtrans.learn(tmp_path)
+    from_memory = jaxtrans.learn([(play(TUNE), Transcription(TUNE))], RATE)
     np.testing.assert_allclose(
         from_files.arrays["templates"], from_memory.arrays["templates"], atol=1e-4
     )

@@ -53,11 +53,9 @@ class Bank:
             templates = np.broadcast_to(
                 (own[:, None] * arrays["templates"])[:, None], basis.shape[1:]
             )
-            basis, names, compasses = (
-                np.vstack([basis, [templates]]),
-                (*names, LEARNED),
-                np.vstack([compasses, own]),
-            )
+            basis = np.vstack([basis, [templates]])
+            names = (*names, LEARNED)
+            compasses = np.vstack([compasses, own])
             weights, kin = (np.pad(each, (0, 1)) for each in (weights, kin))
             weights[-1, -1] = kin[-1, -1] = 1
         return cls(basis, names, normalised(weights), normalised(kin), compasses)

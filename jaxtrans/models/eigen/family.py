@@ -1,7 +1,6 @@
 """The ``eigen`` model, as the tasks see it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +29,7 @@ class Eigen(Family):
     learned = ("templates", "compass")
     defaults = {"templates": np.ones((NUM_KEYS, NUM_BINS), np.float32), "compass": np.ones(2)}
     choices = {"prior": ("hpet", "pet", "nmf")}
+    finds_parts = True
 
     def transcribe(self, recording: Recording, arrays: Arrays, options: Options) -> Transcription:
         bank, parts = Bank.from_arrays(arrays, flat=options.prior == "pet"), options.parts or ("",)
@@ -38,10 +38,7 @@ class Eigen(Family):
             analyse, bank, parts, options.seed, nmf=options.prior == "nmf"
         )
         labels = numbered(parts if all(parts) else bank.likeliest(counts))
-        notes = [
-            replace(note, offset_s=min(note.offset_s, recording.duration_s))
-            for note in decode(analyse, timbres, labels)
-        ]
+        notes = list(decode(analyse, timbres, labels))
         return Transcription(notes, tuning_cents=recording.tuning_cents)
 
     def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:

@@ -37,19 +37,15 @@ def split(
         np.interp(pitches, bin_pitches(), np.arange(NUM_BINS)).clip(max=NUM_BINS - 5), 1
     )
     below, padded = below.astype(int), np.pad(audio, ((half, 3 * half), (0, 0)))
-    sounds, cover = (
-        np.zeros((len(spectra), *padded.shape), np.float32),
-        np.full((len(padded), 1), 1e-9, np.float32),
-    )
+    sounds = np.zeros((len(spectra), *padded.shape), np.float32)
+    cover = np.full((len(padded), 1), 1e-9, np.float32)
     for chunk, activations, _ in share(analyse, notes, parts, spectra):
         power = (activations.transpose(1, 0, 2) @ spectra) ** _SHARPNESS
         masks = power / (power.sum(axis=0) + _RESIDUAL**_SHARPNESS)
         for frame in range(chunk.first, chunk.last):
             start, mask = round((frame + 0.5) * HOP_S * rate_hz), masks[:, frame - chunk.start]
-            span, mask = (
-                slice(start, start + 2 * half),
-                mask[:, below] * (1 - beyond) + mask[:, below + 1] * beyond,
-            )
+            span = slice(start, start + 2 * half)
+            mask = mask[:, below] * (1 - beyond) + mask[:, below + 1] * beyond
             spectrum = np.fft.rfft(padded[span] * window, axis=0)
             sounds[:, span] += (
                 np.fft.irfft(mask[..., None].astype(np.float32) * spectrum, axis=1) * window

@@ -55,10 +55,8 @@ def log_prior(
     prior: NotePrior, opinion: Opinion, notes: Notes, steps: int
 ) -> Float[Array, " note"]:
     """The terms of the program's density that a move can change, other than the likelihood."""
-    occupancy, length_s = (
-        prior.occupancy(steps * STEP_S, len(notes.key)),
-        notes.offset_s - notes.onset_s,
-    )
+    occupancy = prior.occupancy(steps * STEP_S, len(notes.key))
+    length_s = notes.offset_s - notes.onset_s
     log_length = jnp.log(jnp.maximum(length_s, 1e-6))
     surprise = (log_length - jnp.log(prior.median_duration_s)) / prior.log_duration_spread
     lives = notes.alive * jnp.log(occupancy / (1 - occupancy))

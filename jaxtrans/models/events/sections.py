@@ -80,10 +80,8 @@ def fit_sections(
     ends_s = _run_ends(proposal, everyone, alive)
     heard, steps = np.zeros_like(profile[0]), -(-proposal.num_frames // FRAMES_PER_STEP)
     for chunk in track(chunks(steps, settings.steps, settings.margin_steps), "Fitting"):
-        start_s, births = (
-            chunk.start * STEP_S,
-            int(settings.births_per_s * (chunk.last - chunk.first) * STEP_S),
-        )
+        start_s = chunk.start * STEP_S
+        births = int(settings.births_per_s * (chunk.last - chunk.first) * STEP_S)
         inside = (np.where(alive, ends_s, everyone.onset_s) > start_s) & (
             everyone.onset_s < start_s + chunk.size * STEP_S
         )

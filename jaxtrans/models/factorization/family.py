@@ -52,10 +52,8 @@ class Factorization(Family):
         ]
         decoder = Decoder.build(settings, arrays, _prior(options))
         decoder = decoder.adapted(excerpts, options.inference or INFERENCES[0], options.seed)
-        roll, sounding = (
-            np.zeros((frames, NUM_KEYS), np.uint8),
-            np.zeros((frames, NUM_KEYS), np.float16),
-        )
+        roll = np.zeros((frames, NUM_KEYS), np.uint8)
+        sounding = np.zeros((frames, NUM_KEYS), np.float16)
         pieces = chunks(frames, settings.chunk_frames, settings.margin_frames)
         every = decoder(map(analyse, pieces))
         for chunk, decoded in zip(track(pieces, "Transcribing"), every, strict=True):

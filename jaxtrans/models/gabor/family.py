@@ -62,18 +62,15 @@ class Gabor(Family):
 
     def transcribe(self, recording: Recording, arrays: Arrays, options: Options) -> Transcription:
         prior = _prior(recording, options)
-        spans = [
-            (a, b) for a, b in _cut(recording) if recording.read(a, b - a, RATE_HZ).std() > _SILENT
-        ]
-        pieces = ((a, recording.read(a, b - a, RATE_HZ)) for a, b in spans)
-        results = _analyse(pieces, prior, _HOPS[0], _BRIEF, options.seed)
+        spans = track(list(_cut(recording)), "Transcribing")
+        pieces = ((start, recording.read(start, stop - start, RATE_HZ)) for start, stop in spans)
+        ahead, behind = tee(piece for piece in pieces if piece[1].std() > _SILENT)
+        results = _analyse(ahead, prior, _HOPS[0], _BRIEF, options.seed)
         notes: list[Note] = []
         last: dict[int, tuple[int, float]] = {}  # each pitch's latest note, and how loud it ended
-        for (start, stop), (_, heard) in zip(track(spans, "Transcribing"), results, strict=True):
-            levels = np.linalg.norm(heard.amplitudes, axis=2)[:, : max(2, (stop - start) // HOP)]
-            found = _notes(
-                heard, start / RATE_HZ, min(stop / RATE_HZ, recording.duration_s), prior.tuning
-            )
+        for (start, audio), (_, heard) in zip(behind, results, strict=True):
+            levels = np.linalg.norm(heard.amplitudes, axis=2)[:, : max(2, len(audio) // HOP)]
+            found = _notes(heard, start / RATE_HZ, (start + len(audio)) / RATE_HZ, prior.tuning)
             for note, level in zip(found, levels, strict=True):
                 lasting = np.flatnonzero(level >= _FADED * level.max())[-1] + 1
                 if lasting < len(level):
@@ -92,7 +89,7 @@ class Gabor(Family):
 
         audio = recording.read(0, int(np.ceil(recording.duration_s * RATE_HZ)), RATE_HZ)
         pitches = np.array(sorted({note.pitch for note in notes})) + recording.tuning_cents / 100
-        prior = _prior(recording, Options())._replace(most_notes=len(pitches))
+        prior = _prior(recording, Options())._replace(most_notes=max(MOST_NOTES, len(pitches)))
         segment = prepare(audio, prior, -(-len(audio) // HOP))[0]
         arguments = {"prior": segment.prior, "atoms": segment.atoms, "places": len(pitches)}
         given = {"count": np.array(len(pitches)), "partials": np.full(len(pitches), MOST_PARTIALS)}

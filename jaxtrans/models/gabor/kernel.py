@@ -7,10 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.kernels import precise
 from jaxtrans.models.gabor.chains import ROUND, Schedule, first_states
+from jaxtrans.models.gabor.model import chord
 from jaxtrans.models.gabor.sampler import State, step
 from jaxtrans.models.gabor.segment import Segment
 from jaxtrans.models.gabor.spectrum import combs
+from jaxtrans.models.program import Program
 
 
 class JumpState(NamedTuple):
@@ -21,15 +25,24 @@ class JumpState(NamedTuple):
 
 
 class ReversibleJump(MCMCKernel):
-    """``MCMC(ReversibleJump(segment), ...).run(rng_key)``. A draw is one round of every move.
+    """``MCMC(ReversibleJump(program), ...).run(rng_key)``, for a program of the ``gabor`` model.
 
-    Draws are named as in ``model.chord``, with the living notes first, from the lowest up.
+    It draws the notes too, whatever the program is given. A draw is one round of every move. Sites
+    are named as in the program, with the living notes first, from the lowest up.
+
+    Args:
+        program: From ``jaxtrans.program(audio, model="gabor")``.
+        places: The most notes at once.
+        partials: The most partials in a note.
     """
 
     def __init__(
-        self, segment: Segment, places: int = 6, partials: int = Schedule.partials
+        self, program: Program, *, places: int = Schedule.places, partials: int = Schedule.partials
     ) -> None:
-        self._segment = jax.tree.map(jnp.asarray, segment)
+        if program.function is not chord:
+            raise JaxtransError("ReversibleJump samples only programs of the gabor model")
+        atoms, prior = program.arguments["atoms"], program.arguments["prior"]
+        self._segment = jax.tree.map(jnp.asarray, Segment(program.data["audio"], atoms, prior))
         self._schedule = Schedule(chains=1, places=places, partials=partials)
         self._table = combs(self._segment.prior, partials)
 
@@ -38,7 +51,7 @@ class ReversibleJump(MCMCKernel):
         return "z"
 
     def init(self, rng_key: Array, *_: Any, **__: Any) -> JumpState:
-        states = jax.jit(first_states, static_argnums=2)(self._table, self._segment, self._schedule)
+        states = precise("schedule")(first_states)(self._table, self._segment, self._schedule)
         state = jax.tree.map(lambda each: each[0], states)
         return JumpState(self._sites(rng_key, state), state, rng_key, jnp.zeros(()))
 

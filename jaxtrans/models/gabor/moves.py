@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxtrans.models.gabor.priors import Tone
 from jaxtrans.models.gabor.segment import Segment
 from jaxtrans.models.gabor.spectrum import Combs
+from jaxtrans.priors.draws import pick
 
 
 class Context(NamedTuple):
@@ -32,7 +33,9 @@ Proposal = tuple[Tone, Float[Array, ""]]
 def birth_or_death(context: Context, tone: Tone) -> Proposal:
     log_partials = context.segment.prior.log_partials(len(tone.detuning))
     born, log_old, log_new = _from_spectrum(context, tone)
-    born = born._replace(alive=~tone.alive, partials=_choose(log_partials, context.uniform[2]))
+    born = born._replace(
+        alive=~tone.alive, partials=pick(jnp.exp(log_partials), context.uniform[2])
+    )
     return born, jnp.where(
         tone.alive, log_old + log_partials[tone.partials], -log_new - log_partials[born.partials]
     )
@@ -107,19 +110,13 @@ def recentre(detuning: float, tone: Tone, normal: Float[Array, ""]) -> Proposal:
 
 def _from_spectrum(context: Context, tone: Tone) -> tuple[Tone, Array, Array]:
     """A note at a pitch that the residual suggests, and the log densities of both pitches."""
-    log_cells, pitches = (
-        context.table.log_proposal(context.segment, context.residual),
-        context.table.pitch,
-    )
+    log_cells = context.table.log_proposal(context.segment, context.residual)
+    pitches = context.table.pitch
     width = (pitches[-1] - pitches[0]) / (len(pitches) - 1)
-    old, new = jnp.abs(pitches - tone.pitch).argmin(), _choose(log_cells, context.uniform[0])
+    old, new = jnp.abs(pitches - tone.pitch).argmin(), pick(jnp.exp(log_cells), context.uniform[0])
     moved = tone._replace(
         pitch=pitches[new] + width * (context.uniform[1] - 0.5),
         detuning=context.normal[:-1],
         stiffness=context.normal[-1],
     )
     return moved, log_cells[old] - jnp.log(width), log_cells[new] - jnp.log(width)
-
-
-def _choose(log_chances: Float[Array, " choice"], uniform: Array) -> Array:
-    return (jnp.cumsum(jnp.exp(log_chances))[:-1] <= uniform).sum()

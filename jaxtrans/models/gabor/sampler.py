@@ -12,6 +12,7 @@ from jaxtrans.models.gabor.moves import MOVES, Context, recentre
 from jaxtrans.models.gabor.priors import Prior, Tone
 from jaxtrans.models.gabor.segment import Segment, mean_sounds
 from jaxtrans.models.gabor.spectrum import Combs
+from jaxtrans.priors.draws import pick
 
 
 class State(NamedTuple):
@@ -58,7 +59,7 @@ def step(
     normal = jax.random.normal(normal_key, (len(segment.audio) + 3, 2 * partials))
 
     eligible = state.tones.alive | (move == 0) | ~state.tones.alive.any()
-    place = (jnp.cumsum(eligible) <= uniform[4] * eligible.sum()).sum()
+    place = pick(eligible, uniform[4])
     old, others = jax.tree.map(lambda each: each[place], state.tones), jnp.arange(places) != place
     unused = jnp.arange(partials) >= old.partials
     old = old._replace(detuning=jnp.where(unused, normal[0, :partials], old.detuning))
@@ -99,7 +100,6 @@ def recentred(prior: Prior, tones: Tone, place: Array, normal: Float[Array, " 2"
         prior.detuning, jax.tree.map(lambda each: each[place], tones), normal[0]
     )
     moved = jax.tree.map(lambda every, each: every.at[place].set(each), tones, one)
-    accept = jax.scipy.special.log_ndtr(normal[1]) < log_ratio + prior.log_prob(
-        moved
-    ) - prior.log_prob(tones)
+    log_ratio += prior.log_prob(moved) - prior.log_prob(tones)
+    accept = jax.scipy.special.log_ndtr(normal[1]) < log_ratio
     return jax.tree.map(lambda new, old: jnp.where(accept & one.alive, new, old), moved, tones)

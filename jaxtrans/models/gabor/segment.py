@@ -31,10 +31,8 @@ class Segment(NamedTuple):
     def together(self, tones: Tone, snr: AnyArray) -> tuple[Collapsed, Float[Array, ""]]:
         """All notes at once, and their log posterior given ξ² (Eq. 20)."""
         collapsed = collapse(self.atoms, self.halves(tones, snr), self.audio)
-        shape, rate = (
-            self.prior.noise_shape + self.length / 2,
-            self.prior.noise_floor * self.length / 2,
-        )
+        shape = self.prior.noise_shape + self.length / 2
+        rate = self.prior.noise_floor * self.length / 2
         return collapsed, collapsed.log_evidence(shape, rate) + self.prior.log_prob(tones)
 
 

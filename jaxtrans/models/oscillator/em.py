@@ -90,10 +90,8 @@ def _smooth(steps: Oscillators, noise: Array, audio: Array) -> tuple[_Moments, A
         variance = heard(heard(covariance)) + noise
         gain, pick = heard(covariance) / variance, heard(jnp.eye(len(mean)))
         bent = later.covariance @ gain
-        pull, firmness = (
-            (sample - heard(mean)) / variance - gain @ later.mean,
-            1 / variance + gain @ bent,
-        )
+        pull = (sample - heard(mean)) / variance - gain @ later.mean
+        firmness = 1 / variance + gain @ bent
         slope = later.mean + pick * pull
         curvature = (
             later.covariance + jnp.outer(pick, firmness * pick - bent) - jnp.outer(bent, pick)

@@ -1,7 +1,6 @@
 """The ``oscillator`` model, as the tasks see it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -49,7 +48,7 @@ class Oscillator(Family):
         )
         settled = settle_all(bank, _SCORING, search, windows, options.seed)
         notes = [
-            replace(note, offset_s=min(note.offset_s, recording.duration_s))
+            note
             for note in to_notes(settled, pitches, search.lag, _RATE_HZ)
             if note.onset_s + _SHORTEST_S <= min(note.offset_s, recording.duration_s)
         ]

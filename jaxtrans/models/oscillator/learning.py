@@ -46,10 +46,8 @@ def learn_note(
     first = generic._replace(drive_per_s=5 * generic.onset_variance, noise=np.array(1e-3))
     bank = first.bank(np.array([_in_tune(audio, pitch)]), RATE_HZ, 1e-3)
     audible = np.asarray(bank.onset_variance[0] > 0)
-    samples, sounding = (
-        jnp.asarray(audio / audio.std()),
-        jnp.arange(len(audio)) >= _LEAD_S * RATE_HZ,
-    )
+    samples = jnp.asarray(audio / audio.std())
+    sounding = jnp.arange(len(audio)) >= _LEAD_S * RATE_HZ
     bank = em.fit(bank, samples, sounding, steps=8)
     for _ in range(2):
         bank = em.fit(bank, samples, best_path(bank, samples, keep=4).sounding, steps=6)

@@ -34,10 +34,8 @@ class Listener:
     def _step(self, frame: int, pitch: float, confidence: float, power: float) -> Iterator[Event]:
         self._pitches.append(pitch)
         self._powers.append(power)
-        self._loudest, heard_s = (
-            max(0.999 * self._loudest, power),
-            float(frame + 1 + _LAG) * BLOCK_S,
-        )
+        self._loudest = max(0.999 * self._loudest, power)
+        heard_s = float(frame + 1 + _LAG) * BLOCK_S
         if np.isfinite(pitch):
             self._cents.append(100 * pitch)
         recent = (

@@ -57,7 +57,7 @@ class Performance(Family):
         notes = [
             Note(
                 start * _STEP_S,
-                min(stop * _STEP_S, recording.duration_s),
+                stop * _STEP_S,
                 _PITCHES[lineage.pitch[start, voice]],
                 velocity(float((voices[start:stop, :, voice] ** 2).mean(axis=1).max())),
             )
@@ -76,10 +76,8 @@ class Performance(Family):
     def program(self, recording: Recording, notes: Sequence[Note], arrays: Arrays) -> Program:
         from jaxtrans.models.performance.model import performance
 
-        blocks, pitches = (
-            int(np.ceil(recording.duration_s / _STEP_S)),
-            _PITCHES + recording.tuning_cents / 100,
-        )
+        blocks = int(np.ceil(recording.duration_s / _STEP_S))
+        pitches = _PITCHES + recording.tuning_cents / 100
         onset = _onset_blocks(
             [note.onset_s for note in notes], recording.duration_s, blocks + len(notes)
         )

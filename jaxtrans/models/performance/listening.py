@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.loudness import COMPRESSION, WINDOW, emphasis
 from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.models.performance.pointer import Chords, Guesses, Step
 from jaxtrans.priors.templates import harmonic_combs
@@ -51,7 +50,7 @@ def hear_audio(
 def _expected(chords: Chords) -> tuple[Spectra, Spectra]:
     """The peaks of what sounds in each chord, and of what is struck, at unit length."""
     keys = slice(LOWEST_KEY, HIGHEST_KEY + 1)
-    combs = _unit(_peaks((harmonic_combs(WINDOW) * emphasis()) ** COMPRESSION))
+    combs = _unit(_peaks(harmonic_combs()))
     ringing = chords.held[:, keys].astype(np.float32)
     for chord, kept in enumerate(np.exp(-np.diff(chords.time_s) / _RING_S), start=1):
         ringing[chord] = np.maximum(ringing[chord], kept * ringing[chord - 1])

@@ -43,10 +43,8 @@ def performance(
         pitch = numpyro.sample("pitch", dist.DiscreteUniform(0, pitches - 1))
         duration = numpyro.sample("duration", dist.Gamma(2.0, 2 / timer.mean_duration))
         struck = playing.allocate(onset)
-        playing, durations = (
-            playing.strike(sound, struck, pitch),
-            jnp.where(struck, duration, durations),
-        )
+        playing = playing.strike(sound, struck, pitch)
+        durations = jnp.where(struck, duration, durations)
         ahead = jnp.where(onset, (1 - timer.resync) * ahead - gap, ahead)
 
         def sample(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
 from jaxtrans.models.performance.timer import Timer
 from jaxtrans.models.performance.voices import Sound, Voices, still
+from jaxtrans.priors.draws import pick
 from jaxtrans.priors.oscillators import Gaussian, condition
 from jaxtrans.priors.oscillators import heard as sounded
 from jaxtrans.priors.scoring import Scoring
@@ -76,7 +77,7 @@ def run(
         normal = jax.random.normal(normal_key, (count, voices + 1))
         chances = jax.nn.log_softmax(_FLATTENING * before.log_weight)
         ladder = (jnp.arange(count) + uniform[-1, 0]) / count
-        parent = (jnp.cumsum(jnp.exp(chances))[:-1] <= ladder[:, None]).sum(axis=1)
+        parent = pick(jnp.exp(chances), ladder)
         before = before._replace(log_weight=before.log_weight - chances - jnp.log(count))
         before = jax.tree.map(lambda each: each[parent], before)
 
@@ -113,7 +114,7 @@ def _perform(
     firing = before.gaps * timer.onset_chance(since - timer.gaps)
     tried = jnp.where(heard.onset == UNKNOWN, firing.sum().clip(_EXPLORATION, 0.9), heard.onset)
     onset, onset_ratio = _try(firing.sum(), tried, uniform[0])
-    gap, pitch = timer.gaps[_choose(firing, uniform[1])], _choose(heard.hint, uniform[2])
+    gap, pitch = timer.gaps[pick(firing, uniform[1])], pick(heard.hint, uniform[2])
     log_ratio += onset_ratio - jnp.where(onset, jnp.log(heard.hint[pitch] * len(heard.hint)), 0)
     struck = voices.allocate(onset)
     return Particle(
@@ -138,10 +139,8 @@ def _listen(
 
     def step(beliefs: tuple[Gaussian, Gaussian], now: tuple[Array, Array]) -> tuple[tuple, tuple]:
         predicted = beliefs[0]
-        belief, variance = (
-            condition(predicted, *now)[0],
-            sounded(sounded(predicted.covariance)) + now[1],
-        )
+        belief = condition(predicted, *now)[0]
+        variance = sounded(sounded(predicted.covariance)) + now[1]
         misfit = (now[0] - sounded(predicted.mean)) ** 2 / variance
         return (later.predict(belief), belief), (
             misfit,
@@ -160,7 +159,3 @@ def _try(chance: Array, tried: Array, uniform: Array) -> tuple[Array, Array]:
     """An event drawn with chance ``tried``, and the log weight that makes that ``chance``."""
     happens = uniform < tried
     return happens, jnp.log(jnp.where(happens, chance / tried, (1 - chance) / (1 - tried)))
-
-
-def _choose(weights: Float[Array, " choice"], uniform: Array) -> Array:
-    return (jnp.cumsum(weights)[:-1] <= uniform * weights.sum()).sum()

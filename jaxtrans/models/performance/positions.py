@@ -24,10 +24,8 @@ def filtered(chords: Chords, steps: Iterable[Step], time_s: Float[np.ndarray, " 
         rows.append((now_s, chord, guesses.since_s[best], guesses.period[best]))
     table = np.array(rows)
     _, chord, since_s, period = table[np.searchsorted(table[:, 0], time_s, "right") - 1].T
-    start_s, next_s = (
-        chords.time_s[chord.astype(int)],
-        np.append(chords.time_s, chords.end_s)[chord.astype(int) + 1],
-    )
+    start_s = chords.time_s[chord.astype(int)]
+    next_s = np.append(chords.time_s, chords.end_s)[chord.astype(int) + 1]
     moving = start_s + (time_s - since_s) * np.exp(-period)
     place_s = np.minimum(moving, np.maximum(next_s - _SHORT_S, start_s))
     return np.where(chord > 0, place_s, start_s - _SHORT_S), period

@@ -70,10 +70,8 @@ class Plan:
         return allowed
 
     def commit(self, files: Mapping[str, bytes]) -> list[Path]:
-        replacing, named = (
-            self.replaceable(files),
-            {self.target(e): data for e, data in files.items()},
-        )
+        replacing = self.replaceable(files)
+        named = {self.target(e): data for e, data in files.items()}
         outputs = {path.name: ledger.digest(data) for path, data in named.items()}
         old = {
             **self.before.outputs,

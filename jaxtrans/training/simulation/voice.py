@@ -23,10 +23,8 @@ def sing(rng: Generator, events: Sequence[Event]) -> Take:
     pitch = np.full_like(_TIME_S, events[0].pitch if events else 60)
     voicing, hiss, murmur = np.zeros((3, len(_TIME_S)))
     formants_hz = np.tile(_vowel(rng), (len(_TIME_S), 1))
-    vibrato, loose = (
-        rng.choice([0.05, 0.2, 0.5, 0.9], p=[0.4, 0.3, 0.2, 0.1]),
-        rng.uniform(0.4, 1.2),
-    )
+    vibrato = rng.choice([0.05, 0.2, 0.5, 0.9], p=[0.4, 0.3, 0.2, 0.1])
+    loose = rng.uniform(0.4, 1.2)
     sung: list[Event] = []
     before = None
     for event in events:
