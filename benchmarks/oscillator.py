@@ -37,10 +37,20 @@ def melody_scores(path: Path, truth: jaxtrans.Transcription) -> list[float]:
     ]
 
 
+def share_right(path: Path) -> float:
+    """Of the voiced frames in the first second of a single note, which is named by its pitch."""
+    audio, rate = soundfile.read(path)
+    hz = jaxtrans.pitch(audio[:rate], rate).contour[1]
+    errors = np.abs(mir_eval.util.hz_to_midi(hz[hz > 0]) - int(path.stem[:3]))
+    return np.sum(errors < 0.5) / max(1, len(errors))
+
+
 def accuracy(corpus: Path) -> None:
     print_row("`pitch`", "50 cents / 10 cents / overall / note F", header=True)
     for name in ("solo", "voice"):
         print_row(name, np.mean([melody_scores(*each) for each in recordings(corpus, name)], 0))
+    bass = [path for path in corpus.glob("notes/*/*.flac") if 28 <= int(path.stem[:3]) <= 42]
+    print_row(f"{len(bass)} bass notes", [np.mean([share_right(path) for path in bass])])
     print_row("`transcribe`", "frame F / note F", header=True)
     for name in ("duet", "quartet"):
         scores = [

@@ -19,6 +19,7 @@ from jaxtrans.priors.oscillators import Oscillators
 
 NUM_HARMONICS = 16
 _TYPICAL_AGE_S = 0.15
+_BASS_TOP_HZ = [1000, 2500]  # brightness fades out as the last harmonic rises through this range
 _RUMBLE_WIDTH_HZ = 200
 
 
@@ -51,6 +52,7 @@ class Allowance:
     corner_hz: float  # partials above it are weaker
     noise: float  # white, as a share of a note's power
     rumble: float = 0.0  # the share in a broad oscillator at 0 Hz; without it low pitches take this
+    brightness: float = 0.0  # for bass notes, the share in a broad oscillator above the harmonics
 
 
 class Instrument(NamedTuple):
@@ -114,6 +116,11 @@ class Instrument(NamedTuple):
         variance /= variance.sum(axis=1, keepdims=True)
         width_hz = allowance.width_hz + allowance.width_ratio * hz
         decay = self.decay_per_s[kept] + 2 * np.pi * width_hz
+        if allowance.brightness:
+            top = hz[:, -1:]
+            share = allowance.brightness * np.interp(top, _BASS_TOP_HZ, [1, 1e-4])
+            above = (hz, 1.4 * top), (variance, share), (decay, 2 * np.pi * 0.3 * top)
+            hz, variance, decay = (np.hstack(pair) for pair in above)
         if allowance.rumble:
             rumble = (hz, 0), (variance, allowance.rumble), (decay, 2 * np.pi * _RUMBLE_WIDTH_HZ)
             hz, variance, decay = (np.insert(each, 0, first, axis=1) for each, first in rumble)

@@ -48,6 +48,13 @@ def test_a_slur_steps_between_its_notes_and_does_not_slide(step):
     assert np.minimum(np.abs(cents), np.abs(cents - 100 * step)).max() < 50
 
 
+@pytest.mark.parametrize("pitch", [28, 31, 35])
+def test_a_bass_note_with_most_of_its_power_past_the_harmonics_is_tracked(pitch):
+    phase = 2 * np.pi * 440 * 2 ** ((pitch - 69) / 12) * np.arange(RATE) / RATE
+    brassy = sum(k * np.exp(-k / 10) * np.sin(k * phase + k**2) for k in range(1, 60))
+    assert [note.pitch for note in jaxtrans.pitch(brassy, RATE).transcription] == [pitch]
+
+
 def test_a_missing_fundamental_is_still_tracked():
     phase = 2 * np.pi * 146.83 * np.arange(RATE) / RATE
     found = jaxtrans.pitch(sum(np.sin(k * phase) / k for k in range(2, 8)), RATE, **RANGE)

@@ -22,7 +22,9 @@ SCORING = Scoring(floor=1e-4, weight=0.15)
 _HIGHEST_PITCH = 104  # the last that the rate can carry
 _GRID = 0.2  # semitones
 _AGES = 2  # a third table changed nothing that was measured
-_ALLOWANCE = Allowance(15, width_hz=3, width_ratio=0.006, corner_hz=500, noise=0.01, rumble=0.3)
+_ALLOWANCE = Allowance(
+    15, width_hz=3, width_ratio=0.006, corner_hz=800, noise=0.01, rumble=0.3, brightness=0.06
+)
 _SWITCHES_PER_S = 0.01
 _DRIFT = np.exp(-np.abs(np.arange(-3, 4)) * _GRID / 0.12)
 _DISTANCES = _GRID * np.arange(30)
