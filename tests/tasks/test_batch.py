@@ -10,10 +10,12 @@ from pathlib import Path
 import pytest
 import soundfile
 from sounds import RATE, play
+from threadpoolctl import threadpool_info
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Transcription
 from jaxtrans.formats import atomic
+from jaxtrans.tasks.collection.workers import _processes
 
 
 def melody(first):
@@ -127,6 +129,14 @@ def test_state_from_a_newer_release_is_not_guessed_at(folder):
     assert "upgrade" in run("in/a.mid").failed[Path("in/a.mid")]
     with pytest.raises(JaxtransError, match="no option tempo"):
         run(tempo=3)
+
+
+def test_a_worker_has_one_blas_thread(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with _processes(1) as pool:
+        pool.submit(exec, "import jax; jax.numpy.linalg.cholesky(jax.numpy.eye(2))", {}).result()
+        libraries = pool.submit(threadpool_info).result()
+    assert {each["num_threads"] for each in libraries if each["user_api"] == "blas"} == {1}
 
 
 def test_results_do_not_depend_on_order_or_workers(folder):

@@ -92,11 +92,20 @@ def outcomes(
 @contextmanager
 def _processes(count: int) -> Iterator[Executor]:
     context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
-    pool = ProcessPoolExecutor(count, context, initializer=_end_with_parent)
+    pool = ProcessPoolExecutor(count, context, initializer=_start_worker)
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    """Idle BLAS threads spin, and with several processes they starve those that have work."""
+    import scipy.linalg  # noqa: F401  JAX calls its BLAS, and only a loaded one can be limited
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, "blas")
+    _end_with_parent()
 
 
 def _end_with_parent() -> None:
