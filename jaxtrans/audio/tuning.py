@@ -14,8 +14,13 @@ _REACH = 0.045  # of a partial's frequency: most of a semitone
 _LEAST_AGREEMENT = 0.25  # under this the partials follow no grid, as in free singing
 
 
-def estimate_tuning(frames: Float[np.ndarray, "frame window"]) -> float:
-    """Cents, from -50 to 50: the circular mean of the spectral peaks' distances from the keys."""
+def estimate_tuning(
+    frames: Float[np.ndarray, "frame window"], reference_cents: float = 0.0
+) -> float:
+    """Cents from A4 = 440 Hz, within 50 of the reference.
+
+    This is the circular mean of the spectral peaks' distances from the keys.
+    """
     low, high = (round(hz * WINDOW / RATE_HZ) for hz in _BAND_HZ)
     power = np.abs(np.fft.rfft(frames * np.hanning(WINDOW))) ** 2 + 1e-20
     middle = power[:, low:high]
@@ -30,7 +35,8 @@ def estimate_tuning(frames: Float[np.ndarray, "frame window"]) -> float:
         centre = (moment[frame, last] - moment[frame, first]) / (
             mass[frame, last] - mass[frame, first]
         )
-    return mean_tuning(100 * hz_to_pitch(centre * RATE_HZ / WINDOW), np.sqrt(middle[frame, peak]))
+    cents = 100 * hz_to_pitch(centre * RATE_HZ / WINDOW) - reference_cents
+    return round(reference_cents + mean_tuning(cents, np.sqrt(middle[frame, peak])), 1)
 
 
 def mean_tuning(cents: Sequence[float] | np.ndarray, weights: np.ndarray) -> float:
