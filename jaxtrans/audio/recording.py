@@ -1,5 +1,6 @@
 """Decoded audio that models can read in any order, without holding it in memory."""
 
+import math
 import os
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from jaxtrans.audio.level import BLOCK, block_levels, loud_level
 from jaxtrans.audio.resample import resample
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.limits import check_a4
 
 _IN_MEMORY_BYTES = 2**24  # about four minutes; a longer recording waits in a temporary file
 _SILENCE = 1e-7
@@ -24,11 +26,19 @@ _TUNING_FRAMES = 300
 
 
 class Recording:
-    """A source in mono at ``RATE_HZ``, with its mean removed and its loud passages at unit RMS."""
+    """A source in mono at ``RATE_HZ``, with its mean removed and its loud passages at unit RMS.
+
+    ``a4`` is the reference pitch in Hz, if it is known. ``tuning_cents`` is then within 50 cents of
+    it, though still counted from 440 Hz.
+    """
 
     rate_hz = RATE_HZ
 
-    def __init__(self, source: Source, rate: float | None = None, *, name: str = "") -> None:
+    def __init__(
+        self, source: Source, rate: float | None = None, *, name: str = "", a4: float | None = None
+    ) -> None:
+        check_a4(a4)
+        self.reference_cents = 0.0 if a4 is None else 1200 * math.log2(a4 / 440)
         self.name = name or describe(source)
         self.source = _readable_again(source, rate)
         self.num_samples = 0
@@ -59,7 +69,8 @@ class Recording:
     def tuning_cents(self) -> float:
         count = min(_TUNING_FRAMES, 1 + 2 * self.num_samples // tuning.WINDOW)
         starts = np.linspace(0, max(0, self.num_samples - tuning.WINDOW), count).astype(int)
-        return tuning.estimate_tuning(np.stack([self.read(s, tuning.WINDOW) for s in starts]))
+        frames = np.stack([self.read(start, tuning.WINDOW) for start in starts])
+        return tuning.estimate_tuning(frames, self.reference_cents)
 
     def read(
         self, start: int, count: int, rate_hz: float = RATE_HZ

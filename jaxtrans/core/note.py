@@ -2,13 +2,18 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import total_ordering
 
 from jaxtrans.core.errors import JaxtransError
 
 
-@dataclass(frozen=True, order=True)
+@total_ordering
+@dataclass(frozen=True)
 class Note:
-    """A note, from its attack to where its sound ends.
+    """A note, from its attack to where its sound ends. Notes sort by their fields, onset first.
+
+    >>> Note(0.5, 2.0, 60, release_s=0.8).duration_s
+    1.5
 
     Attributes:
         onset_s: Start, in seconds. Negative if the note began before the recording did.
@@ -18,6 +23,9 @@ class Note:
         instrument: The part's name; empty if unknown.
         confidence: The probability that the note was played.
         bends: (seconds after the onset, cents away from ``pitch``) pairs, in time order.
+        cents: The measured centre of the note's pitch, in cents from ``pitch`` at A4 = 440 Hz.
+        release_s: When the key came up, if the pedal then held the note on until ``offset_s``.
+            A time that is not within the note becomes None, so a note can be cut or moved freely.
     """
 
     onset_s: float
@@ -28,6 +36,8 @@ class Note:
     confidence: float = 1.0
     _: KW_ONLY
     bends: tuple[tuple[float, float], ...] = ()
+    cents: float = 0.0
+    release_s: float | None = None
 
     def __post_init__(self) -> None:
         if not -math.inf < self.onset_s <= self.offset_s < math.inf:
@@ -38,10 +48,30 @@ class Note:
                 raise JaxtransError(f"{name} {value} is not a whole number from {low} to {high}")
         if not 0 <= self.confidence <= 1:
             raise JaxtransError(f"confidence {self.confidence} is not between 0 and 1")
+        if not math.isfinite(self.cents):
+            raise JaxtransError(f"cents must be a finite number, not {self.cents}")
         # NumPy scalars become plain numbers, so that notes print, compare and serialise alike.
         for name, kind in _PLAIN_TYPES.items():
             object.__setattr__(self, name, kind(getattr(self, name)))
         object.__setattr__(self, "bends", tuple((float(t), float(c)) for t, c in self.bends))
+        if self.release_s is not None:
+            release_s = float(self.release_s)
+            within = self.onset_s <= release_s < self.offset_s
+            object.__setattr__(self, "release_s", release_s if within else None)
+
+    def __lt__(self, other: "Note") -> bool:
+        if not isinstance(other, Note):
+            return NotImplemented
+        return self._rank() < other._rank()
+
+    def _rank(self) -> tuple[object, ...]:
+        sound = self.onset_s, self.offset_s, self.pitch, self.velocity, self.instrument
+        return *sound, self.confidence, self.bends, self.cents, self.key_up_s
+
+    @property
+    def key_up_s(self) -> float:
+        """When the player let go: ``release_s`` if there is one, and otherwise ``offset_s``."""
+        return self.offset_s if self.release_s is None else self.release_s
 
     @property
     def duration_s(self) -> float:
@@ -54,4 +84,5 @@ _PLAIN_TYPES = {
     "pitch": int,
     "velocity": int,
     "confidence": float,
+    "cents": float,
 }

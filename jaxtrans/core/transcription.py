@@ -1,7 +1,8 @@
 """What every model returns."""
 
+import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -25,6 +26,7 @@ class Transcription:
         tuning_cents: How far the recording lies from A4 = 440 Hz.
         posterior: Named arrays. Each model's page under docs/ lists its own.
         beats: The beats and bars, if they were asked for.
+        pedal: When the sustain pedal was down, as (down_s, up_s) spans in time order.
         samples: Other transcriptions of the same audio, drawn from the posterior.
         source: The audio and its rate, for the web page to read again. It is never stored.
     """
@@ -37,12 +39,14 @@ class Transcription:
     posterior: Mapping[str, np.ndarray] = field(default_factory=dict)
     samples: Sequence[Sequence[Note]] = ()
     beats: Beats | None = None
+    pedal: Sequence[tuple[float, float]] = ()
     source: tuple[Any, float | None] | None = None
 
     def __post_init__(self) -> None:
         notes = tuple(sorted(self.notes))
         object.__setattr__(self, "notes", notes)
         object.__setattr__(self, "samples", tuple(tuple(sorted(draw)) for draw in self.samples))
+        object.__setattr__(self, "pedal", _joined(self.pedal))
         end_s = max([float(self.duration_s), *(note.offset_s for note in notes)])
         object.__setattr__(self, "duration_s", end_s)
 
@@ -58,7 +62,7 @@ class Transcription:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Transcription):
             return NotImplemented
-        plain = ("notes", "duration_s", "model", "tuning_cents", "samples")
+        plain = ("notes", "duration_s", "model", "tuning_cents", "samples", "pedal")
         return (
             all(getattr(self, name) == getattr(other, name) for name in plain)
             and np.array_equal(np.hstack(self.beats or [0]), np.hstack(other.beats or [0]))
@@ -92,3 +96,16 @@ class Transcription:
         data = late("tasks.report").page(self) if name.endswith(".html") else None
         whole = late("tasks.beats").beats(self) if timed else self
         late("formats.dispatch").save(whole, path, overwrite=overwrite, data=data)
+
+
+def _joined(spans: Iterable[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
+    """In time order, with overlaps merged. Spans that only touch are a change of pedal."""
+    joined: list[tuple[float, float]] = []
+    for down_s, up_s in sorted((float(down_s), float(up_s)) for down_s, up_s in spans):
+        if not -math.inf < down_s <= up_s < math.inf:
+            raise JaxtransError(f"the pedal cannot be down from {down_s} s to {up_s} s")
+        if joined and down_s < joined[-1][1]:
+            joined[-1] = joined[-1][0], max(joined[-1][1], up_s)
+        elif down_s < up_s:
+            joined.append((down_s, up_s))
+    return tuple(joined)
