@@ -8,7 +8,7 @@ import pytest
 import jaxtrans
 
 ROOT = Path(jaxtrans.__file__).parent
-LAYERS = ["cli", "tasks", "training", "models", "priors", "audio", "formats", "core"]
+LAYERS = ["cli", "tasks", "training", "models", "infer", "priors", "audio", "formats", "core"]
 MODULES = [path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path.parent != ROOT]
 
 
@@ -36,6 +36,7 @@ def test_families_keep_to_themselves_and_away_from_files():
     for module in (each for each in MODULES if each.parts[0] == "models" and len(each.parts) > 2):
         assert {name[1] for name in ours(module) if name[0] == "models"} <= {
             module.parts[1],
+            "base",
             "family",
             "program",
         }
@@ -47,7 +48,7 @@ def test_families_keep_to_themselves_and_away_from_files():
 
 @pytest.mark.parametrize("name", jaxtrans.__all__)
 def test_public_names_load(name):
-    assert getattr(jaxtrans, name).__name__ == name
+    assert getattr(jaxtrans, name).__name__.rpartition(".")[2] == name
 
 
 def test_the_command_starts_without_jax():

@@ -1,6 +1,7 @@
 """Progress bars, shown only to a person at a terminal or in a notebook."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import rich.console
@@ -10,8 +11,22 @@ Item = TypeVar("Item")
 _FEWEST_STEPS = 5
 
 
-def track(items: Sequence[Item], description: str) -> Iterable[Item]:
+def is_watched() -> bool:
     console = rich.console.Console(stderr=True)
-    if len(items) < _FEWEST_STEPS or not (console.is_terminal or console.is_jupyter):
+    return console.is_terminal or console.is_jupyter
+
+
+def track(items: Sequence[Item], description: str) -> Iterable[Item]:
+    if len(items) < _FEWEST_STEPS or not is_watched():
         return items
+    console = rich.console.Console(stderr=True)
     return rich.progress.track(items, description, console=console, transient=True)
+
+
+@contextmanager
+def bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar, and a function that tells it how much is done. In a log it leaves its last line."""
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(console=console, transient=is_watched()) as progress:
+        task = progress.add_task(description, total=total)
+        yield lambda done: progress.update(task, completed=done)

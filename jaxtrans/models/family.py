@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from importlib import import_module, metadata
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -58,6 +58,8 @@ class Options:
     inference: str | None = None
     onsets: tuple[float, ...] | None = None
     parts: tuple[str, ...] = ()  # each one's instrument or family, or empty if that is unknown
+    given: tuple[Note, ...] = ()  # known to be right
+    ruled_out: tuple[Note, ...] = ()  # known to be wrong
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
@@ -70,7 +72,7 @@ class Options:
             raise JaxtransError("the shortest note and the number of samples cannot be negative")
 
 
-class Lesson(NamedTuple):
+class TrainingExample(NamedTuple):
     """A recording and the notes in it. ``velocities`` says whether theirs are to be believed."""
 
     recording: "Recording"
@@ -78,10 +80,13 @@ class Lesson(NamedTuple):
     velocities: bool
 
 
-class Family:
-    """A model. It must have a ``name`` and ``transcribe``; the rest is optional.
+Lesson = TrainingExample
 
-    ``arrays`` are its ``defaults``, overlaid by its shipped parameters and then a profile's.
+
+class Family:
+    """The host code that runs a ``Model`` for the tasks, over recordings of any length.
+
+    It must have a ``name``, ``default_model`` and ``transcribe``; the rest is optional.
 
     Attributes:
         learned: The names of the arrays that a profile holds. All their values are positive.
@@ -96,6 +101,14 @@ class Family:
     choices: Mapping[str, tuple[str, ...]] = {}
     finds_parts = False
 
+    def default_model(self) -> Any:
+        """The ``Model`` for which the name stands."""
+        return None
+
+    def configure(self, model: Any, options: Options) -> Any:
+        """Set the fields for which options are shorthand, such as ``prior``."""
+        return model
+
     def check(self, options: Options) -> None:
         """Refuse options that make no sense here, before any audio is read."""
         for field in fields(options):
@@ -103,34 +116,33 @@ class Family:
             if field.name in _COMMON_OPTIONS or value == field.default:
                 continue
             if field.name not in self.choices:
-                raise JaxtransError(f"the {self.name} model has no option --{field.name}")
+                flag = field.name.replace("_", "-")
+                raise JaxtransError(f"the {self.name} model has no option --{flag}")
             if (allowed := self.choices[field.name]) and value not in allowed:
                 raise JaxtransError(
                     f"there is no {field.name} {value!r}; choose from {', '.join(allowed)}"
                 )
 
-    def transcribe(self, recording: "Recording", arrays: Arrays, options: Options) -> Transcription:
+    def transcribe(self, recording: "Recording", model: Any, options: Options) -> Transcription:
         """Find the notes. The task ends them with the recording, and applies the user's limits."""
         raise NotImplementedError
 
-    def learn(self, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:
-        """Fit the ``learned`` arrays. A lesson's recording closes when the next is taken."""
+    def learn(self, examples: Iterable[TrainingExample], model: Any) -> Any:
+        """The model, fitted to the examples. Each one's recording closes when the next is taken."""
         raise JaxtransError(f"the {self.name} model has nothing to learn")
 
-    def program(self, recording: "Recording", notes: Sequence[Note], arrays: Arrays) -> "Program":
+    def program(self, recording: "Recording", notes: Sequence[Note], model: Any) -> "Program":
         raise JaxtransError(f"the {self.name} model has no NumPyro program")
 
-    def draw_notes(self, arrays: Arrays, duration_s: float, seed: int) -> Sequence[Note]:
+    def draw_notes(self, model: Any, duration_s: float, seed: int) -> Sequence[Note]:
         """Notes from the prior."""
         raise JaxtransError(f"the {self.name} model has no prior over pieces; give it notes")
 
-    def perform(self, score: Transcription, seed: int) -> Transcription:
+    def perform(self, score: Transcription, model: Any, seed: int) -> Transcription:
         """The notes as they would be played; by default, as written."""
         return score
 
-    def synth(
-        self, score: Transcription, arrays: Arrays, seed: int
-    ) -> Float[np.ndarray, " sample"]:
+    def synth(self, score: Transcription, model: Any, seed: int) -> Float[np.ndarray, " sample"]:
         """The sound of the notes, at the analysis rate."""
         raise JaxtransError(f"the {self.name} model cannot make sound")
 
@@ -140,7 +152,7 @@ class _Registered(Family):
     name: str
     transcriber: Callable
 
-    def transcribe(self, recording: "Recording", arrays: Arrays, options: Options) -> Transcription:
+    def transcribe(self, recording: "Recording", model: Any, options: Options) -> Transcription:
         found = self.transcriber(recording.read(0, recording.num_samples), recording.rate_hz)
         return found if isinstance(found, Transcription) else Transcription(list(found))
 

@@ -18,8 +18,8 @@ from jaxtrans.core.pitch import parse_pitch
 from jaxtrans.core.profile import Profile
 from jaxtrans.core.progress import track
 from jaxtrans.formats.dispatch import Notes, as_transcription, notes_files
-from jaxtrans.models.family import Lesson, on_keyboard
-from jaxtrans.tasks.parameters import choose
+from jaxtrans.models.family import TrainingExample, on_keyboard
+from jaxtrans.tasks.parameters import ModelSource, choose
 
 Labelled = tuple[Source, int | Notes]
 Material = str | os.PathLike[str] | Labelled
@@ -32,7 +32,8 @@ def learn(
     material: str | os.PathLike[str] | Iterable[Material],
     rate: float | None = None,
     *,
-    model: str | None = None,
+    model: ModelSource | None = None,
+    a4: float | None = None,
 ) -> Profile:
     """Learn how an instrument sounds. Unheard pitches are filled in from their neighbours.
 
@@ -42,14 +43,18 @@ def learn(
             A file is labelled by a MIDI or CSV file of the same stem beside it, or else by a pitch
             in its name (``060.flac``, ``piano_C4.wav``).
         rate: The sample rate, in Hz, if the audio is given as arrays.
-        model: The model to learn for; by default ``events``.
+        model: The model to learn for, by name or as a ``Model`` to start from. By default
+            ``events``.
+        a4: The instrument's reference pitch in Hz, if it is far from 440.
     """
-    name, family, arrays = choose(model, None)
+    name, family, start = choose(model, None)
     items = [material] if isinstance(material, str | os.PathLike) else material
     pairs = [pair for item in items for pair in _labelled(item)]
     if not pairs:
         raise JaxtransError("there is nothing to learn from")
-    learned = family.learn(_lessons(pairs, rate), arrays)
+    learned = family.learn(_examples(pairs, rate, a4), start)
+    if not isinstance(learned, dict):
+        return learned.to_profile()
     return Profile(name, {key: np.asarray(learned[key], np.float32) for key in family.learned})
 
 
@@ -85,11 +90,13 @@ def _named_pitch(path: Path) -> int:
     )
 
 
-def _lessons(pairs: Sequence[Labelled], rate: float | None) -> Iterator[Lesson]:
+def _examples(
+    pairs: Sequence[Labelled], rate: float | None, a4: float | None
+) -> Iterator[TrainingExample]:
     """Single notes share one tuning, so that the profile keeps how each key departs from it."""
     singles = []
     for audio, label in track(pairs, "Listening"):
-        with Recording(audio, rate) as recording, naming(recording.name):
+        with Recording(audio, rate, a4=a4) as recording, naming(recording.name):
             if recording.silent:
                 raise JaxtransError("the audio is silent")
             if isinstance(label, int | np.integer):
@@ -100,12 +107,14 @@ def _lessons(pairs: Sequence[Labelled], rate: float | None) -> Iterator[Lesson]:
             )
             if not notes:
                 raise JaxtransError("none of its notes is on the 88 keys and within the audio")
-            yield Lesson(recording, notes, velocities=len({note.velocity for note in notes}) > 1)
+            yield TrainingExample(
+                recording, notes, velocities=len({note.velocity for note in notes}) > 1
+            )
     shared_cents = mean_tuning([cents for *_, cents in singles], np.ones(len(singles)))
     for samples, note, _ in singles:
         with Recording(samples, RATE_HZ) as recording:
             recording.tuning_cents = shared_cents
-            yield Lesson(recording, [note], velocities=False)
+            yield TrainingExample(recording, [note], velocities=False)
 
 
 def _single(recording: Recording, pitch: int) -> tuple[np.ndarray, Note, float]:

@@ -11,7 +11,7 @@ from jaxtrans.core.note import Note
 from jaxtrans.formats.dispatch import Notes, as_transcription
 from jaxtrans.models.family import MODELS, REGISTERED, Options, on_keyboard
 from jaxtrans.models.program import Program
-from jaxtrans.tasks.parameters import ProfileSource, choose
+from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 from jaxtrans.tasks.transcribe import find_notes
 
 _LONGEST_S = 30
@@ -21,7 +21,7 @@ def program(
     audio: Source,
     rate: float | None = None,
     *,
-    model: str | None = None,
+    model: ModelSource | None = None,
     profile: ProfileSource | None = None,
     notes: Notes | None = None,
 ) -> Program:
@@ -31,7 +31,7 @@ def program(
         audio, rate, model, profile: As for ``transcribe``.
         notes: By default, what the default model hears.
     """
-    _, family, arrays = choose(model, profile)
+    _, family, chosen = choose(model, profile)
     with Recording(audio, rate) as recording:
         if recording.duration_s > _LONGEST_S:
             raise JaxtransError(
@@ -44,7 +44,7 @@ def program(
         )
         if not (inside := on_keyboard(n for n in heard if n.onset_s < recording.duration_s)):
             raise JaxtransError("a program needs at least one note within the audio")
-        return family.program(recording, inside, arrays)
+        return family.program(recording, inside, chosen)
 
 
 def register(name: str, transcriber: Callable[[np.ndarray, int], Iterable[Note]]) -> None:

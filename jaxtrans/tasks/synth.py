@@ -13,7 +13,7 @@ from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription
 from jaxtrans.formats.sound import save_audio
 from jaxtrans.models.family import check_seed, on_keyboard
-from jaxtrans.tasks.parameters import ProfileSource, choose
+from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 
 _LONGEST_S = 3600
 _RING_S = 0.5
@@ -34,7 +34,7 @@ class Synthesis(NamedTuple):
 def synth(
     notes: Notes | None = None,
     *,
-    model: str | None = None,
+    model: ModelSource | None = None,
     profile: ProfileSource | None = None,
     duration_s: float = 10.0,
     seed: int = 0,
@@ -43,22 +43,26 @@ def synth(
 
     Args:
         notes: A ``Transcription``, or a path to MIDI, CSV or JSON. By default, a prior draw.
-        model: By default the profile's model, or ``events``.
+        model: A name or a ``Model``; by default the profile's model, or ``events``.
         profile: What ``learn`` returned, or a path to it.
         duration_s: How long a draw from the prior is. Given notes are played to their end.
         seed: Fixes whatever is drawn at random.
     """
     check_seed(seed)
-    name, family, arrays = choose(model, profile)
+    name, family, chosen = choose(model, profile)
     score = None if notes is None else as_transcription(notes)
     length_s = duration_s if score is None else score.duration_s + _RING_S
     if not 0 < length_s <= _LONGEST_S:
         raise JaxtransError(
             f"synth makes up to {_LONGEST_S} s of audio, and cannot make {length_s} s"
         )
-    played = family.draw_notes(arrays, length_s, seed) if score is None else score.notes
+    played = family.draw_notes(chosen, length_s, seed) if score is None else score.notes
     if len(on_keyboard(played)) < len(played):
         raise JaxtransError("synth plays only the 88 keys, MIDI pitches 21 to 108")
-    score = family.perform(Transcription(played, duration_s=length_s, model=name), seed)
-    audio = family.synth(score, arrays, seed)[: round(score.duration_s * RATE_HZ)]
+    score = Transcription(played, duration_s=length_s, model=name)
+    if family.default_model() is None and name == "performance":
+        score = family.perform(score, seed)
+    else:
+        score = family.perform(score, chosen, seed)
+    audio = family.synth(score, chosen, seed)[: round(score.duration_s * RATE_HZ)]
     return Synthesis(0.9 * audio / (np.abs(audio).max(initial=0) or 1), RATE_HZ, score)

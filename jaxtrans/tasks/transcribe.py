@@ -14,15 +14,17 @@ from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
 from jaxtrans.models.performance.metre import find_beats
-from jaxtrans.tasks.parameters import Choice, ProfileSource, choose
+from jaxtrans.tasks.parameters import Choice, ModelSource, ProfileSource, choose
 from jaxtrans.tasks.parts import with_parts
+
+_SAME_ONSET_S = 0.005  # allows for a model's rounding of a given note's time
 
 
 def transcribe(
     audio: Source,
     rate: float | None = None,
     *,
-    model: str | None = None,
+    model: ModelSource | None = None,
     instruments: str | Sequence[str] | None = None,
     parts: int | None = None,
     profile: ProfileSource | None = None,
@@ -38,14 +40,18 @@ def transcribe(
     inference: str | None = None,
     onsets: Notes | Sequence[float] | None = None,
     tempo_map: bool = False,
+    given: Notes | None = None,
+    ruled_out: Notes | None = None,
+    a4: float | None = None,
 ) -> Transcription:
     """Transcribe a recording.
 
     Args:
         audio: A path, a binary file object, or an array with channels first, last or absent.
         rate: An array's sample rate, in Hz.
-        model: One of those in the README. By default the profile's, or ``events``.
+        model: A name from the README, or a ``Model``. By default the profile's, or ``events``.
         instruments: The instrument or family of each part, as a list or with commas between.
+            With ``"auto"``, the parts are counted and named.
         parts: How many parts there are, if their instruments are unknown.
         profile: What ``learn`` returned, or a path to it.
         seed: Fixes whatever is drawn at random.
@@ -61,6 +67,10 @@ def transcribe(
             ``metropolis`` (``oscillator``).
         onsets: Known onsets, as notes or as seconds (``performance``).
         tempo_map: Also find the ``beats``, which MIDI then follows.
+        given: Notes known to be right, or a path to them. The result holds them whatever the
+            limits above, and the rest is inferred around them (``events``).
+        ruled_out: Notes known to be wrong, or a path to them (``events``).
+        a4: The reference pitch in Hz, such as 415. The estimate of tuning starts from it.
 
     Raises:
         JaxtransError: The audio, the profile or an option cannot be used.
@@ -81,10 +91,11 @@ def transcribe(
         inference=inference,
         onsets=_seconds(onsets),
         parts=parse_parts(instruments, parts),
+        given=_notes(given),
+        ruled_out=_notes(ruled_out),
     )
-    choice = choose(model, profile)
-    choice.family.check(options)
-    with Recording(audio, rate) as recording:
+    choice = choose(model, profile).configured(options)
+    with Recording(audio, rate, a4=a4) as recording:
         result = find_notes(recording, choice, options)
     if tempo_map:
         try:
@@ -92,6 +103,10 @@ def transcribe(
         except JaxtransError as error:
             warnings.warn(f"{recording.name}: {error}", JaxtransWarning, stacklevel=2)
     return result
+
+
+def _notes(notes: Notes | None) -> tuple[Note, ...]:
+    return () if notes is None else tuple(as_transcription(notes))
 
 
 def _seconds(onsets: Notes | Sequence[float] | None) -> tuple[float, ...] | None:
@@ -104,12 +119,16 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
     if recording.silent:
         found = Transcription(samples=[()] * options.samples)
     else:
-        found = choice.family.transcribe(recording, choice.arrays, options)
+        found = choice.family.transcribe(recording, choice.model, options)
     certain = [note for note in found if note.confidence >= (options.least_confidence or 0)]
+
+    def reported(notes: Sequence[Note]) -> list[Note]:
+        return _with_given(_within_limits(notes, options, recording.duration_s), options.given)
+
     result = replace(
         found,
-        notes=_within_limits(certain, options, recording.duration_s),
-        samples=[_within_limits(draw, options, recording.duration_s) for draw in found.samples],
+        notes=reported(certain),
+        samples=[reported(draw) for draw in found.samples],
         duration_s=recording.duration_s,
         model=choice.name,
         source=recording.source,
@@ -125,6 +144,20 @@ def warn_if_empty(result: Transcription, recording: Recording) -> None:
         cause = "the audio is silent" if recording.silent else "no notes were found"
         message = f"{recording.name}: {cause}, so the transcription is empty"
         warnings.warn(message, JaxtransWarning, stacklevel=3)
+
+
+def _with_given(notes: list[Note], given: Sequence[Note]) -> list[Note]:
+    """The given notes as the user wrote them, in place of the model's copies of them."""
+    if not given:
+        return notes
+    onsets_s: dict[int, list[float]] = {}
+    for note in given:
+        onsets_s.setdefault(note.pitch, []).append(note.onset_s)
+
+    def is_given(note: Note) -> bool:
+        return any(abs(note.onset_s - s) < _SAME_ONSET_S for s in onsets_s.get(note.pitch, ()))
+
+    return [*given, *(note for note in notes if not is_given(note))]
 
 
 def _within_limits(notes: Sequence[Note], options: Options, end_s: float) -> list[Note]:

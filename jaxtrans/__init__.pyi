@@ -1,0 +1,35 @@
+from . import infer as infer
+from .core.beats import Alignment as Alignment
+from .core.beats import Beats as Beats
+from .core.errors import JaxtransError as JaxtransError
+from .core.errors import JaxtransWarning as JaxtransWarning
+from .core.event import Event as Event
+from .core.melody import Contour as Contour
+from .core.melody import Melody as Melody
+from .core.note import Note as Note
+from .core.profile import Profile as Profile
+from .core.transcription import Transcription as Transcription
+from .formats.dispatch import load as load
+from .formats.profiles import load_profile as load_profile
+from .models.gabor.kernel import ReversibleJump as ReversibleJump
+from .models.program import Program as Program
+from .priors.keys import KeyPrior as KeyPrior
+from .priors.roll import RollPrior as RollPrior
+from .tasks.beats import beats as beats
+from .tasks.chord import chord as chord
+from .tasks.collection.batch import Report as Report
+from .tasks.collection.batch import batch as batch
+from .tasks.evaluate import evaluate as evaluate
+from .tasks.follow import follow as follow
+from .tasks.learn import learn as learn
+from .tasks.pitch import PitchTracker as PitchTracker
+from .tasks.pitch import pitch as pitch
+from .tasks.program import program as program
+from .tasks.program import register as register
+from .tasks.separate import Separation as Separation
+from .tasks.separate import separate as separate
+from .tasks.stream import Stream as Stream
+from .tasks.synth import synth as synth
+from .tasks.transcribe import transcribe as transcribe
+
+__version__: str

@@ -1,0 +1,92 @@
+"""What every family's ``Model`` has in common."""
+
+import abc
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from jaxtrans.audio.decode import Source
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.fields import Checked
+from jaxtrans.core.profile import Profile
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.profiles import load_profile, shipped_arrays
+
+Arrays = Mapping[str, np.ndarray]
+ProfileSource = Profile | str | os.PathLike[str]
+
+
+class BaseModel(Checked):
+    """A generative model of music, whose fields are its hyperparameters."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What ``--model`` and profiles call it."""
+
+    @abc.abstractmethod
+    def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Any:
+        """The data that the model observes, as a pytree of arrays. Work on the host ends here."""
+
+    @abc.abstractmethod
+    def program(self, data: Any, observe: bool = True) -> None:
+        """Run the NumPyro program. Without ``observe``, the observations are drawn too."""
+
+    @abc.abstractmethod
+    def notes(self, latents: Any, data: Any) -> Transcription:
+        """Read the notes from a fit's latents, or from one draw."""
+
+    @classmethod
+    def from_profile(cls, profile: ProfileSource) -> Self:
+        """The shipped model, with what ``learn`` found in place of its own parameters."""
+        return cls().with_profile(profile)
+
+    def with_profile(self, profile: ProfileSource) -> Self:
+        """This model, with what ``learn`` found in place of its own parameters."""
+        profile = as_profile(profile)
+        if profile.model != self.name:
+            raise JaxtransError(
+                f"the profile was learned for the {profile.model} model, not {self.name}"
+            )
+        try:
+            return self.with_arrays(_Stored(profile.arrays))
+        except JaxtransError as error:
+            raise JaxtransError(f"the profile cannot be used: {error}") from error
+
+    def to_profile(self) -> Profile:
+        """The parameters that ``learn`` fits, ready to save. The other fields are left out."""
+        arrays = {name: np.asarray(each, np.float32) for name, each in self.to_arrays().items()}
+        return Profile(self.name, arrays)
+
+    def with_arrays(self, arrays: Arrays) -> Self:
+        """Take a profile's arrays. Overridden where they are not simply the ``learned`` fields."""
+        return self.replace(**{name: arrays[name] for name in self._learned()})
+
+    def to_arrays(self) -> Arrays:
+        """The inverse of ``with_arrays``."""
+        return {name: getattr(self, name) for name in self._learned()}
+
+    def _learned(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self) if field.metadata.get("learned")]
+
+
+def shipped(model: str, array: str) -> Callable[[], np.ndarray]:
+    """A field's default: one of the arrays that ship for a model, read when it is first needed."""
+    return lambda: shipped_arrays(model)[array]
+
+
+def as_profile(profile: ProfileSource) -> Profile:
+    return profile if isinstance(profile, Profile) else load_profile(profile)
+
+
+class _Stored(dict[str, np.ndarray]):
+    """A profile's arrays in single precision. To ask for one that it lacks is the user's error."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        super().__init__({name: np.asarray(each, np.float32) for name, each in arrays.items()})
+
+    def __missing__(self, name: str) -> np.ndarray:
+        raise JaxtransError(f"it has no {name}")
