@@ -53,6 +53,23 @@ def decode(source: Source, rate: float | None) -> Iterator[Block]:
             warnings.warn(message, JaxtransWarning, stacklevel=2)
 
 
+def excerpt(blocks: Iterator[Block], start_s: float, end_s: float | None) -> Iterator[Block]:
+    """The part between two times. Nothing after it is decoded."""
+    position, rate_hz = 0, 1.0
+    for block, rate_hz in blocks:
+        first = max(0, round(start_s * rate_hz) - position)
+        last = len(block) + 1 if end_s is None else round(end_s * rate_hz) - position
+        position += len(block)
+        if len(piece := block[first:last]):
+            yield piece, rate_hz
+        if last <= len(block):
+            return
+    if 0 < position <= round(start_s * rate_hz):
+        raise JaxtransError(
+            f"the excerpt starts at {start_s:g} s, but the audio ends at {position / rate_hz:.2f} s"
+        )
+
+
 def mono_block(source: ArrayLike) -> Float[np.ndarray, " sample"]:
     """A block of live audio. Channels come last, since a short block's shape cannot tell."""
     samples = _columns(source)

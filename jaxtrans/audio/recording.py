@@ -13,12 +13,12 @@ import soxr
 from jaxtyping import Float
 
 from jaxtrans.audio import tuning
-from jaxtrans.audio.decode import Block, Source, decode, describe
+from jaxtrans.audio.decode import Block, Source, decode, describe, excerpt
 from jaxtrans.audio.level import BLOCK, block_levels, loud_level
 from jaxtrans.audio.resample import resample
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.limits import check_a4
+from jaxtrans.core.limits import check_a4, check_excerpt
 
 _IN_MEMORY_BYTES = 2**24  # about four minutes; a longer recording waits in a temporary file
 _SILENCE = 1e-7
@@ -30,23 +30,34 @@ class Recording:
 
     ``a4`` is the reference pitch in Hz, if it is known. ``tuning_cents`` is then within 50 cents of
     it, though still counted from 440 Hz.
+
+    With ``start_s`` or ``end_s`` it holds only that excerpt, whose first sample is at time zero.
+    A task puts its result back on the source's clock with ``Transcription.shifted(start_s)``.
     """
 
     rate_hz = RATE_HZ
 
     def __init__(
-        self, source: Source, rate: float | None = None, *, name: str = "", a4: float | None = None
+        self,
+        source: Source,
+        rate: float | None = None,
+        *,
+        name: str = "",
+        a4: float | None = None,
+        start_s: float = 0.0,
+        end_s: float | None = None,
     ) -> None:
+        check_excerpt(start_s, end_s)
         check_a4(a4)
         self.reference_cents = 0.0 if a4 is None else 1200 * math.log2(a4 / 440)
         self.name = name or describe(source)
         self.source = _readable_again(source, rate)
-        self.num_samples = 0
+        self.start_s, self.num_samples = float(start_s), 0
         self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._mean, self.level = 0.0, 1.0
         try:
             with naming(self.name):
-                self._fill(decode(source, rate))
+                self._fill(excerpt(decode(source, rate), start_s, end_s))
         except BaseException:
             self._store.close()
             raise

@@ -1,16 +1,17 @@
 """One note of a transcription."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
-from functools import total_ordering
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from jaxtrans.core.errors import JaxtransError
 
 
-@total_ordering
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Note:
-    """A note, from its attack to where its sound ends. Notes sort by their fields, onset first.
+    """A note, from its attack to where its sound ends.
+
+    Notes sort by their fields, onset first. ``cents`` and ``release_s`` describe a note but do not
+    identify it, so they play no part in its order or equality.
 
     >>> Note(0.5, 2.0, 60, release_s=0.8).duration_s
     1.5
@@ -36,8 +37,8 @@ class Note:
     confidence: float = 1.0
     _: KW_ONLY
     bends: tuple[tuple[float, float], ...] = ()
-    cents: float = 0.0
-    release_s: float | None = None
+    cents: float = field(default=0.0, compare=False)
+    release_s: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not -math.inf < self.onset_s <= self.offset_s < math.inf:
@@ -59,14 +60,14 @@ class Note:
             within = self.onset_s <= release_s < self.offset_s
             object.__setattr__(self, "release_s", release_s if within else None)
 
-    def __lt__(self, other: "Note") -> bool:
-        if not isinstance(other, Note):
-            return NotImplemented
-        return self._rank() < other._rank()
-
-    def _rank(self) -> tuple[object, ...]:
-        sound = self.onset_s, self.offset_s, self.pitch, self.velocity, self.instrument
-        return *sound, self.confidence, self.bends, self.cents, self.key_up_s
+    def shifted(self, by_s: float) -> "Note":
+        """The same note, that many seconds later."""
+        return replace(
+            self,
+            onset_s=self.onset_s + by_s,
+            offset_s=self.offset_s + by_s,
+            release_s=None if self.release_s is None else self.release_s + by_s,
+        )
 
     @property
     def key_up_s(self) -> float:

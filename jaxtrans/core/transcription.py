@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,22 +12,31 @@ from jaxtyping import Int
 from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
-from jaxtrans.core.saving import late
+
+_TIME_ARRAYS = ("time_s", "onset_s", "offset_s")  # how the names of posterior times end
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transcription:
     """Notes in order of onset, with what the model believes about them.
 
+    >>> tune = Transcription([Note(0.0, 0.5, 60), Note(0.5, 1.0, 64)])
+    >>> [note.pitch for note in tune]
+    [60, 64]
+
     Attributes:
         notes: The single best answer.
-        duration_s: The length of the recording; at least the end of the last note.
+        duration_s: Where the recording or its excerpt ends; at least the end of the last note.
         model: The model's name; empty for notes from elsewhere.
         tuning_cents: How far the recording lies from A4 = 440 Hz.
         posterior: Named arrays. Each model's page under docs/ lists its own.
         beats: The beats and bars, if they were asked for.
-        pedal: When the sustain pedal was down, as (down_s, up_s) spans in time order.
         samples: Other transcriptions of the same audio, drawn from the posterior.
+        pedal: When the sustain pedal was down, as (down_s, up_s) spans in time order.
+        key: The key that the user gave for notation, such as ``F# minor``.
+        start_s: Where the excerpt starts, if only part of the recording was heard. Every time is
+            on the recording's clock, but a posterior array's frames are counted from here.
+        title: A heading for scores and pictures. Equality ignores it.
         source: The audio and its rate, for the web page to read again. It is never stored.
     """
 
@@ -40,6 +49,9 @@ class Transcription:
     samples: Sequence[Sequence[Note]] = ()
     beats: Beats | None = None
     pedal: Sequence[tuple[float, float]] = ()
+    key: str = ""
+    start_s: float = 0.0
+    title: str = ""
     source: tuple[Any, float | None] | None = None
 
     def __post_init__(self) -> None:
@@ -62,16 +74,22 @@ class Transcription:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Transcription):
             return NotImplemented
-        plain = ("notes", "duration_s", "model", "tuning_cents", "samples", "pedal")
+        plain = ("notes", "duration_s", "model", "tuning_cents", "samples", "pedal", "key")
         return (
             all(getattr(self, name) == getattr(other, name) for name in plain)
+            and (self.start_s, self._details()) == (other.start_s, other._details())
             and np.array_equal(np.hstack(self.beats or [0]), np.hstack(other.beats or [0]))
             and self.posterior.keys() == other.posterior.keys()
             and all(np.array_equal(a, other.posterior[name]) for name, a in self.posterior.items())
         )
 
+    def _details(self) -> list[tuple[float, float | None]]:
+        return [(n.cents, n.release_s) for notes in (self.notes, *self.samples) for n in notes]
+
     def _repr_html_(self) -> str:
-        return late("tasks.report").inline(self)
+        from jaxtrans.tasks.report import inline
+
+        return inline(self)
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -89,13 +107,29 @@ class Transcription:
             roll[start:stop, note.pitch] = np.maximum(roll[start:stop, note.pitch], note.velocity)
         return roll
 
+    def shifted(self, by_s: float) -> "Transcription":
+        """Everything that many seconds later, as from an excerpt's clock to its recording's."""
+        if not by_s:
+            return self
+        return replace(
+            self,
+            notes=[note.shifted(by_s) for note in self.notes],
+            samples=[[note.shifted(by_s) for note in draw] for draw in self.samples],
+            pedal=[(down_s + by_s, up_s + by_s) for down_s, up_s in self.pedal],
+            beats=self.beats and self.beats._replace(time_s=self.beats.time_s + by_s),
+            posterior={
+                name: array + np.float64(by_s) if name.endswith(_TIME_ARRAYS) else array
+                for name, array in self.posterior.items()
+            },
+            start_s=self.start_s + by_s,
+            duration_s=self.duration_s + by_s,
+        )
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the format that the name ends in, whole or not at all; docs/formats.md has them."""
-        name = os.fspath(path).lower()
-        timed = name.endswith((".musicxml", ".beats.csv")) and self.beats is None
-        data = late("tasks.report").page(self) if name.endswith(".html") else None
-        whole = late("tasks.beats").beats(self) if timed else self
-        late("formats.dispatch").save(whole, path, overwrite=overwrite, data=data)
+        from jaxtrans.tasks.saving import save
+
+        save(self, path, overwrite=overwrite)
 
 
 def _joined(spans: Iterable[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
