@@ -1,3 +1,4 @@
+from . import distributions as distributions
 from . import infer as infer
 from .core.beats import Alignment as Alignment
 from .core.beats import Beats as Beats

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxtrans.core.saving import late
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
@@ -21,4 +19,6 @@ class Profile:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the profile, whole or not at all."""
-        late("formats.profiles").save_profile(self, path, overwrite=overwrite)
+        from jaxtrans.formats.profiles import save_profile
+
+        save_profile(self, path, overwrite=overwrite)

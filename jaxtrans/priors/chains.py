@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 _LEAST = 1e-12  # so that a state the prior forbids and the data demand leaves some mass
 
@@ -44,3 +44,44 @@ def marginals(
     forward = messages(jnp.exp(log_initial), transition, False)
     joint = forward * emissions * messages(jnp.ones_like(log_initial), transition.T, True)
     return joint / joint.sum(axis=1, keepdims=True)
+
+
+def log_evidence(
+    log_initial: Float[Array, " state"],
+    log_transition: Float[Array, "state state"],
+    log_emissions: Float[Array, "frame state"],
+) -> Float[Array, ""]:
+    """The log likelihood with the path summed out."""
+    return _filter(log_initial, log_transition, log_emissions)[1].sum()
+
+
+def sample_path(
+    key: PRNGKeyArray,
+    log_initial: Float[Array, " state"],
+    log_transition: Float[Array, "state state"],
+    log_emissions: Float[Array, "frame state"],
+) -> Int[Array, " frame"]:
+    """An exact draw from the posterior, by forward filtering and backward sampling."""
+    filtered = _filter(log_initial, log_transition, log_emissions)[0]
+    perturbed = filtered + jax.random.gumbel(key, filtered.shape, filtered.dtype)
+
+    def backward(log_onward: Array, scores: Array) -> tuple[Array, Array]:
+        state = jnp.argmax(scores + log_onward)  # the Gumbel-max trick
+        return jnp.asarray(log_transition, scores.dtype)[:, state], state
+
+    return jax.lax.scan(backward, jnp.zeros_like(filtered[0]), perturbed, reverse=True)[1]
+
+
+def _filter(
+    log_initial: Float[Array, " state"],
+    log_transition: Float[Array, "state state"],
+    log_emissions: Float[Array, "frame state"],
+) -> tuple[Float[Array, "frame state"], Float[Array, " frame"]]:
+    """log p(state | the frames so far), and log p(frame | those before it)."""
+
+    def forward(predicted: Array, emission: Array) -> tuple[Array, tuple[Array, Array]]:
+        increment = jax.nn.logsumexp(predicted + emission)
+        filtered = predicted + emission - increment
+        return jax.nn.logsumexp(filtered[:, None] + log_transition, axis=0), (filtered, increment)
+
+    return jax.lax.scan(forward, log_initial, log_emissions)[1]

@@ -20,9 +20,9 @@ def harmonic_combs(power: float = 1.0) -> Float[np.ndarray, "key bin"]:
     return normalised((magnitudes * emphasis()) ** (power * COMPRESSION))
 
 
-def noise_bands(count: int) -> Float[np.ndarray, "band bin"]:
+def noise_bands(count: int, num_bins: int = NUM_BINS) -> Float[np.ndarray, "band bin"]:
     """Smooth overlapping bands, too broad to pass for a note."""
-    distance = np.linspace(0, count - 1, NUM_BINS) - np.arange(count)[:, None]
+    distance = np.linspace(0, count - 1, num_bins) - np.arange(count)[:, None]
     return normalised(np.exp(-(distance**2)) + 1e-6)
 
 

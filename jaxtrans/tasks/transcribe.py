@@ -1,5 +1,6 @@
 """Audio in, notes out."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -43,6 +44,8 @@ def transcribe(
     given: Notes | None = None,
     ruled_out: Notes | None = None,
     a4: float | None = None,
+    start_s: float = 0.0,
+    end_s: float | None = None,
 ) -> Transcription:
     """Transcribe a recording.
 
@@ -71,6 +74,7 @@ def transcribe(
             limits above, and the rest is inferred around them (``events``).
         ruled_out: Notes known to be wrong, or a path to them (``events``).
         a4: The reference pitch in Hz, such as 415. The estimate of tuning starts from it.
+        start_s, end_s: Transcribe only this excerpt. All times stay on the recording's clock.
 
     Raises:
         JaxtransError: The audio, the profile or an option cannot be used.
@@ -95,14 +99,30 @@ def transcribe(
         ruled_out=_notes(ruled_out),
     )
     choice = choose(model, profile).configured(options)
-    with Recording(audio, rate, a4=a4) as recording:
-        result = find_notes(recording, choice, options)
+    with Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
+        result = find_notes(recording, choice, _for_excerpt(options, recording, end_s))
     if tempo_map:
         try:
-            return replace(result, beats=find_beats(result.notes))
+            result = replace(result, beats=find_beats(result.notes))
         except JaxtransError as error:
             warnings.warn(f"{recording.name}: {error}", JaxtransWarning, stacklevel=2)
-    return result
+    return result.shifted(start_s)
+
+
+def _for_excerpt(options: Options, recording: Recording, end_s: float | None) -> Options:
+    """What the user knows of the excerpt, on the excerpt's own clock."""
+    start_s, end_s = recording.start_s, math.inf if end_s is None else end_s
+    if start_s == 0 and end_s == math.inf:
+        return options
+
+    def inside(notes: Sequence[Note]) -> tuple[Note, ...]:
+        heard = (note for note in notes if note.offset_s > start_s and note.onset_s < end_s)
+        return tuple(note.shifted(-start_s) for note in heard)
+
+    onsets = options.onsets and tuple(s - start_s for s in options.onsets if start_s <= s < end_s)
+    return replace(
+        options, given=inside(options.given), ruled_out=inside(options.ruled_out), onsets=onsets
+    )
 
 
 def _notes(notes: Notes | None) -> tuple[Note, ...]:

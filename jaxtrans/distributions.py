@@ -1,0 +1,5 @@
+"""NumPyro distributions for use in any model. The families' own programs are written with them."""
+
+from jaxtrans.priors.distributions import GammaChain, MarkovRoll
+
+__all__ = ["GammaChain", "MarkovRoll"]

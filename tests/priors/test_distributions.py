@@ -1,0 +1,106 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from numpyro.infer.autoguide import AutoDelta
+from scipy import integrate, special, stats
+
+from jaxtrans import JaxtransError
+from jaxtrans.distributions import GammaChain, MarkovRoll
+from jaxtrans.priors.gamma import Gamma, poisson_evidence
+
+KEY = jax.random.key(0)
+ROLLS = np.array(list(itertools.product(range(3), repeat=4))).reshape(-1, 2, 2)
+
+
+def test_rolls_are_drawn_as_often_as_their_density_says():
+    roll = MarkovRoll.switching(0.3, 0.4, num_frames=2, num_keys=2, num_levels=2)
+    chances = np.exp(roll.log_prob(ROLLS)).astype(float)
+    assert chances.sum() == pytest.approx(1, abs=1e-5)
+    numbers = roll.sample(KEY, (9000,)).reshape(-1, 4) @ 3 ** np.arange(4)[::-1]
+    expected = 9000 * chances / chances.sum()
+    assert stats.chisquare(np.bincount(numbers, minlength=81), expected).pvalue > 1e-3
+    assert roll.log_prob(np.full((2, 2), 3)) == -np.inf
+
+    emissions = np.random.default_rng(0).normal(size=(2, 2, 3))
+    scores = (emissions * np.eye(3)[ROLLS]).sum(axis=(1, 2, 3))
+    assert roll.log_evidence(emissions) == pytest.approx(special.logsumexp(scores, b=chances), 1e-5)
+
+
+def test_the_gamma_chain_integrates_out_its_links():
+    def joint(link):
+        return stats.gamma.pdf(link, 5, scale=1 / (5 * 0.8 * 2)) * stats.gamma.pdf(
+            1.3, 5, scale=1 / (5 * link)
+        )
+
+    chain = GammaChain(3.0, 1.5, 5.0, 0.8, num_frames=2)
+    exact = stats.gamma.logpdf(2, 3, scale=1 / 1.5) + np.log(integrate.quad(joint, 0, 20)[0])
+    assert chain.log_prob(jnp.array([2, 1.3])) == pytest.approx(exact, abs=1e-4)
+    drawn = GammaChain(3.0, 1.5, 5.0, 0.8, linked=np.array([0, 1, 0])).sample(KEY, (2000,))
+    assert stats.kstest(drawn[:, 1] / drawn[:, 0] / 0.8, stats.betaprime(5, 5).cdf).pvalue > 1e-3
+    assert stats.kstest(drawn[:, 2], stats.gamma(3, scale=1 / 1.5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_nuts_recovers_the_decay_and_coupling_of_gamma_chains():
+    gains = GammaChain(2.0, jnp.ones(8), 40.0, 0.9, num_frames=50).sample(KEY)
+
+    def model():
+        decay = numpyro.sample("decay", dist.Uniform(0.5, 1))
+        coupling = numpyro.sample("coupling", dist.LogNormal(3, 2))
+        chain = GammaChain(2.0, jnp.ones(8), coupling, decay, num_frames=50)
+        numpyro.sample("gains", chain, obs=gains)
+
+    mcmc = MCMC(NUTS(model), num_warmup=150, num_samples=150, progress_bar=False)
+    mcmc.run(KEY)
+    for name, truth in (("decay", 0.9), ("coupling", 40)):
+        draws = mcmc.get_samples()[name]
+        assert abs(draws.mean() - truth) < 3.5 * draws.std() < 0.4 * truth
+
+
+@pytest.mark.slow
+def test_svi_recovers_the_switching_rates_of_a_hidden_roll():
+    hidden = MarkovRoll.switching(0.05, 0.2, num_frames=200, num_keys=40).sample(KEY)
+    heard = hidden + 0.5 * jax.random.normal(jax.random.key(1), hidden.shape)
+    emissions = dist.Normal(jnp.arange(2), 0.5).log_prob(heard[..., None])
+
+    def model():
+        rates = numpyro.sample("rates", dist.Beta(1, 1).expand([2]).to_event(1))
+        roll = MarkovRoll.switching(*rates, num_frames=200, num_keys=40)
+        numpyro.factor("heard", roll.log_evidence(emissions))
+
+    svi = SVI(model, AutoDelta(model), numpyro.optim.Adam(0.1), Trace_ELBO())
+    found = svi.run(KEY, 150, progress_bar=False).params["rates_auto_loc"]
+    np.testing.assert_allclose(found, [0.05, 0.2], rtol=0.2)
+
+
+def test_bad_parameters_are_named():
+    with pytest.raises(JaxtransError, match="onset_prob must be from 0 to 1"):
+        MarkovRoll.switching(-0.1, 0.1, 5)
+    with pytest.raises(JaxtransError, match="decay must be positive"):
+        GammaChain(1.0, 1.0, 1.0, np.nan, num_frames=3)
+
+
+def test_poisson_gamma_em_stops_at_the_mode():
+    basis, counts = jnp.array([[1.0, 2, 0], [0, 1, 3]]), jnp.array([4.0, 9, 5])
+    prior, value = Gamma(2.0, 0.5), jnp.ones(2)
+
+    def render(value):
+        return value @ basis + 0.1
+
+    def step(_, value):
+        return prior.updated(poisson_evidence(render, value, counts)).mode
+
+    def density(value):
+        return jnp.sum(counts * jnp.log(render(value)) - render(value)) + jnp.sum(
+            jnp.log(value) - 0.5 * value
+        )
+
+    np.testing.assert_allclose(
+        jax.grad(density)(jax.lax.fori_loop(0, 99, step, value)), 0, atol=1e-4
+    )
