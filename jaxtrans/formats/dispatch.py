@@ -1,40 +1,53 @@
 """Reading and writing transcriptions by file extension."""
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from typing_extensions import TypeIs
 
-from jaxtrans.core.errors import JaxtransError, import_extra, naming
-from jaxtrans.core.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES, LONGEST_S
+from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES, check_span
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
-from jaxtrans.formats.midi import decode_midi, decode_tempos, encode_midi
-from jaxtrans.formats.notation import encode_musicxml, musicxml_to_midi
+from jaxtrans.formats.jams import decode_jams
+from jaxtrans.formats.midi import decode_midi, encode_midi, read_midi
 from jaxtrans.formats.page import encode_html
 from jaxtrans.formats.plot import encode_png
+from jaxtrans.formats.scores import decode_musicxml, read_musicxml
 from jaxtrans.formats.table import decode_csv, encode_csv
+from jaxtrans.formats.timed import USUAL_BPM, Score
 
-_SCORES = ("musicxml", "mxl", "xml")
-ENCODERS = {
+
+def _encode_musicxml(transcription: Transcription) -> bytes:
+    from jaxtrans.formats.notation import encode_musicxml  # slow to load, and seldom needed
+
+    return encode_musicxml(transcription)
+
+
+ENCODERS: dict[str, Callable[[Transcription], bytes]] = {
     "mid": encode_midi,
     "midi": encode_midi,
     "csv": encode_csv,
     "json": encode_json,
-    "musicxml": encode_musicxml,
+    "musicxml": _encode_musicxml,
     "html": encode_html,
     "png": encode_png,
 }
-DECODERS = {
+# Where a folder has several files with one stem, the earlier ending here is preferred.
+DECODERS: dict[str, Callable[[bytes], Transcription]] = {
     "csv": decode_csv,
     "json": decode_json,
-    "mid": decode_midi,
-    "midi": decode_midi,
-    "tsv": decode_csv,
-    "txt": decode_csv,
-} | dict.fromkeys(_SCORES, decode_midi)
-_EXTRAS = {"png": ("matplotlib", "plot"), "musicxml": ("music21", "notation")}
+    **dict.fromkeys(("mid", "midi"), decode_midi),
+    **dict.fromkeys(("tsv", "txt"), decode_csv),
+    **dict.fromkeys(("musicxml", "mxl", "xml"), decode_musicxml),
+    **dict.fromkeys(("rmi", "kar"), decode_midi),
+    "jams": decode_jams,
+    "lab": decode_csv,
+}
+_WITH_TEMPOS = {decode_midi: read_midi, decode_musicxml: read_musicxml}
 
 Notes = Transcription | str | os.PathLike[str]
 
@@ -46,8 +59,6 @@ def extension(path: Path) -> str:
 def check_format(name: str) -> None:
     if name not in ENCODERS:
         raise JaxtransError(f"cannot write the format {name!r}; choose from {', '.join(ENCODERS)}")
-    if name in _EXTRAS:
-        import_extra(*_EXTRAS[name])
 
 
 def save(
@@ -67,38 +78,41 @@ def save(
 
 
 def load(path: str | os.PathLike[str]) -> Transcription:
-    """Read notes from a MIDI, CSV, JSON or MusicXML file."""
-    with naming(path):
-        return _decoded(Path(path), _read(Path(path)))
+    """Read notes from MIDI, MusicXML, JSON, JAMS or a table of text; docs/formats.md has each.
+
+    >>> jaxtrans.load("song.musicxml").save("song.mid")
+    """
+    return load_score(path).notes
 
 
-def load_score(score: Notes) -> tuple[Transcription, list[tuple[float, float]]]:
-    """Also each tempo's time in seconds, and its quarter notes a minute; 120 if none is written."""
-    if isinstance(score, Transcription) or DECODERS.get(extension(Path(score))) is not decode_midi:
-        return as_transcription(score), [(0.0, 120.0)]
+def load_score(score: Notes) -> Score:
+    """The notes with their written tempos, or 120 quarter notes a minute if there are none."""
+    if isinstance(score, Transcription):
+        return Score(score, [(0.0, USUAL_BPM)])
+    path = Path(score)
     with naming(score):
-        data = _read(Path(score))
-        return _decoded(Path(score), data), decode_tempos(data)
-
-
-def _decoded(path: Path, data: bytes) -> Transcription:
-    notes = DECODERS[extension(path)](data)
-    if max([notes.duration_s, *(-note.onset_s for note in notes)]) > LONGEST_S:
-        raise JaxtransError(f"the notes last longer than the limit of {LONGEST_S // 3600} hours")
-    return notes
+        data = _read(path)
+        decode = DECODERS[extension(path)]
+        if decode in _WITH_TEMPOS:
+            notes, tempos = _WITH_TEMPOS[decode](data)
+        else:
+            notes, tempos = decode(data), [(0.0, USUAL_BPM)]
+        times_s = [notes.duration_s, *(-note.onset_s for note in notes.notes[:1])]
+        times_s += [abs(time_s) for span in notes.pedal for time_s in span]
+        check_span(max([*times_s, *(abs(notes.beats.time_s) if notes.beats else ())]))
+    return Score(replace(notes, title=path.stem.removesuffix(".notes")), tempos)
 
 
 def _read(path: Path) -> bytes:
-    """MusicXML comes back as MIDI."""
     size = path.stat().st_size
-    largest = LARGEST_NOTES_BYTES if extension(path) == "json" else LARGEST_SCORE_BYTES
+    largest = LARGEST_NOTES_BYTES if extension(path) in ("json", "jams") else LARGEST_SCORE_BYTES
     if extension(path) not in DECODERS:
         raise JaxtransError(f"notes are read from files that end in {', '.join(DECODERS)}")
     if size > largest:
         raise JaxtransError(f"the file is over {largest >> 20} MB, too large for a list of notes")
     if not (data := path.read_bytes()):
         raise JaxtransError("the file is empty")
-    return musicxml_to_midi(data) if extension(path) in _SCORES else data
+    return data
 
 
 def is_notes(source: object) -> TypeIs[Notes]:
@@ -118,5 +132,5 @@ def notes_files(folder: Path) -> dict[str, Path]:
     with naming(folder):
         paths = [path for path in folder.iterdir() if extension(path) in ranks]
     paths.sort(key=lambda path: (path.stem.endswith(".notes"), -ranks.index(extension(path))))
-    others = (".f0", ".beats", ".alignment", ".score")
+    others = (".f0", ".beats", ".alignment", ".score", ".pedal")
     return {p.stem.removesuffix(".notes"): p for p in paths if not p.stem.endswith(others)}

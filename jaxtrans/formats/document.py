@@ -1,78 +1,134 @@
-"""The JSON form of a transcription, which keeps everything."""
+"""The JSON form of a transcription, which keeps everything.
+
+Version 2 added ``pedal``, ``key``, ``start_s`` and each note's ``cents`` and ``release_s``. All
+have defaults, so one reader opens both versions.
+"""
 
 import base64
 import json
 import math
 import zlib
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from jaxtrans.core.beats import Beats
-from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.limits import LARGEST_NOTES_BYTES
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.table import decode_text
+from jaxtrans.formats.fields import number, pairs, parse_json, required, typed
 from jaxtrans.formats.versions import check_header
 
 FORMAT = "jaxtrans.transcription"
-VERSION = 1
+VERSION = 2
+_NOTE_FIELDS = tuple(field.name for field in fields(Note))
 
 
 def encode_json(transcription: Transcription) -> bytes:
+    return encode_document(as_document(transcription))
+
+
+def encode_document(document: dict[str, Any]) -> bytes:
+    return (json.dumps(document, ensure_ascii=False) + "\n").encode()
+
+
+def as_document(transcription: Transcription) -> dict[str, Any]:
+    def records(notes: Any) -> list[dict[str, Any]]:
+        return [{name: getattr(note, name) for name in _NOTE_FIELDS} for note in notes]
+
     beats = transcription.beats
-    document = {
+    return {
         "format": FORMAT,
         "version": VERSION,
         "model": transcription.model,
         "duration_s": transcription.duration_s,
         "tuning_cents": float(transcription.tuning_cents),
-        "notes": [asdict(note) for note in transcription.notes],
-        "samples": [[asdict(note) for note in draw] for draw in transcription.samples],
+        "notes": records(transcription.notes),
+        "samples": [records(draw) for draw in transcription.samples],
         "posterior": {name: _pack(array) for name, array in transcription.posterior.items()},
         "beats": beats
         and {name: np.asarray(each).tolist() for name, each in beats._asdict().items()},
+        "pedal": transcription.pedal,
+        "key": transcription.key,
+        "start_s": float(transcription.start_s),
     }
-    return (json.dumps(document, ensure_ascii=False) + "\n").encode()
 
 
 def decode_json(data: bytes) -> Transcription:
-    try:
-        document = json.loads(decode_text(data))
-        check_header(document, FORMAT, VERSION)
-        if sum(map(_size, document["posterior"].values())) > LARGEST_NOTES_BYTES:
-            raise JaxtransError(
-                f"the posterior unpacks to more than {LARGEST_NOTES_BYTES >> 20} MB"
-            )
-        return Transcription(
-            [Note(**note) for note in document["notes"]],
-            duration_s=document["duration_s"],
-            model=document["model"],
-            tuning_cents=float(document["tuning_cents"]),
-            posterior={name: _unpack(array) for name, array in document["posterior"].items()},
-            samples=[[Note(**note) for note in draw] for draw in document["samples"]],
-            beats=_beats(**document["beats"]) if document.get("beats") else None,
-        )
-    except KeyError as error:
-        raise JaxtransError(f"the transcription has no {error} field") from error
-    except (
-        ValueError,
-        TypeError,
-        AttributeError,
-        IndexError,
-        OverflowError,
-        RecursionError,
-        zlib.error,
-    ) as error:
-        raise JaxtransError(f"not a readable JSON transcription ({error})") from error
-
-
-def _beats(metre: list[int], **columns: list[float]) -> Beats:
-    return Beats(
-        **{name: np.array(each) for name, each in columns.items()}, metre=(metre[0], metre[1])
+    document = parse_json(data)
+    check_header(document, FORMAT, VERSION)
+    samples = typed(document.get("samples"), "samples", list)
+    numbers = ("duration_s", "tuning_cents", "start_s")
+    duration_s, tuning_cents, start_s = (float(number(document.get(n, 0), n)) for n in numbers)
+    return Transcription(
+        _notes(required(document, "notes"), "note"),
+        duration_s=duration_s,
+        model=typed(document.get("model"), "model", str),
+        tuning_cents=tuning_cents,
+        posterior=_posterior(typed(document.get("posterior"), "posterior", dict)),
+        samples=[_notes(draw, f"sample {n}, note") for n, draw in enumerate(samples, start=1)],
+        beats=_beats(typed(document["beats"], "beats", dict)) if document.get("beats") else None,
+        pedal=pairs(document.get("pedal"), "pedal"),
+        key=typed(document.get("key"), "key", str),
+        start_s=start_s,
     )
+
+
+def _notes(records: Any, label: str) -> list[Note]:
+    notes = []
+    for index, record in enumerate(typed(records, f"the list of {label}s", list), start=1):
+        with naming(f"{label} {index}"):
+            notes.append(_note(record))
+    return notes
+
+
+def _note(record: Any) -> Note:
+    values = dict(typed(record, "the note", dict))
+    for name in _NOTE_FIELDS[:3]:
+        required(values, name)
+    for name, value in values.items():
+        if name not in _NOTE_FIELDS:
+            raise JaxtransError(f"{name!r} is not a field; a note has {', '.join(_NOTE_FIELDS)}")
+        if name == "instrument":
+            values[name] = typed(value, name, str)
+        elif name == "bends":
+            values[name] = pairs(value, name)
+        elif name != "release_s" or value is not None:
+            number(value, name)
+    return Note(**values)
+
+
+def _beats(record: dict[str, Any]) -> Beats:
+    with naming("beats"):
+        lists = [typed(required(record, name), name, list) for name in Beats._fields]
+        for name, values in zip(Beats._fields, lists, strict=True):
+            for value in values:
+                if not (name == "downbeat" and isinstance(value, bool)):
+                    number(value, f"one of {name}")
+        *columns, metre = lists
+        if len({len(column) for column in columns}) > 1:
+            raise JaxtransError("its lists differ in length")
+        if len(metre) != 2 or not all(each in range(1, 129) for each in metre):
+            raise JaxtransError(f"{metre} is not a metre")
+        time_s, downbeat, bpm, low, high = (np.array(column, float) for column in columns)
+        if (np.diff(time_s) < 0).any() or (bpm <= 0).any():
+            raise JaxtransError("the times must rise, and the tempos be positive")
+    return Beats(time_s, downbeat.astype(bool), bpm, low, high, (int(metre[0]), int(metre[1])))
+
+
+def _posterior(packed: dict[str, Any]) -> dict[str, np.ndarray]:
+    arrays, total = {}, 0
+    for name, each in packed.items():
+        try:
+            if (total := total + _size(each)) > LARGEST_NOTES_BYTES:
+                limit = LARGEST_NOTES_BYTES >> 20
+                raise JaxtransError(f"the posterior unpacks to more than {limit} MB")
+            arrays[name] = _unpack(each)
+        except (KeyError, ValueError, TypeError, OverflowError, SyntaxError, zlib.error) as error:
+            raise JaxtransError(f"the posterior's {name!r} is not a readable array") from error
+    return arrays
 
 
 def _pack(array: np.ndarray) -> dict[str, Any]:

@@ -50,16 +50,57 @@ def test_notes_come_back(kind, notes):
     )
 
 
-@pytest.mark.parametrize("kind", ["mid", "csv", "json"])
-@seeded
+def as_labels(notes):
+    return "".join(f"{n.onset_s}\t{n.offset_s}\t{n.pitch}\n" for n in notes).encode()
+
+
+def as_jams(notes):
+    data = [{"time": n.onset_s, "duration": n.duration_s, "value": n.pitch} for n in notes]
+    return json.dumps({"annotations": [{"namespace": "note_midi", "data": data}]}).encode()
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrans.JaxtransWarning")
+@pytest.mark.parametrize("kind", ["mid", "csv", "json", "txt", "jams"])
+@settings(seeded, max_examples=25)
 @given(transcriptions(), st.data())
 def test_damage_gives_notes_or_our_own_error(kind, notes, data):
-    damaged = bytearray(ENCODERS[kind](notes))
+    damaged = bytearray((ENCODERS | {"txt": as_labels, "jams": as_jams})[kind](notes))
+    assert len(DECODERS[kind](bytes(damaged))) == len(notes)
     for _ in range(3):
         start = data.draw(st.integers(0, len(damaged)))
         damaged[start : start + data.draw(st.integers(0, 4))] = data.draw(st.binary(max_size=4))
     with suppress(JaxtransError):
         assert isinstance(DECODERS[kind](bytes(damaged)), Transcription)
+
+
+@st.composite
+def performances(draw):
+    """Times are in sixteenths of a second, so that many events share a tick."""
+    notes, times = [], st.integers(0, 24).map(lambda count: count / 16)
+    for _ in range(draw(st.integers(1, 12))):
+        onset_s, length_s = draw(times), draw(times) + 1 / 16
+        notes.append(
+            Note(
+                onset_s,
+                onset_s + length_s,
+                draw(st.integers(60, 62)),
+                instrument=draw(st.sampled_from(["piano", "harp"])),
+                bends=draw(st.sampled_from([(), (), ((0, 50),)])),
+                release_s=draw(st.none() | times.map(lambda t, s=onset_s: s + 1 / 16 + t)),
+            )
+        )
+    edges = sorted(draw(st.lists(times, max_size=6)))
+    return Transcription(notes, pedal=list(zip(edges[::2], edges[1::2], strict=False)))
+
+
+@seeded
+@given(performances())
+def test_the_pedal_releases_and_bends_come_back_from_midi(played):
+    def details(notes):
+        return sorted((note, note.key_up_s) for note in notes)
+
+    back = DECODERS["mid"](ENCODERS["mid"](played))
+    assert (details(back), back.pedal) == (details(played), played.pedal)
 
 
 @seeded

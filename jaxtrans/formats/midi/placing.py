@@ -1,0 +1,73 @@
+"""Sharing MIDI's fifteen pitched channels among the notes.
+
+The wheel bends a whole channel, and a channel cannot hold one key twice. So each part has a home
+channel, and a note that cannot sound there borrows another for as long as it lasts.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jaxtrans.core.note import Note
+
+
+class Placed(NamedTuple):
+    """A note from tick ``start`` to tick ``stop``. ``bent`` says if it may move the wheel."""
+
+    note: Note
+    start: int
+    stop: int
+    channel: int = 0
+    bent: bool = False
+
+
+class _Use(NamedTuple):
+    stop: int = -1
+    part: str | None = None
+
+    def over(self, placed: Placed) -> bool:
+        """Events at one tick have a sure order only within a track, so only a part may abut."""
+        same_track = self.part == placed.note.instrument
+        return self.stop < placed.start or (self.stop == placed.start and same_track)
+
+
+@dataclass
+class _Channel:
+    number: int
+    last: _Use = field(default_factory=_Use)  # the note that ends latest
+    wheel: _Use = field(default_factory=_Use)
+    keys: dict[int, _Use] = field(default_factory=dict)
+
+
+def place(notes: Sequence[Placed], numbers: Sequence[int]) -> Iterator[Placed]:
+    """The notes, given in order of start, each with a channel from ``numbers``."""
+    channels = [_Channel(number) for number in numbers]
+    parts = dict.fromkeys(each.note.instrument for each in notes)
+    homes = {part: channels[index % len(channels)] for index, part in enumerate(parts)}
+    spare = set(numbers[len(homes) :])
+    for each in notes:
+        part, pitch = each.note.instrument, each.note.pitch
+        home = homes[part]
+        unbent = [c for c in channels if c.wheel.over(each)]
+        idle = [c for c in unbent if c.last.over(each)]
+        # One channel always stays unbent, so that a plain note never sounds out of tune.
+        bent = bool(each.note.bends and idle) and len(unbent) > 1
+        allowed = idle if bent else [c for c in unbent if c.keys.get(pitch, _Use()).over(each)]
+        chosen = min(
+            allowed or unbent,
+            key=lambda c: (
+                not bent and c is not home,
+                c.last.part != part and not c.last.over(each),  # another part is sounding there
+                c.number not in spare and c is not home,
+                c.last.part not in (part, None),
+                c is home,
+            ),
+        )
+        use = chosen.keys[pitch] = _Use(each.stop, part)
+        if use.stop == chosen.last.stop and part != chosen.last.part:
+            chosen.last = _Use(use.stop)  # two parts end together, so neither may abut
+        elif use.stop > chosen.last.stop:
+            chosen.last = use
+        if bent:
+            chosen.wheel = use
+        yield each._replace(channel=chosen.number, bent=bent)

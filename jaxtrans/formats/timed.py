@@ -1,0 +1,30 @@
+"""What the readers of scores and labels share."""
+
+from typing import NamedTuple
+
+from jaxtrans.core.note import Note
+from jaxtrans.core.transcription import Transcription
+
+USUAL_BPM = 120.0  # where a file gives no tempo, in both MIDI and MusicXML
+
+
+class Score(NamedTuple):
+    """``tempos`` has each tempo's time in seconds, and its quarter notes a minute."""
+
+    notes: Transcription
+    tempos: list[tuple[float, float]]
+
+
+def steady_note(
+    onset_s: float,
+    offset_s: float,
+    pitch: float,
+    velocity: int = Note.velocity,
+    instrument: str = "",
+    confidence: float = Note.confidence,
+) -> Note:
+    """A fractional pitch becomes the nearest key, with the rest as its cents and a steady bend."""
+    key = round(pitch)
+    cents = 100 * (pitch - key)
+    bends = ((0.0, cents),) if cents else ()
+    return Note(onset_s, offset_s, key, velocity, instrument, confidence, bends=bends, cents=cents)
