@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.files import BLOCK, Block, BrokenError, read_file
+from jaxtrans.audio.blocks import BLOCK, Block, BrokenError
+from jaxtrans.audio.files import read_file
 from jaxtrans.core.errors import JaxtransError, JaxtransWarning
 from jaxtrans.core.limits import MOST_CHANNELS, check_audio, check_rate
 

@@ -2,10 +2,12 @@
 
 import io
 import re
+import signal
 import struct
 import subprocess
 import sys
 import zipfile
+from fractions import Fraction
 from functools import cache
 
 import av
@@ -16,7 +18,11 @@ from sounds import RATE, TUNE, assert_same_notes, play, tone
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note
+from jaxtrans.audio.decode import decode
+from jaxtrans.audio.headers import mended_wave
+from jaxtrans.audio.piped import Pipe
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.spliced import Spliced
 
 
 @cache
@@ -145,7 +151,7 @@ def test_what_would_fill_memory_is_refused_under_a_cap(tmp_path):
         with archive, archive.open(member, "w") as file:
             file.writelines([bytes(2**20)] * 300)
     code = """if True:
-        import pathlib, resource, jaxtrans, music21
+        import pathlib, resource, jaxtrans
         readers = jaxtrans.transcribe, jaxtrans.load_profile, jaxtrans.load
         used = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**27,) * 2)
@@ -156,3 +162,119 @@ def test_what_would_fill_memory_is_refused_under_a_cap(tmp_path):
                 print(error)"""
     said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert re.findall("24 hours|256 MB|64 MB", said) == ["24 hours", "256 MB", "64 MB"]
+
+
+def beeps(rate, length_s, *onsets_s):
+    time_s = np.arange(round(length_s * rate)) / rate
+    on = sum((onset_s <= time_s) & (time_s < onset_s + 0.2) for onset_s in onsets_s)
+    return (0.5 * on * np.sin(2 * np.pi * 440 * time_s)).astype(np.float32)
+
+
+def muxed(container, codec, *tracks, rate=48_000, layout="mono", video=False, **options):
+    """Each track is a list of (start_s, samples). The last is marked as the default."""
+    data = io.BytesIO()
+    with av.open(data, "w", container, options) as file:
+        pictures = file.add_stream("mpeg4", rate=1, width=16, height=16) if video else None
+        streams = [file.add_stream(codec, rate=rate, layout=layout) for _ in tracks]
+        if len(tracks) > 1:
+            streams[-1].disposition = av.stream.Disposition.default.value
+        if video:
+            picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+            file.mux([*pictures.encode(picture), *pictures.encode(None)])
+        for stream, pieces in zip(streams, tracks, strict=True):
+            for start_s, samples in pieces:
+                channels = np.tile(samples, (1 + (layout == "stereo"), 1))
+                frame = av.AudioFrame.from_ndarray(channels, format="fltp", layout=layout)
+                frame.sample_rate, frame.time_base = rate, Fraction(1, rate)
+                frame.pts = round(start_s * rate)
+                file.mux(stream.encode(frame))
+            file.mux(stream.encode(None))
+    return data.getvalue()
+
+
+def joined(container, codec, rate, layout):
+    first = muxed(container, codec, [(0, beeps(48_000, 1, 0.3))])
+    return first + muxed(container, codec, [(0, beeps(rate, 1, 0.5))], rate=rate, layout=layout)
+
+
+def vorbis(rate, channels, onset_s):
+    data = io.BytesIO()
+    soundfile.write(data, np.outer(beeps(rate, 1, onset_s), [1] * channels), rate, format="OGG")
+    return data.getvalue()
+
+
+BOTH = beeps(48_000, 2, 0.3, 1.5)
+UNEVEN = np.r_[BOTH, np.random.default_rng(0).normal(0, 0.02, 200_000)].astype(np.float32)
+CLOCKS = {  # Each has beeps at 0.3 s and 1.5 s. Bare frames keep their encoders' delays.
+    "sound that starts late": lambda: muxed("mp4", "aac", [(0.2, BOTH[9600:])], video=True),
+    "a gap": lambda: muxed("webm", "libopus", [(0, BOTH[:28_800]), (1.2, BOTH[57_600:])]),
+    "a second, default track": lambda: muxed("matroska", "flac", [(0, 0 * BOTH)], [(0, BOTH)]),
+    "chained Ogg": lambda: vorbis(44_100, 1, 0.3) + vorbis(32_000, 2, 0.5),
+    "joined MP3": lambda: joined("mp3", "libmp3lame", 44_100, "stereo"),
+    "joined ADTS": lambda: joined("adts", "aac", 32_000, "stereo"),
+    "MP3 with no length": lambda: muxed("mp3", "libmp3lame", [(0, BOTH)], write_xing="0"),
+    "ADTS that starts in silence": lambda: muxed("adts", "aac", [(0, UNEVEN)]),
+}
+
+
+@pytest.mark.filterwarnings("error::jaxtrans.JaxtransWarning")
+@pytest.mark.parametrize("name", CLOCKS)
+def test_sound_keeps_its_place_on_a_players_clock(name):
+    with Recording(io.BytesIO(CLOCKS[name]())) as recording:
+        level = abs(recording.read(0, 2 * RATE)).reshape(-1, RATE // 100).max(axis=1)
+    onsets_s = np.flatnonzero(np.diff(level > 0.3 * level.max(), prepend=False))[::2] / 100
+    assert onsets_s == pytest.approx([0.3, 1.5], abs=0.11 if "joined" in name else 0.03)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the file would not be sparse")
+@pytest.mark.parametrize("declared", [4096, 2**32 - 1])
+def test_a_wav_file_over_4_gb_is_seen_whole(declared, tmp_path):
+    header, size = plain(subtype="PCM_16")[:40], 2**32 + 4096
+    with (tmp_path / "long.wav").open("w+b") as file:
+        file.write(header + struct.pack("<I", declared))
+        file.seek(44 + size - 2)
+        file.write(struct.pack("<h", 2**14))
+        with soundfile.SoundFile(Spliced(file, mended_wave(file))) as whole:
+            assert whole.frames == size // 2
+            whole.seek(-2, io.SEEK_END)
+            assert list(whole.read()) == [0, 0.5]
+
+
+def test_random_bytes_are_not_called_empty(tmp_path):
+    (tmp_path / "noise.flac").write_bytes(np.random.default_rng(0).bytes(50_000))
+    with pytest.raises(JaxtransError, match="not audio"):
+        Recording(tmp_path / "noise.flac")
+
+
+@pytest.mark.parametrize("name", ["FLAC", "OGG"])
+def test_ctrl_c_inside_a_decoders_callback_is_not_lost(name):
+    class Interrupted(io.BytesIO):
+        def seek(self, *arguments):
+            if sys._getframe(1).f_globals["__name__"].endswith(("soundfile", "containers")):
+                signal.raise_signal(signal.SIGINT)
+            return super().seek(*arguments)
+
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(decode(Interrupted(FILES[name]()), None))
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "FLOAT"])
+def test_a_piped_wav_is_read_by_its_header(subtype):
+    data = plain("WAVEX", 22_050, (1, 0.5), subtype=subtype)
+    pipe = Pipe(io.BytesIO(data + b"LIST\4\0\0\0INFO"))
+    assert pipe.encoding.rate == 22_050
+    expected = soundfile.read(io.BytesIO(data))[0]
+    np.testing.assert_allclose(np.concatenate(list(pipe.blocks())), expected, atol=1e-6)
+
+
+def test_an_excerpt_is_that_stretch_of_the_whole():
+    with Recording(io.BytesIO(plain(rate=RATE)), start_s=1, end_s=2.5) as part:
+        assert part.duration_s == 1.5
+        assert np.corrcoef(part.read(0, RATE), sound(RATE)[RATE : 2 * RATE])[0, 1] > 0.999
+    for start_s, end_s, cause in ((9, None, "audio ends at 3.80 s"), (2, 1, "cannot end at 1 s")):
+        with pytest.raises(JaxtransError, match=cause):
+            Recording(sound(), 48_000, start_s=start_s, end_s=end_s)
