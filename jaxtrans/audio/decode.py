@@ -32,7 +32,7 @@ def describe(source: Source) -> str:
     return name if isinstance(name, str) else "the audio"
 
 
-def decode(source: Source, rate: float | None) -> Iterator[Block]:
+def decode(source: Source, rate: float | None, *, warn: bool = True) -> Iterator[Block]:
     """A file that breaks off gives what it has, with a warning."""
     with ExitStack() as stack:
         if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
@@ -51,7 +51,8 @@ def decode(source: Source, rate: float | None) -> Iterator[Block]:
             if not read_s:
                 raise JaxtransError("not audio, or too damaged to decode") from None
             message = f"{describe(source)}: cut short or damaged; {read_s:.2f} s could be read"
-            warnings.warn(message, JaxtransWarning, stacklevel=2)
+            if warn:
+                warnings.warn(message, JaxtransWarning, stacklevel=2)
 
 
 def excerpt(blocks: Iterator[Block], start_s: float, end_s: float | None) -> Iterator[Block]:

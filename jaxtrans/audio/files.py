@@ -18,7 +18,7 @@ from jaxtrans.core.interrupts import interruptible
 from jaxtrans.core.limits import check_audio
 
 
-def _seekable(source: Any, stack: ExitStack) -> IO[bytes]:
+def seekable(source: Any, stack: ExitStack) -> IO[bytes]:
     """The source as a binary file at its start. Pipes are copied, since decoders seek."""
     file = source if hasattr(source, "read") else stack.enter_context(Path(source).open("rb"))  # noqa: SIM115
     if isinstance(file, io.TextIOBase):
@@ -37,7 +37,7 @@ def _copied(file: IO[bytes], stack: ExitStack) -> IO[bytes]:
 
 def read_file(source: Any, stack: ExitStack) -> Iterator[Block]:
     """From a path or a file object. ``stack`` closes whatever is opened."""
-    return interruptible(_decoded(_seekable(source, stack)))
+    return interruptible(_decoded(seekable(source, stack)))
 
 
 def _spliced(file: IO[bytes], pieces: Sequence[bytes | range]) -> IO[bytes]:

@@ -16,6 +16,8 @@ def run_each(command: str, *, device: str | None, **arguments: Any) -> None:
     said: set[str] = set()
 
     def tell(path: Path, report: "Report") -> None:
+        if process.interrupted.is_set():  # and some callback dropped the exception
+            raise KeyboardInterrupt
         if path in report.done:
             print(f"{path} -> {', '.join(map(str, report.done[path]))}", flush=True)
         elif path in report.skipped:
@@ -24,10 +26,13 @@ def run_each(command: str, *, device: str | None, **arguments: Any) -> None:
             said.add(error)
             process.say(f"error: {error}")
 
+    if device == "cpu":
+        process.keep_to_cpu()
     chosen = None if device == "auto" else device
     report = jaxtrans.batch(command, device=chosen, progress=tell, **arguments)
-    if device and report.devices:
-        print(f"device: {', '.join(sorted(report.devices))}")
+    for worker, used in report.workers.items() if device else ():
+        elsewhere = arguments["workers"] > 1 or arguments["scheduler"]
+        print(f"device: {used}" + (f" ({worker})" if elsewhere else ""))
     if len(report.done) + len(report.skipped) + len(report.failed) > 1:
         counts = (
             f"{len(report.done)} done, {len(report.skipped)} skipped, {len(report.failed)} failed"

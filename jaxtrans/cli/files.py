@@ -4,154 +4,151 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
 
+from jaxtrans.cli import options as shared
 from jaxtrans.cli.each import run_each
-from jaxtrans.cli.options import (
-    Device,
-    Folder,
-    Formats,
-    Highest,
-    Inputs,
-    Instruments,
-    Lowest,
-    Model,
-    Overwrite,
-    Parts,
-    Performances,
-    ProfileFile,
-    Scheduler,
-    Seed,
-    Workers,
-)
+from jaxtrans.cli.help import Command
+from jaxtrans.cli.options import MODEL, MUSIC, NOTES, OUTPUT, flag, option
 from jaxtrans.core.pitch import HIGHEST_KEY, HIGHEST_MELODY, LOWEST_KEY, LOWEST_MELODY
 
 app = typer.Typer()
 
 
-@app.command()
+@app.command(cls=Command)
 def transcribe(
-    inputs: Inputs,
-    output: Folder = Path(),
-    formats: Formats = "mid",
-    model: Model = None,
-    instruments: Instruments = None,
-    parts: Parts = None,
-    profile: ProfileFile = None,
-    seed: Seed = 0,
-    lowest_pitch: Lowest = LOWEST_KEY,
-    highest_pitch: Highest = HIGHEST_KEY,
-    shortest_note_s: Annotated[float, Option(help="Leave out shorter notes.")] = 0.0,
-    least_confidence: Annotated[
-        float | None, Option(help="Leave out less certain notes.", show_default="the model's best")
+    inputs: shared.Inputs,
+    output: shared.Output = ".",
+    formats: Annotated[str | None, shared.formats("mid")] = None,
+    bends: Annotated[bool, flag(OUTPUT, "--bends", "Write pitch bends.")] = False,
+    tempo_map: Annotated[
+        bool, flag(OUTPUT, "--tempo-map", "Give MIDI the beats and bars found.")
+    ] = False,
+    samples: Annotated[int, option(OUTPUT, "N", "Posterior draws to keep in the JSON.")] = 0,
+    overwrite: shared.Overwrite = False,
+    instruments: shared.Instruments = None,
+    parts: shared.Parts = None,
+    a4: shared.A4 = None,
+    given: Annotated[
+        Path | None, option(MUSIC, "FILE", "Notes known to be right; the rest is inferred.")
     ] = None,
-    samples: Annotated[int, Option(help="Posterior draws to keep in the JSON (events).")] = 0,
-    bends: Annotated[bool, Option("--bends", help="Write pitch bends (events).")] = False,
+    ruled_out: Annotated[Path | None, option(MUSIC, "FILE", "Notes known to be wrong.")] = None,
+    onsets: Annotated[
+        Path | None, option(MUSIC, "FILE", "Notes whose onsets are known (performance).")
+    ] = None,
+    start_s: shared.Start = 0.0,
+    end_s: shared.End = None,
+    lowest_pitch: shared.Lowest = LOWEST_KEY,
+    highest_pitch: shared.Highest = HIGHEST_KEY,
+    shortest_note_s: Annotated[float, option(NOTES, "SECONDS", "Leave out shorter notes.")] = 0.0,
+    least_confidence: Annotated[
+        float | None,
+        option(NOTES, "CHANCE", "Leave out less certain notes.", default="the model's best"),
+    ] = None,
+    model: shared.Model = None,
+    profile: shared.ProfileFile = None,
     prior: Annotated[
-        str | None,
-        Option(help="One of the model's priors; its page lists them."),
+        str | None, option(MODEL, "NAME", "One of the model's priors; its page lists them.")
     ] = None,
     inference: Annotated[
         str | None,
-        Option(help="em, vb or gibbs (intensity, variance); greedy or metropolis (oscillator)."),
+        option(
+            MODEL, "NAME", "em, vb, gibbs (intensity, variance); greedy, metropolis (oscillator)."
+        ),
     ] = None,
-    onsets: Annotated[
-        Path | None, Option(help="Notes whose onsets are known (performance).")
-    ] = None,
-    tempo_map: Annotated[
-        bool, Option("--tempo-map", help="Give MIDI the beats and bars found.")
-    ] = False,
-    overwrite: Overwrite = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    device: Device = None,
+    seed: shared.Seed = 0,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
 ) -> None:
-    """Turn recordings into notes: X.wav becomes OUTPUT/X.mid."""
+    """Turn recordings into notes: X.wav becomes X.mid."""
     run_each("transcribe", **locals())
 
 
-@app.command()
+@app.command(cls=Command)
 def pitch(
-    inputs: Inputs,
-    output: Folder = Path(),
-    formats: Formats = "csv",
-    profile: ProfileFile = None,
-    lowest_pitch: Lowest = LOWEST_MELODY,
-    highest_pitch: Highest = HIGHEST_MELODY,
-    overwrite: Overwrite = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    device: Device = None,
+    inputs: shared.Inputs,
+    output: shared.Output = ".",
+    formats: Annotated[str | None, shared.formats("csv")] = None,
+    overwrite: shared.Overwrite = False,
+    lowest_pitch: shared.Lowest = LOWEST_MELODY,
+    highest_pitch: shared.Highest = HIGHEST_MELODY,
+    profile: shared.ProfileFile = None,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
 ) -> None:
     """Track one voice or instrument: its contour in X.f0.csv, and its notes in X.csv."""
     run_each("pitch", **locals())
 
 
-@app.command()
+@app.command(cls=Command)
 def chord(
-    inputs: Inputs,
-    output: Folder = Path(),
-    formats: Formats = "csv",
-    notes: Annotated[int | None, Option(help="How many notes there are, if known.")] = None,
-    prior: Annotated[str, Option(help="envelope, piano, constant or flat.")] = "envelope",
-    draws: Annotated[int, Option(help="Kept from each chain; more give better intervals.")] = 96,
-    seed: Seed = 0,
-    overwrite: Overwrite = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    device: Device = None,
+    inputs: shared.Inputs,
+    output: shared.Output = ".",
+    formats: Annotated[str | None, shared.formats("csv")] = None,
+    overwrite: shared.Overwrite = False,
+    notes: Annotated[int | None, option(MUSIC, "N", "How many notes there are.")] = None,
+    prior: Annotated[str, option(MODEL, "NAME", "envelope, piano, constant or flat.")] = "envelope",
+    draws: Annotated[
+        int, option(MODEL, "N", "Kept from each chain; more give better intervals.")
+    ] = 96,
+    seed: shared.Seed = 0,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
 ) -> None:
     """Find the notes of one steady sound. The json format adds the posterior."""
     run_each("chord", **locals())
 
 
-@app.command()
+@app.command(cls=Command)
 def separate(
-    inputs: Inputs,
-    output: Folder = Path(),
-    instruments: Instruments = None,
-    parts: Parts = None,
-    model: Model = None,
-    profile: ProfileFile = None,
-    seed: Seed = 0,
-    overwrite: Overwrite = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    device: Device = None,
+    inputs: shared.Inputs,
+    output: shared.Folder = ".",
+    overwrite: shared.Overwrite = False,
+    instruments: shared.Instruments = None,
+    parts: shared.Parts = None,
+    a4: shared.A4 = None,
+    start_s: shared.Start = 0.0,
+    end_s: shared.End = None,
+    model: shared.Model = None,
+    profile: shared.ProfileFile = None,
+    seed: shared.Seed = 0,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
 ) -> None:
     """Write each part's audio: X.violin.wav and so on, and X.residual.wav."""
     run_each("separate", **locals())
 
 
-@app.command()
+@app.command(cls=Command)
 def beats(
-    inputs: Performances,
-    output: Folder = Path(),
-    formats: Annotated[
-        str, Option("--format", help="Also mid, musicxml or json, with beats.")
-    ] = "",
-    bpm: Annotated[float | None, Option(help="Roughly the tempo, if it is known.")] = None,
-    model: Model = None,
-    profile: ProfileFile = None,
-    overwrite: Overwrite = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    device: Device = None,
+    inputs: shared.Performances,
+    output: shared.Output = ".",
+    formats: Annotated[str | None, shared.formats(False)] = None,
+    overwrite: shared.Overwrite = False,
+    bpm: shared.Bpm = None,
+    model: shared.Model = None,
+    profile: shared.ProfileFile = None,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
 ) -> None:
     """Find beats, downbeats and tempo, in X.beats.csv."""
     run_each("beats", **locals())
 
 
-@app.command()
+@app.command(cls=Command)
 def follow(
-    inputs: Performances,
-    score: Annotated[Path, Option(help="MIDI or MusicXML.")],
-    output: Folder = Path(),
-    offline: Annotated[bool, Option("--offline", help="Use later input too.")] = False,
-    overwrite: Overwrite = False,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    device: Device = None,
+    inputs: shared.Performances,
+    score: Annotated[Path, option(MUSIC, "FILE", "The score: MIDI or MusicXML.", default=False)],
+    output: shared.Output = ".",
+    overwrite: shared.Overwrite = False,
+    offline: Annotated[bool, flag(MODEL, "--offline", "Use later input too.")] = False,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
 ) -> None:
     """Follow a performance through its score, in X.alignment.csv."""
     run_each("follow", **locals())

@@ -1,30 +1,84 @@
-"""The arguments that several commands share."""
+"""The arguments that several commands share, and the groups in which --help lists them."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 
-Inputs = Annotated[list[Path], Argument(help="Audio files, or folders of them.")]
-Performances = Annotated[list[Path], Argument(help="Audio, or MIDI or other files of notes.")]
-Folder = Annotated[Path, Option("-o", "--output", help="The folder for results.")]
-Formats = Annotated[str, Option("--format", help="Any of mid,csv,json,musicxml,png,html.")]
+OUTPUT, MUSIC, EXCERPT = "Output", "What you know of the music", "Excerpt"
+NOTES, MODEL, RUNNING = "Which notes to report", "Model", "Running"
+
+
+def option(group: str, metavar: str, text: str, *names: str, default: str | bool = True) -> Any:
+    """``default`` is what --help shows as the default, if not the value itself."""
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=group, show_default=default)
+
+
+def flag(group: str, name: str, text: str) -> Any:
+    return option(group, "", text, name, default=False)
+
+
+def argument(metavar: str, text: str) -> Any:
+    return Argument(help=text, metavar=metavar, show_default=False)
+
+
+Inputs = Annotated[list[Path], argument("AUDIO...", "Audio or video files, or folders of them.")]
+Performances = Annotated[
+    list[Path], argument("INPUT...", "Audio, or MIDI or other files of notes; or folders.")
+]
+Output = Annotated[
+    str,
+    option(
+        OUTPUT, "PATH", "A folder; or, for one input, a file such as song.mid.", "-o", "--output"
+    ),
+]
+Folder = Annotated[str, option(OUTPUT, "FOLDER", "The folder for results.", "-o", "--output")]
+Overwrite = Annotated[bool, flag(OUTPUT, "--overwrite", "Redo the work, and replace any output.")]
+
+
+def formats(usual: str | bool) -> Any:
+    text = "The notes' formats: any of mid, csv, json, musicxml, png, html, with commas between."
+    return option(OUTPUT, "LIST", text, "--format", default=usual)
+
+
+Instruments = Annotated[
+    str | None,
+    option(MUSIC, "LIST", "Each part's instrument or family, as in violin,reed; or auto."),
+]
+Parts = Annotated[
+    int | None, option(MUSIC, "N", "How many parts, if their instruments are unknown.")
+]
+A4 = Annotated[
+    float | None, option(MUSIC, "HZ", "The reference pitch, such as 415.", "--a4", default="440")
+]
+Bpm = Annotated[float | None, option(MUSIC, "BPM", "Roughly the tempo.", "--bpm")]
+Metre = Annotated[
+    str | None, option(MUSIC, "N/N", "The time signature, such as 6/8.", "--metre", "--meter")
+]
+Key = Annotated[str | None, option(MUSIC, "KEY", 'The key, such as "F# minor".', "--key")]
+
+Start = Annotated[
+    float, option(EXCERPT, "SECONDS", "Start here. Times stay on the recording's clock.")
+]
+End = Annotated[float | None, option(EXCERPT, "SECONDS", "Stop here.")]
+
+Lowest = Annotated[int, option(NOTES, "MIDI", "The lowest pitch to report.")]
+Highest = Annotated[int, option(NOTES, "MIDI", "The highest pitch to report.")]
+
 Model = Annotated[
-    str | None, Option(help=f"One of {', '.join(MODELS)}.", show_default=DEFAULT_MODEL)
+    str | None, option(MODEL, "NAME", f"One of {', '.join(MODELS)}.", default=DEFAULT_MODEL)
 ]
 ProfileFile = Annotated[
-    Path | None, Option(help="A profile from `learn`. It brings its own model.")
+    Path | None, option(MODEL, "FILE", "A profile from learn. It brings its own model.")
 ]
-Instruments = Annotated[
-    str | None, Option(help="Each part's instrument or family, as in violin,reed.")
+Seed = Annotated[int, option(MODEL, "N", "Fixes whatever is drawn at random.")]
+
+Workers = Annotated[int, option(RUNNING, "N", "How many local processes share the files.")]
+Scheduler = Annotated[
+    str | None, option(RUNNING, "ADDRESS", "A Dask scheduler, whose workers share the files.")
 ]
-Parts = Annotated[int | None, Option(help="How many parts, if their instruments are unknown.")]
-Seed = Annotated[int, Option(help="Fixes whatever is drawn at random.")]
-Lowest = Annotated[int, Option(help="The lowest MIDI pitch to report.")]
-Highest = Annotated[int, Option(help="The highest MIDI pitch to report.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Redo the work, and replace any output.")]
-Workers = Annotated[int, Option(help="How many local processes share the files.")]
-Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to share them.")]
-Device = Annotated[str | None, Option(help="auto, cpu, gpu or tpu; prints what was used.")]
+Device = Annotated[
+    str | None, option(RUNNING, "KIND", "auto, cpu, gpu or tpu; prints what was used.")
+]

@@ -2,25 +2,64 @@
 
 import io
 import os
+import signal
+import socket
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager
 from typing import Any
-
-import numpy as np
-import platformdirs
 
 from jaxtrans.core.errors import JaxtransWarning
 
+INTERRUPTED = 130  # the shell's status for a command that Ctrl-C ended
+_GRACE_S = 1.5  # for the command to tidy up and stop by itself
+interrupted = threading.Event()
 
-def use_compile_cache() -> None:
-    """Keep compiled kernels in the user's cache, if it can be written. Call before JAX loads."""
-    with suppress(OSError, RuntimeError):
-        folder = platformdirs.user_cache_path("jaxtrans", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+@contextmanager
+def stopping_on_interrupt() -> Iterator[None]:
+    """After Ctrl-C the process ends within moments, with status 130, whatever it was doing.
+
+    Python raises KeyboardInterrupt only once a compiler or a kernel returns, and drops it if that
+    falls in a callback. So a thread hears of the signal too, and ends a command that lingers.
+    """
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    (hearing, telling), finished = socket.socketpair(), threading.Event()
+
+    def watch() -> None:
+        with hearing:
+            while number := hearing.recv(1):
+                if number[0] == signal.SIGINT and not finished.wait(_GRACE_S):
+                    os._exit(INTERRUPTED)
+
+    def handle(*_: object) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    telling.setblocking(False)
+    before = signal.set_wakeup_fd(telling.fileno())
+    signal.signal(signal.SIGINT, handle)
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+        signal.signal(signal.SIGINT, usual)
+        signal.set_wakeup_fd(before)
+        telling.close()
+        if interrupted.is_set():
+            interrupted.clear()
+            sys.exit(INTERRUPTED)
+
+
+def keep_to_cpu() -> None:
+    """JAX opens every device that it finds, and claims most of a GPU's memory, unless told."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def show_warnings_plainly() -> None:
@@ -40,15 +79,6 @@ def print_any_name() -> None:
     """Even one that the terminal's encoding lacks."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-
-
-def pcm_blocks() -> Iterator[np.ndarray]:
-    """Standard input as 16-bit samples, as soon as they come."""
-    odd = b""
-    while data := os.read(sys.stdin.fileno(), 2**14):
-        data = odd + data
-        odd = data[len(data) // 2 * 2 :]
-        yield np.frombuffer(data, "<i2", len(data) // 2)
 
 
 def say(message: str) -> None:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtrans.core.errors import JaxtransError
 
 Result = TypeVar("Result")
+_GPU_BACKENDS = ("cuda", "rocm")
 _ACCELERATOR_BATCH = 8  # a CPU gains nothing from a batch, and would pay for its padding
 
 
@@ -29,15 +30,29 @@ def using(platform: str | None) -> Iterator[None]:
     if platform is None:
         yield
         return
-    try:
-        first = jax.local_devices(backend=platform)[0]
-    except RuntimeError:
-        raise JaxtransError(
-            f"there is no {platform!r} device; JAX finds only {jax.default_backend()}. "
-            "A GPU or TPU needs its build of JAX, such as jax[cuda13] or jax[tpu]"
-        ) from None
-    with jax.default_device(first):
+    with jax.default_device(_first_device(platform)):
         yield
+
+
+def _first_device(platform: str) -> Any:
+    """JAX tells why a GPU's plugin failed only when it is asked for by its maker's name."""
+    causes = []
+    for backend in (platform, *(_GPU_BACKENDS if platform == "gpu" else ())):
+        try:
+            return jax.local_devices(backend=backend)[0]
+        except RuntimeError as error:
+            causes.append(" ".join(str(error).split()))
+    if failure := next((cause for cause in causes if "Unknown backend" not in cause), None):
+        raise JaxtransError(f"there is no {platform!r} device that works. JAX says: {failure}")
+    raise JaxtransError(
+        f"there is no {platform!r} device; JAX finds only {jax.default_backend()}. "
+        "A GPU or TPU needs its build of JAX, such as jax[cuda13] or jax[tpu]"
+    )
+
+
+def describe_devices() -> str:
+    """Those in use, as in ``2 x NVIDIA A100``."""
+    return f"{len(devices())} x {devices()[0].device_kind}"
 
 
 def map_batched(

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -28,18 +29,19 @@ def write(path: Path, data: bytes, *, overwrite: bool) -> None:
     write_all({path: data}, path.with_name(f".{secrets.token_hex(8)}"), [path] if overwrite else [])
 
 
-def write_all(files: Mapping[Path, bytes], scratch: Path, replacing: Collection[Path]) -> None:
-    """Each file is first written beside ``scratch``, and none takes its name until all are."""
+def write_all(
+    files: Mapping[Path, bytes | Path], scratch: Path, replacing: Collection[Path]
+) -> None:
+    """Each file is first written beside ``scratch``, and none takes its name until all are.
+
+    Content that is already in a file, on the same disk, is moved rather than copied.
+    """
     partials = {path: Path(f"{scratch}.{index}.partial") for index, path in enumerate(files)}
     try:
-        for path, data in files.items():
+        for path, content in files.items():
             with naming(path):
                 scratch.parent.mkdir(parents=True, exist_ok=True)
-                partials[path].unlink(missing_ok=True)  # a killed run may have left it linked
-                with partials[path].open("xb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
+                _stage(partials[path], content, path)
         for path, partial in partials.items():
             with naming(path):
                 if path in replacing or not _link(partial, path):
@@ -48,6 +50,20 @@ def write_all(files: Mapping[Path, bytes], scratch: Path, replacing: Collection[
         for partial in partials.values():
             with suppress(OSError):
                 partial.unlink()
+
+
+def _stage(partial: Path, content: bytes | Path, path: Path) -> None:
+    """Whoever could not read the old file cannot read the new one, even while it is written."""
+    partial.unlink(missing_ok=True)  # a killed run may have left it linked
+    if isinstance(content, Path):
+        content.rename(partial)
+    with partial.open("ab" if isinstance(content, Path) else "xb") as file:
+        with suppress(OSError):  # there is no old file, or the disk has no modes
+            shutil.copymode(path, partial)
+        if isinstance(content, bytes):
+            file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _link(partial: Path, path: Path) -> bool:

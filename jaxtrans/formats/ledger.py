@@ -83,6 +83,8 @@ def products(folder: Path, command: str) -> set[str]:
     return set()
 
 
-def commit(path: Path, record: Record, files: Mapping[Path, bytes], replacing: list[Path]) -> None:
+def commit(
+    path: Path, record: Record, files: Mapping[Path, bytes | Path], replacing: list[Path]
+) -> None:
     document = {"format": FORMAT, "version": VERSION, "record": asdict(record)}
     atomic.write_all({path: json.dumps(document).encode(), **files}, path, [path, *replacing])

@@ -6,22 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
 import jaxtrans
 from jaxtrans.audio.decode import EXTENSIONS
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning, import_extra
+from jaxtrans.core.errors import JaxtransError, JaxtransWarning
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import pitch_to_hz
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, notes_files
 
 ONSET_TOLERANCE_S = 0.05
+_SHORTEST_S = 1e-6  # mir_eval refuses a note of no length
+_FRAME_S = 0.01
 
 
 def evaluate(reference: Notes, estimate: Notes, *, model: str | None = None) -> dict[str, float]:
     """Note, frame and part scores of ``estimate``. docs/commands.md defines each.
+
+    >>> jaxtrans.evaluate("truth.mid", jaxtrans.transcribe("take.wav"))["note_f"]
 
     Each argument is a ``Transcription`` or a path to notes. Given two folders, files are paired by
     stem and the scores are means over the references. A missing estimate scores as an empty one.
@@ -66,7 +70,8 @@ def match_notes(
 
     Its tables grow with the square of the notes, so it is given a stretch of nearby ones at a time.
     """
-    match = import_extra("mir_eval.transcription", "evaluate").match_notes
+    from mir_eval.transcription import match_notes as match  # it takes a second to load
+
     tables = [_table(truth), _table(found)]
     pairs = []
     for ours, theirs in _stretches(*tables):
@@ -105,7 +110,7 @@ def _table(notes: Sequence[Note]) -> Float[np.ndarray, "note 3"]:
     rows = [
         (
             max(n.onset_s, 0),
-            max(n.offset_s, 0),
+            max(n.offset_s, max(n.onset_s, 0) + _SHORTEST_S),
             n.pitch + (n.bends[0][1] / 100 if len(n.bends) == 1 else 0),
         )
         for n in notes
@@ -132,11 +137,26 @@ def _note_scores(truth: Transcription, found: Transcription) -> dict[str, float]
     return scores
 
 
+def _frames(notes: Sequence[Note]) -> Int[np.ndarray, "note 2"]:
+    times_s = np.reshape([(note.onset_s, note.offset_s) for note in notes], (-1, 2))
+    return np.round(times_s / _FRAME_S).clip(0).astype(int)
+
+
+def _roll(notes: Sequence[Note], edges: Int[np.ndarray, " edge"]) -> Bool[np.ndarray, "run 128"]:
+    """A piano roll with one row for each run of equal frames, so that silence costs nothing."""
+    roll = np.zeros((max(0, len(edges) - 1), 128), bool)
+    for note, (first, last) in zip(notes, np.searchsorted(edges, _frames(notes)), strict=True):
+        roll[first:last, note.pitch] = True
+    return roll
+
+
 def _frame_scores(truth: Transcription, found: Transcription) -> dict[str, float]:
     """On a 10 ms roll, with the errors split as by Poliner and Ellis (2007)."""
-    duration_s = max(truth.duration_s, found.duration_s)
-    ours, theirs = (replace(t, duration_s=duration_s).piano_roll() > 0 for t in (truth, found))
-    true, reported, hits = ours.sum(axis=1), theirs.sum(axis=1), (ours & theirs).sum(axis=1)
+    edges = np.unique(_frames([*truth, *found]))
+    ours, theirs = _roll(truth.notes, edges), _roll(found.notes, edges)
+    true, reported, hits, either = (
+        roll.sum(axis=1) * np.diff(edges) for roll in (ours, theirs, ours & theirs, ours | theirs)
+    )
     errors = {
         "substitution_error": np.minimum(true, reported) - hits,
         "miss_error": np.maximum(true - reported, 0),
@@ -145,7 +165,7 @@ def _frame_scores(truth: Transcription, found: Transcription) -> dict[str, float
     }
     return {
         **_precision_recall_f("frame", hits.sum(), true.sum(), reported.sum()),
-        "frame_accuracy": float(hits.sum() / max((ours | theirs).sum(), 1)),
+        "frame_accuracy": float(hits.sum() / max(either.sum(), 1)),
         **{name: float(count.sum() / max(true.sum(), 1)) for name, count in errors.items()},
     }
 
@@ -159,14 +179,16 @@ def _part_scores(truth: Transcription, found: Transcription) -> dict[str, float]
         ]
         for notes in (truth, found)
     )
-    duration_s = max(truth.duration_s, found.duration_s)
+    edges = np.unique(_frames([*truth, *found]))
     rolls = [
-        [np.packbits(Transcription(part, duration_s=duration_s).piano_roll() > 0) for part in parts]
-        for parts in (ours, theirs)
+        [np.packbits(_roll(part, edges), axis=1) for part in parts] for parts in (ours, theirs)
     ]
+
+    def count(packed: np.ndarray) -> int:
+        return int(np.bitwise_count(packed).sum(axis=1, dtype=int) @ np.diff(edges))
+
     shared = np.reshape(
-        [np.bitwise_count(a & b).sum() for a in rolls[0] for b in rolls[1]],
-        (len(ours), len(theirs)),
+        [count(a & b) for a in rolls[0] for b in rolls[1]], (len(ours), len(theirs))
     )
     pairs = linear_sum_assignment(shared, maximize=True)
     matched = [
@@ -174,7 +196,7 @@ def _part_scores(truth: Transcription, found: Transcription) -> dict[str, float]
         for a, b in zip(*pairs, strict=True)
         for i, j in match_notes(ours[a], theirs[b])
     ]
-    cells = [sum(int(np.bitwise_count(roll).sum()) for roll in each) for each in rolls]
+    cells = [sum(map(count, each)) for each in rolls]
     return {
         **_precision_recall_f("part_frame", shared[pairs].sum(), *cells),
         **_precision_recall_f("part_note", len(matched), len(truth), len(found)),

@@ -4,9 +4,11 @@ import os
 import matplotlib.image
 import numpy as np
 import pytest
+import soundfile
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Profile, Transcription
+from jaxtrans.formats.sound import FloatWave
 
 ONE, OTHER = Transcription([Note(0, 1, 60)]), Transcription([Note(0, 1, 72)])
 HEADER_1 = '{"format": "jaxtrans.profile", "version": 1, "model": "intensity"}'
@@ -63,3 +65,23 @@ def test_bad_profiles_are_refused(tmp_path, arrays, cause):
     np.savez(tmp_path / "bad.npz", **arrays)
     with pytest.raises(JaxtransError, match=cause):
         jaxtrans.load_profile(tmp_path / "bad.npz")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
+def test_a_private_file_stays_private(tmp_path):
+    ONE.save(tmp_path / "a.csv")
+    (tmp_path / "a.csv").chmod(0o600)
+    OTHER.save(tmp_path / "a.csv", overwrite=True)
+    assert (tmp_path / "a.csv").stat().st_mode & 0o777 == 0o600
+
+
+def test_sound_past_the_size_of_a_wav_file_is_written_as_rf64(tmp_path):
+    audio = np.random.default_rng(0).normal(size=(500, 2)).astype(np.float32)
+    with (tmp_path / "a.wav").open("wb") as file:
+        wave = FloatWave(file, 8000, 2).write(audio)
+        wave._size = 2**32 + 8  # as if silence followed, which a sparse file stores in no space
+        file.truncate(file.tell() - audio.nbytes + wave._size)
+        wave.finish()
+    with soundfile.SoundFile(tmp_path / "a.wav") as sound:
+        assert (sound.format, sound.frames) == ("RF64", 2**29 + 1)
+        np.testing.assert_array_equal(sound.read(500, "float32"), audio)

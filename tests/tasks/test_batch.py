@@ -1,21 +1,27 @@
 import errno
+import io
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import ExitStack
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from unittest.mock import patch
 
+import dask
+import numpy as np
 import pytest
 import soundfile
-from sounds import RATE, play
-from threadpoolctl import threadpool_info
+from sounds import play
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Transcription
 from jaxtrans.formats import atomic
-from jaxtrans.tasks.collection.workers import _processes
+from jaxtrans.tasks.collection.inputs import differing_folders
+from jaxtrans.tasks.collection.plan import digest_settings
 
 
 def melody(first):
@@ -89,9 +95,7 @@ def test_what_a_user_edited_or_another_input_made_is_never_replaced(folder):
 
 
 @pytest.mark.parametrize("fault", ["fsync", "_link", "replace"])
-def test_a_full_disk_or_a_kill_leaves_no_partial_output_and_a_rerun_mends_it(
-    folder, monkeypatch, fault
-):
+def test_a_full_disk_or_a_kill_leaves_no_partial_output_and_a_rerun_mends_it(folder, fault):
     jaxtrans.batch("beats", "in", "clean", formats="csv")
     if fault == "replace":  # stopped between a new record and the new outputs
         melody(70).save("in/a.mid", overwrite=True)
@@ -106,8 +110,7 @@ def test_a_full_disk_or_a_kill_leaves_no_partial_output_and_a_rerun_mends_it(
             raise OSError(errno.ENOSPC, "No space left on device")
         return real(*arguments)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(owner, fault, failing)
+    with patch.object(owner, fault, failing):
         assert "no space" in run().failed[Path("in/a.mid")]
     assert results().keys() <= results("clean").keys()
     assert not run().failed
@@ -131,12 +134,94 @@ def test_state_from_a_newer_release_is_not_guessed_at(folder):
         run(tempo=3)
 
 
-def test_a_worker_has_one_blas_thread(monkeypatch):
+class Fatal:
+    """An option that kills the worker which meets it on one input, as a lack of memory would."""
+
+    def __init__(self, name):
+        self.name = name
+
+    def __reduce__(self):
+        return exec, (FATAL.format(self.name), {})
+
+
+FATAL = """
+import os, signal, threadpoolctl, jaxtrans
+def instead(source, **_):
+    blas = [each for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"]
+    assert {{each["num_threads"] for each in blas}} == {{1}}
+    if source.name == {!r}:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return jaxtrans.load(source)
+jaxtrans.chord = instead
+"""
+
+
+def test_a_worker_that_dies_fails_only_its_own_file(folder, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    with _processes(1) as pool:
-        pool.submit(exec, "import jax; jax.numpy.linalg.cholesky(jax.numpy.eye(2))", {}).result()
-        libraries = pool.submit(threadpool_info).result()
-    assert {each["num_threads"] for each in libraries if each["user_api"] == "blas"} == {1}
+    paths = [Path(f"many/{number}.mid") for number in range(12)]
+    for path in paths:
+        melody(60).save(path)
+    report = jaxtrans.batch("chord", paths, "out", workers=2, prior=Fatal("3.mid"))
+    assert list(report.failed) == [paths[3]]
+    assert report.failed[paths[3]].startswith("many/3.mid: its worker was ended by signal 9")
+    assert sorted(report.done) == sorted(set(paths) - {paths[3]})
+    assert len(report.workers) >= 2 and set(report.workers.values()) == {"1 x cpu"}
+    assert not multiprocessing.active_children()
+
+
+def test_state_from_the_first_release_still_counts():
+    """These digests were made by it. Options that are new, at their defaults, change none."""
+    notes = Transcription([Note(0.5, 1, 60)])
+    with patch.object(jaxtrans, "__version__", "0.1.0"):
+        digests = [
+            digest_settings("transcribe", ["mid"], {"seed": 0, "a4": None, "start_s": 0.0}),
+            digest_settings("transcribe", ["csv"], {"model": "performance", "onsets": notes}),
+        ]
+    assert [digest[:16] for digest in digests] == ["0c6fee95ab546e05", "26948dde438e4b68"]
+
+
+def test_a_model_counts_by_its_fields():
+    from jaxtrans.core.fields import POSITIVE, numeric
+    from jaxtrans.models.base import BaseModel
+
+    class Model(BaseModel):
+        damping: float = numeric(3.0, POSITIVE)
+        name = "toy"
+        notes = prepare = program = None
+
+    models = Model(), Model(), Model(damping=4.0)
+    first, same, other = (digest_settings("transcribe", ["mid"], {"model": m}) for m in models)
+    assert first == same != other
+
+
+def test_one_file_by_name(folder):
+    for name, start in (("a.csv", "time_s"), ("b.json", "{")):
+        assert jaxtrans.batch("beats", "in/a.mid", name).done == {Path("in/a.mid"): [Path(name)]}
+        assert Path(name).read_text().startswith(start)
+    assert jaxtrans.batch("beats", "in/a.mid", "a.csv").skipped
+    assert "--overwrite" in jaxtrans.batch("beats", "in/a.MIDI", "a.csv").failed[Path("in/a.MIDI")]
+    for inputs, options, cause in (("in", {}, "3 inputs"), ("in/a.mid", {"formats": "csv"}, "csv")):
+        with pytest.raises(JaxtransError, match=f"c.mid is one file.*{cause}"):
+            jaxtrans.batch("beats", inputs, "c.mid", **options)
+    jaxtrans.batch("beats", "in/a.mid", "c.mid/")
+    assert Path("c.mid/a.beats.csv").exists()
+
+
+def test_equal_stems_on_two_drives_keep_their_drives():
+    folders = [PureWindowsPath(each) for each in ("C:/music", "D:/music", "//nas/share/old")]
+    assert differing_folders(folders) == [("C", "music"), ("D", "music"), ("nas_share", "old")]
+
+
+def test_separated_files_are_streamed_and_sum_to_the_input(folder):
+    mix = np.outer(play(melody(60).notes, 7, rate=22_050), [1, 0.5])
+    soundfile.write("mix.wav", mix, 22_050, "FLOAT")
+    (written,) = jaxtrans.batch("separate", "mix.wav", "out", instruments="violin").done.values()
+    held = jaxtrans.separate(io.BytesIO(Path("mix.wav").read_bytes()), instruments="violin")
+    sounds = [soundfile.read(path, dtype="float32")[0] for path in written]
+    np.testing.assert_array_equal(sounds, list(held.audio.values()))
+    np.testing.assert_allclose(sum(sounds), mix, atol=1e-5)
+    assert sounds[1].std() < 0.3 * sounds[0].std()
+    assert [path.suffix for path in Path("out/.jaxtrans").iterdir()] == [".json"]
 
 
 def test_results_do_not_depend_on_order_or_workers(folder):
@@ -145,37 +230,55 @@ def test_results_do_not_depend_on_order_or_workers(folder):
     assert results("two") == results()
 
 
-def test_a_dask_cluster_survives_the_loss_of_a_worker(folder):
-    for number in range(4):
-        soundfile.write(f"in/{number}.wav", play(melody(55 + number).notes[:2]), RATE)
-    dask = [sys.executable, "-m", "dask"]
+@pytest.fixture
+def cluster(folder):
+    """A scheduler with no workers yet, and a function that starts one."""
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
 
         def start(*arguments):
-            process = stack.enter_context(
-                subprocess.Popen([*dask, *arguments, *local], stderr=subprocess.DEVNULL)
-            )
+            command = [sys.executable, "-m", "dask", *arguments, *local]
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             stack.callback(process.kill)
             return process
 
+        def worker(*more):
+            return start("worker", address, "--nthreads", "1", "--no-nanny", *more)
+
         scheduler = start("scheduler", "--port", "0", "--scheduler-file", "cluster.json")
-        while not Path("cluster.json").exists() or not Path("cluster.json").read_text().endswith(
-            "}"
-        ):
+        file = Path("cluster.json")
+        while not file.exists() or not file.read_text().endswith("}"):
             assert scheduler.poll() is None
             time.sleep(0.1)
-        address = json.loads(Path("cluster.json").read_text())["address"]
-        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        report = jaxtrans.batch(
-            "transcribe",
-            "in",
-            "out",
-            formats="csv",
-            scheduler=address,
-            progress=lambda *_: workers[0].kill(),
-        )
-        assert workers[0].wait() < 0
-    jaxtrans.batch("transcribe", "in", "here", formats="csv")
-    assert (len(report.done), report.failed) == (4, {})
+        address = json.loads(file.read_text())["address"]
+        with dask.config.set({"jaxtrans.worker-timeout": "5 minutes"}):
+            yield address, scheduler, worker
+
+
+@pytest.mark.filterwarnings("ignore:.*has no workers")
+def test_a_dask_cluster_survives_the_loss_of_a_worker(cluster):
+    address, _, worker = cluster
+    workers = [worker(), worker()]
+    report = run(scheduler=address, progress=lambda *_: workers[0].kill())
+    assert workers[0].wait() < 0
+    jaxtrans.batch("beats", "in", "here", formats="csv")
+    assert (len(report.done), report.failed) == (3, {})
     assert results() == results("here")
+
+
+def test_what_goes_wrong_on_a_cluster_is_said_plainly(cluster, caplog, capfd):
+    address, scheduler, worker = cluster
+
+    def causes(**options):
+        report = run(scheduler=address, **options)
+        assert len(report.failed) + len(report.done) == 3
+        return "".join(set(report.failed.values()))
+
+    with dask.config.set({"jaxtrans.worker-timeout": "3.5s"}), pytest.warns(match="waiting up to"):
+        assert "has no workers" in causes()
+    worker("--preload", "import jaxtrans; jaxtrans.__version__ = '0.0.1'")
+    with warnings.catch_warnings(action="ignore"):
+        assert "has jaxtrans 0.0.1, and this is" in causes()
+    with patch.object(jaxtrans, "__version__", "0.0.1"):
+        assert "was lost" in causes(progress=lambda *_: (scheduler.kill(), scheduler.wait()))
+    assert "Traceback" not in capfd.readouterr().err + caplog.text

@@ -1,16 +1,22 @@
 import inspect
+import io
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
+import zlib
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
 from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans.cli import app, files
+from jaxtrans.cli import app, cache, files
 
 
 @pytest.fixture
@@ -131,3 +137,103 @@ def test_commands_and_functions_have_the_same_options_and_defaults(name):
     for option in function.values():
         if option.kind is option.KEYWORD_ONLY and option.name != "likelihood":  # a function
             assert command[option.name].default == option.default
+
+
+def test_a_plugins_own_error_is_shown(run, monkeypatch):
+    def failing(backend):
+        cause = "failed to initialize: no cuDNN" if backend == "cuda" else "Unknown backend"
+        raise RuntimeError(cause)
+
+    monkeypatch.setattr(jax, "local_devices", failing)
+    assert "no cuDNN" in run("transcribe take.wav --device gpu")[2]
+
+
+def test_the_cpu_is_chosen_before_jax_can_open_a_gpu(run, monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "")
+    run("transcribe missing.wav --device cpu")
+    assert os.environ["JAX_PLATFORMS"] == "cpu"
+
+
+def test_an_excerpt_in_one_named_file_keeps_the_recordings_clock(run):
+    assert run(f"transcribe take.wav --start-s {TUNE[1].onset_s - 0.05} -o late.json")[0] == 0
+    found = jaxtrans.load("late.json")
+    assert found.start_s == pytest.approx(TUNE[1].onset_s - 0.05)
+    assert_same_notes(found.notes[-3:], TUNE[-3:])
+    assert found.notes[0].onset_s >= found.start_s - 0.05
+
+
+@pytest.mark.parametrize(
+    "name", ["", *(each.callback.__name__ for each in app.app.registered_commands)]
+)
+def test_help_is_grouped_and_names_no_types(run, name):
+    status, text, _ = run(f"{name} -h")
+    assert (status, text) == run(f"{name} --help")[:2]
+    assert status == 0 and "<" not in text and "None" not in text
+    assert text.count(":\n  ") >= 2
+
+
+def test_a_file_with_no_command_gets_a_suggestion(run):
+    status, _, errors = run("song.mp3 -o out")
+    assert (status, errors.endswith(": jaxtrans transcribe song.mp3 -o out\n")) == (2, True)
+
+
+def test_stream_takes_its_rate_from_a_wav_header(run, monkeypatch):
+    data = io.BytesIO()
+    soundfile.write(data, play(TUNE)[:RATE], RATE, format="WAV")
+    for line, notice in (("stream", ""), ("stream --rate 22050", "16000 Hz is used")):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data.getvalue())))
+        _, text, errors = run(line)
+        first = json.loads(text.splitlines()[0])
+        assert (first["pitch"], notice in errors) == (60, True)
+        assert first["time_s"] == pytest.approx(TUNE[0].onset_s, abs=0.04)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(bytes(99))))
+    assert "--rate" in run("stream")[2]
+
+
+DEAF = """
+import pathlib, sys, time, jaxtrans
+from jaxtrans.cli.app import main
+def deaf(source, **_):
+    pathlib.Path(f"{source}.started").touch()
+    while True:
+        try:
+            time.sleep(60)
+        except KeyboardInterrupt:  # as a callback would drop it
+            pass
+deaf.__wrapped__ = jaxtrans.chord
+jaxtrans.chord = deaf
+if __name__ == "__main__":
+    main()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it signals a process group")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_always_stops_the_command(tmp_path, workers):
+    (tmp_path / "deaf.py").write_text(DEAF)
+    for number in range(4):
+        (tmp_path / f"{number}.wav").write_text("never read")
+    command = [sys.executable, "deaf.py", "chord", ".", "--workers", str(workers)]
+    with subprocess.Popen(
+        command, cwd=tmp_path, stderr=subprocess.PIPE, start_new_session=True
+    ) as process:
+        while not list(tmp_path.glob("*.started")):
+            assert process.poll() is None
+            time.sleep(0.05)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=30)[1]  # the pipe closes when every worker has ended
+    assert (process.returncode, b"Traceback" in errors) == (130, False)
+    assert len(list(tmp_path.glob("*.started"))) <= workers
+
+
+def test_the_compile_cache_is_healed_and_bounded(tmp_path):
+    entry = zlib.compress(np.random.default_rng(0).bytes(1000))
+    for age, name in enumerate(("new", "old", "oldest")):
+        (tmp_path / f"{name}-cache").write_bytes(entry)
+        os.utime(tmp_path / f"{name}-cache", (1000 - age,) * 2)
+    cache.trim(tmp_path, 2 * len(entry))
+    cache.heal(tmp_path)
+    for name, size in (("cut", 500), ("empty", 0)):
+        Path(tmp_path, f"{name}-cache").write_bytes(entry[:size])
+    cache.heal(tmp_path)
+    assert {path.name for path in tmp_path.glob("*-cache")} == {"new-cache", "old-cache"}

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import mir_eval
 import numpy as np
 import pytest
@@ -75,3 +77,20 @@ def test_a_missing_result_counts_against_a_folder(tmp_path):
         notes.save(tmp_path / name)
     with pytest.warns(JaxtransWarning, match="no notes for b"):
         assert jaxtrans.evaluate(tmp_path / "truth", tmp_path / "found")["frame_f"] == 0.5
+
+
+def test_notes_of_no_length_and_no_notes_are_scored():
+    notes = Transcription([Note(-1, -0.5, 55), Note(1, 1, 60), Note(2, 3, 64)])
+    assert jaxtrans.evaluate(notes, notes)["note_offset_f"] == 1
+    assert jaxtrans.evaluate(Transcription(), Transcription())["frame_f"] == 0
+
+
+def test_memory_follows_the_notes_and_not_their_span():
+    truth = Transcription([Note(0, 1, 60), Note(82_800, 82_801, 64)])
+    found = Transcription([Note(0, 1, 60), Note(82_800, 82_800.5, 64)])
+    tracemalloc.start()
+    scores = jaxtrans.evaluate(truth, found)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+    assert scores["frame_recall"] == scores["part_frame_recall"] == 0.75

@@ -1,6 +1,6 @@
 """Each part's audio, by its expected share of every cell of the spectrogram."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,38 +21,75 @@ _RESIDUAL = 0.05  # counts in each cell that belong to no part
 
 
 def split(
-    audio: Float[np.ndarray, "sample channel"],
+    blocks: Iterator[Float[np.ndarray, "sample channel"]],
     rate_hz: float,
     analyse: Analyser,
     tuning_cents: float,
     notes: Sequence[Note],
     parts: Int[np.ndarray, " note"],
     spectra: Float[np.ndarray, "part key bin"],
-) -> Float[np.ndarray, "part sample channel"]:
-    """Wiener masks, applied at the audio's own rate. Above the model's bins the last one holds."""
+) -> Iterator[Float[np.ndarray, "part+1 sample channel"]]:
+    """Each part and then the residual, a few seconds at a time.
+
+    They come from Wiener masks, applied at the audio's own rate. Above the model's bins the last
+    one holds.
+    """
     half = round(_WINDOW_S * rate_hz / 2)
     window = np.hanning(2 * half + 1)[:-1, None].astype(np.float32)
     pitches = hz_to_pitch(np.fft.rfftfreq(2 * half, 1 / rate_hz).clip(1)) - tuning_cents / 100
     below, beyond = np.divmod(
         np.interp(pitches, bin_pitches(), np.arange(NUM_BINS)).clip(max=NUM_BINS - 5), 1
     )
-    below, padded = below.astype(int), np.pad(audio, ((half, 3 * half), (0, 0)))
-    sounds = np.zeros((len(spectra), *padded.shape), np.float32)
-    cover = np.full((len(padded), 1), 1e-9, np.float32)
+    below, sums = below.astype(int), _OverlapAdd(blocks, len(spectra), half)
     for chunk, activations, _ in share(analyse, notes, parts, spectra):
         power = (activations.transpose(1, 0, 2) @ spectra) ** _SHARPNESS
         masks = power / (power.sum(axis=0) + _RESIDUAL**_SHARPNESS)
-        for frame in range(chunk.first, chunk.last):
-            start, mask = round((frame + 0.5) * HOP_S * rate_hz), masks[:, frame - chunk.start]
-            span = slice(start, start + 2 * half)
+        centres = np.round((np.arange(chunk.first, chunk.last + 1) + 0.5) * HOP_S * rate_hz)
+        starts = centres.astype(int) - half
+        sums.extend(starts[-1] + 2 * half)
+        for frame, start in enumerate(starts[:-1] - sums.start, start=chunk.first - chunk.start):
+            span, mask = slice(start, start + 2 * half), masks[:, frame]
             mask = mask[:, below] * (1 - beyond) + mask[:, below + 1] * beyond
-            spectrum = np.fft.rfft(padded[span] * window, axis=0)
-            sounds[:, span] += (
+            spectrum = np.fft.rfft(sums.mix[span] * window, axis=0)
+            sums.sounds[:, span] += (
                 np.fft.irfft(mask[..., None].astype(np.float32) * spectrum, axis=1) * window
             )
-            cover[span] += window**2
-    sounds /= cover
-    return sounds[:, half : half + len(audio)]
+            sums.cover[span] += window**2
+        yield sums.take(starts[-1])
+    yield sums.take(sums.start + len(sums.mix))
+
+
+class _OverlapAdd:
+    """The stretch of the mix that frames still reach, from sample ``start``, and their sums."""
+
+    def __init__(self, blocks: Iterator[np.ndarray], parts: int, lead: int) -> None:
+        first = next(blocks)
+        self._blocks, self._heard, self.start = blocks, len(first), -lead
+        self.mix = np.pad(first, ((lead, 0), (0, 0)))
+        self.sounds = np.zeros((parts, 0, first.shape[1]), np.float32)
+        self.cover = np.zeros((0, 1), np.float32)
+
+    def extend(self, stop: int) -> None:
+        """Reach sample ``stop``, with silence once the audio has ended."""
+        pieces = [self.mix]
+        while self._heard < stop and (block := next(self._blocks, None)) is not None:
+            pieces.append(block)
+            self._heard += len(block)
+        mix = np.concatenate(pieces)
+        self.mix = np.pad(mix, ((0, max(0, stop - self.start - len(mix))), (0, 0)))
+        more = len(self.mix) - len(self.cover)
+        self.sounds = np.pad(self.sounds, ((0, 0), (0, more), (0, 0)))
+        self.cover = np.pad(self.cover, ((0, more), (0, 0)), constant_values=1e-9)
+
+    def take(self, stop: int) -> Float[np.ndarray, "part+1 sample channel"]:
+        """Give up the audio before sample ``stop``, which no later frame reaches."""
+        count = stop - self.start
+        own = slice(max(0, -self.start), max(0, min(stop, self._heard) - self.start))
+        sounds = self.sounds[:, own] / self.cover[own]
+        residual = self.mix[own] - sounds.sum(axis=0)
+        self.mix, self.cover = self.mix[count:], self.cover[count:]
+        self.start, self.sounds = stop, self.sounds[:, count:]
+        return np.concatenate([sounds, residual[None]])
 
 
 def adapted_spectra(

@@ -1,40 +1,41 @@
 """One command over many files: resumable, and not stopped by a bad one."""
 
 import os
+import shutil
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxtrans.core.errors import JaxtransError, JaxtransWarning
-from jaxtrans.formats.dispatch import check_format
+from jaxtrans.core.limits import check_a4, check_excerpt
 from jaxtrans.tasks.collection.inputs import find_inputs
+from jaxtrans.tasks.collection.jobs import Job, Outcome, work
+from jaxtrans.tasks.collection.outputs import FOLDER_HINT, file_ending, folder_endings, names_a_file
 from jaxtrans.tasks.collection.plan import Plan, digest_settings
-from jaxtrans.tasks.collection.workers import Job, Outcome, outcomes
 
 PathLike = str | os.PathLike[str]
 
-# What each command always writes, and its formats of notes by default; None if it has no notes.
-_OUTPUTS: dict[str, tuple[tuple[str, ...], str | None]] = {
-    "transcribe": ((), "mid"),
-    "pitch": (("f0.csv",), "csv"),
-    "chord": ((), "csv"),
-    "separate": (("residual.wav",), None),
-    "beats": (("beats.csv",), ""),
-    "follow": (("alignment.csv",), None),
-}
-_FILE_OPTIONS = ("profile", "score", "onsets")
+_FILE_OPTIONS = ("profile", "score", "onsets", "given", "ruled_out")
 
 
 @dataclass
 class Report:
-    """Each input's outputs, or why it has none. ``devices`` are those that did the work."""
+    """Each input's outputs, or why it has none.
+
+    ``devices`` are those that did the work, and ``workers`` says which each process used.
+
+    >>> for path, cause in jaxtrans.batch("transcribe", "takes", "notes").failed.items():
+    ...     print(path, cause)
+    """
 
     done: dict[Path, list[Path]] = field(default_factory=dict)
     skipped: dict[Path, list[Path]] = field(default_factory=dict)
     failed: dict[Path, str] = field(default_factory=dict)
     devices: set[str] = field(default_factory=set)
+    workers: dict[str, str] = field(default_factory=dict)
 
 
 def batch(
@@ -52,18 +53,27 @@ def batch(
 ) -> Report:
     """Run a command on files and folders, as the command line does, and skip what is up to date.
 
+    >>> jaxtrans.batch("transcribe", "takes", "notes", formats="mid,csv", workers=2)
+
     Args:
         command: ``transcribe``, ``pitch``, ``chord``, ``separate``, ``beats`` or ``follow``.
         inputs: Files, and folders whose trees are mirrored in ``output``.
+        output: A folder; or, for one input, a file whose name gives the format.
         formats: The formats of notes to write; by default the command's own.
         overwrite: Redo everything, and replace even files that no batch wrote.
         workers: Local processes. A script that uses several needs a ``__main__`` guard.
         scheduler: The address of a Dask scheduler, whose workers see the inputs at the same paths.
         device: ``cpu``, ``gpu`` or ``tpu``; by default JAX's choice.
         progress: Called with each input, and the report so far, once it is settled.
-        options: For the command's own function.
+        options: For the command's own function. ``model`` may be a ``Model``.
     """
-    endings = _endings(command, formats, options)
+    file = Path(output) if names_a_file(output) else None
+    if file:
+        endings: tuple[str, ...] = (file_ending(command, formats, options, file),)
+    else:
+        endings = folder_endings(command, formats, options)
+    check_a4(options.get("a4"))
+    check_excerpt(options.get("start_s", 0.0), options.get("end_s"))
     if workers < 1 or (scheduler and workers > 1):
         raise JaxtransError("give --workers of 1 or more, or --scheduler, but not both")
     options = {name: _absolute(name, value) for name, value in options.items()}
@@ -73,12 +83,16 @@ def batch(
         command,
         [value for value in options.values() if isinstance(value, Path)],
     )
+    if file and len(stems) > 1:
+        raise JaxtransError(f"{file} is one file, but there are {len(stems)} inputs; {FOLDER_HINT}")
     report, plans = Report(failed=failures), {}
     for path in failures:
         progress(path, report)
     for path, stem in stems.items():
         try:
-            plan = Plan.make(command, path, Path(output, stem), settings, overwrite)
+            plan = Plan.make(
+                command, path, file or Path(output, stem), settings, overwrite, bool(file)
+            )
             if plan.current:
                 report.skipped[path] = [plan.stem.with_name(name) for name in plan.before.outputs]
             else:
@@ -89,12 +103,36 @@ def batch(
             report.failed[path] = str(error)
         progress(path, report)
 
-    jobs = [Job(command, name, Path(name).absolute(), endings, options, device) for name in plans]
+    jobs = [
+        Job(command, name, Path(name).absolute(), endings, options, device, plan.scratch.absolute())
+        for name, plan in plans.items()
+    ]
     taken = {target for targets in report.skipped.values() for target in targets}
-    for job, outcome in outcomes(jobs, workers, scheduler):
-        _settle(Path(job.name), plans[job.name], outcome, report, taken)
-        progress(Path(job.name), report)
+    try:
+        with closing(_outcomes(jobs, workers, scheduler)) as outcomes:
+            for job, outcome in outcomes:
+                _settle(Path(job.name), plans[job.name], outcome, report, taken)
+                shutil.rmtree(plans.pop(job.name).scratch, ignore_errors=True)
+                progress(Path(job.name), report)
+    finally:
+        for plan in plans.values():
+            shutil.rmtree(plan.scratch, ignore_errors=True)
     return report
+
+
+def _outcomes(
+    jobs: Sequence[Job], workers: int, scheduler: str | None
+) -> Generator[tuple[Job, Outcome], None, None]:
+    if jobs and scheduler:
+        from jaxtrans.tasks.collection.cluster import cluster_outcomes
+
+        yield from cluster_outcomes([job._replace(scratch=None) for job in jobs], scheduler)
+    elif min(workers, len(jobs)) > 1:
+        from jaxtrans.tasks.collection.workers import local_outcomes
+
+        yield from local_outcomes(jobs, workers)
+    else:
+        yield from ((job, work(job)) for job in jobs)
 
 
 def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report, taken: set[Path]) -> None:
@@ -108,28 +146,9 @@ def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report, taken: set
         report.done[path] = plan.commit(outcome.files)
         taken.update(report.done[path])
         report.devices.add(outcome.device)
+        report.workers[outcome.worker] = outcome.device
     except JaxtransError as error:
         report.failed[path] = str(error)
-
-
-def _endings(
-    command: str, formats: str | Sequence[str] | None, options: Mapping[str, Any]
-) -> tuple[str, ...]:
-    if command not in _OUTPUTS:
-        raise JaxtransError(f"there is no command {command!r}; choose from {', '.join(_OUTPUTS)}")
-    always, usual = _OUTPUTS[command]
-    if formats and usual is None:
-        raise JaxtransError(f"{command} writes no notes, so it takes no formats")
-    given = (usual or "") if formats is None else formats
-    names = [
-        name.strip().lower() for name in (given.split(",") if isinstance(given, str) else given)
-    ]
-    names = [name for name in names if name] + ["json"] * bool(options.get("samples"))
-    for name in names:
-        check_format(name)
-    if not (always or names):
-        raise JaxtransError("name at least one format")
-    return tuple(dict.fromkeys([*always, *names]))
 
 
 def _absolute(name: str, value: Any) -> Any:

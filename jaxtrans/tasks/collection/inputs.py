@@ -1,10 +1,11 @@
 """From files and folders to the inputs in them, each with an output stem of its own."""
 
 import os
+import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
-from pathlib import Path
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path, PurePath
 
 from jaxtrans.audio.decode import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError
@@ -58,11 +59,9 @@ def _walk(folder: Path, command: str, failures: dict[Path, str]) -> Iterator[Pat
 def _distinct(stems: dict[Path, Path]) -> dict[Path, Path]:
     """Inputs that would share a stem keep the folders, or else the extensions, that differ."""
     for group in _clashes(stems):
-        root = os.path.commonpath([Path(_whole(file)).parent for file in group])
-        if len({Path(_whole(file)).parent for file in group}) > 1:
-            stems |= {
-                file: Path(_whole(file)).parent.relative_to(root) / file.stem for file in group
-            }
+        folders = differing_folders([Path(_whole(file)).parent for file in group])
+        if len(set(folders)) > 1:
+            stems |= {file: Path(*own, file.stem) for file, own in zip(group, folders, strict=True)}
     for group in _clashes(stems):
         stems |= {file: stems[file].with_name(file.name) for file in group}
     for group in _clashes(stems):
@@ -71,6 +70,16 @@ def _distinct(stems: dict[Path, Path]) -> dict[Path, Path]:
     if clashes := _clashes(stems):
         raise JaxtransError(f"{clashes[0][0]} and {clashes[0][1]} would share an output")
     return stems
+
+
+def differing_folders(folders: Sequence[PurePath]) -> list[tuple[str, ...]]:
+    """The names in each absolute path after those that all share. A drive becomes a folder."""
+    lineages = [[*reversed(folder.parents), folder] for folder in folders]
+    shared = sum(len(set(level)) == 1 for level in zip(*lineages, strict=False))
+    return [
+        tuple(step.name or re.sub(r"\W+", "_", step.anchor).strip("_") for step in lineage[shared:])
+        for lineage in lineages
+    ]
 
 
 def _clashes(stems: dict[Path, Path]) -> list[list[Path]]:

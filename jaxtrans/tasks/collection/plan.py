@@ -13,20 +13,25 @@ from jaxtrans.core.profile import Profile
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats import ledger
 from jaxtrans.formats.atomic import check_free
-from jaxtrans.formats.document import encode_json
+from jaxtrans.formats.document import as_document, encode_document
 from jaxtrans.formats.ledger import Record
 
 
 @dataclass(frozen=True)
 class Plan:
+    """``stem`` is what the outputs' names start with or, if ``exact``, the one output's name."""
+
     stem: Path
     place: Path
     before: Record
     after: Record
     overwrite: bool
+    exact: bool
 
     @classmethod
-    def make(cls, command: str, source: Path, stem: Path, settings: str, overwrite: bool) -> "Plan":
+    def make(
+        cls, command: str, source: Path, stem: Path, settings: str, overwrite: bool, exact: bool
+    ) -> "Plan":
         place, whole = ledger.place(stem, command), str(source.resolve())
         before = ledger.read(place)
         with naming(source):
@@ -38,7 +43,7 @@ class Plan:
             digest = ledger.digest(source) if source.is_file() else ""  # a pipe is read only once
         if before.source != whole and before.digest != digest:
             before = Record()  # another input made these outputs
-        return cls(stem, place, before, Record(whole, stamp, digest, settings), overwrite)
+        return cls(stem, place, before, Record(whole, stamp, digest, settings), overwrite, exact)
 
     @property
     def current(self) -> bool:
@@ -53,8 +58,13 @@ class Plan:
             and self.before.complete(self.stem.parent)
         )
 
+    @property
+    def scratch(self) -> Path:
+        """For results that are written as they are made. A rerun clears what a kill left there."""
+        return self.place.with_suffix(".parts")
+
     def target(self, ending: str) -> Path:
-        return self.stem.with_name(f"{self.stem.name}.{ending}")
+        return self.stem if self.exact else self.stem.with_name(f"{self.stem.name}.{ending}")
 
     def replaceable(self, endings: Iterable[str]) -> list[Path]:
         """The outputs that may be replaced. Fails if one exists that may not."""
@@ -69,7 +79,7 @@ class Plan:
             check_free(path, overwrite=replacing)
         return allowed
 
-    def commit(self, files: Mapping[str, bytes]) -> list[Path]:
+    def commit(self, files: Mapping[str, bytes | Path]) -> list[Path]:
         replacing = self.replaceable(files)
         named = {self.target(e): data for e, data in files.items()}
         outputs = {path.name: ledger.digest(data) for path, data in named.items()}
@@ -91,7 +101,9 @@ def digest_settings(command: str, endings: Sequence[str], options: Mapping[str, 
         if isinstance(value, Profile):
             return [value.model, *(array.tobytes() for _, array in sorted(value.arrays.items()))]
         if isinstance(value, Transcription):
-            return encode_json(value)
+            return encode_document(_oldest_form(as_document(value)))
+        if hasattr(value, "fingerprint"):  # a Model
+            return [value.name, value.fingerprint()]
         if isinstance(value, Path | bytes):
             return ledger.digest(value)
         return value.tolist() if hasattr(value, "tolist") else repr(value)
@@ -108,3 +120,22 @@ def digest_settings(command: str, endings: Sequence[str], options: Mapping[str, 
     return ledger.digest(
         json.dumps([jaxtrans.__version__, sorted(endings), changed], sort_keys=True).encode()
     )
+
+
+def _oldest_form(document: dict[str, Any]) -> dict[str, Any]:
+    """As version 1 of the JSON format had it, but for newer fields that are in use.
+
+    Stored digests were made from that form, and must still match.
+    """
+
+    def without(record: dict[str, Any], *newer: str) -> dict[str, Any]:
+        return {name: value for name, value in record.items() if name not in newer or value}
+
+    def notes(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [without(record, "cents", "release_s") for record in records]
+
+    return without(document, "pedal", "key", "start_s") | {
+        "version": 1,
+        "notes": notes(document["notes"]),
+        "samples": [notes(draw) for draw in document["samples"]],
+    }

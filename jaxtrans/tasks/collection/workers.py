@@ -1,130 +1,146 @@
-"""Doing each job here, in local processes or on a Dask cluster. Only the caller writes files."""
+"""Sharing jobs among local processes, any of which may die.
+
+Each worker holds one job at a time, so a death fails that job alone. The standard library's pool,
+and loky's, fail every job that is waiting.
+"""
 
 import multiprocessing
 import os
-import tempfile
+import pickle
+import signal
 import threading
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
-from contextlib import contextmanager
-from itertools import islice
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
+from multiprocessing.connection import Connection, wait
+from typing import cast
 
-import jaxtrans
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning, import_extra, naming
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.tasks.collection.jobs import Job, Outcome, work
 
-_IN_FLIGHT = 256  # jobs, so that neither the queue nor the waiting results grow without limit
-
-
-class Job(NamedTuple):
-    """``name`` is the input as the user gave it; ``source`` finds it from any folder."""
-
-    command: str
-    name: str
-    source: Path
-    endings: tuple[str, ...]
-    options: Mapping[str, Any]
-    device: str | None
+_STARTED = "started"  # a worker's word that it has taken up its job
+_MOST_FALSE_STARTS = 3  # in a row, for each worker, before none is thought able to start
 
 
-class Outcome(NamedTuple):
-    files: Mapping[str, bytes] = {}  # by ending
-    notices: Sequence[str] = ()
-    error: str = ""
-    device: str = ""
-
-
-def work(job: Job) -> Outcome:
-    from jaxtrans.core.devices import devices, using
-
-    def named(message: object) -> str:
-        return str(message).replace(str(job.source), job.name)
-
+def local_outcomes(jobs: Sequence[Job], count: int) -> Iterator[tuple[Job, Outcome]]:
+    """In the order in which they finish. Closing the iterator ends the workers at once."""
     try:
-        with warnings.catch_warnings(record=True) as caught, using(job.device):
-            warnings.simplefilter("always", JaxtransWarning)
-            files = _encoded(getattr(jaxtrans, job.command)(job.source, **job.options), job)
-            used = f"{len(devices())} x {devices()[0].device_kind}"
-    except JaxtransError as error:
-        return Outcome(error=named(error))
-    except Exception as error:  # a fault of ours, or no memory: the other files may yet be fine
-        return Outcome(error=f"{job.name}: {type(error).__name__}: {error}")
-    notices = [named(each.message) for each in caught if each.category is JaxtransWarning]
-    return Outcome(files, notices, device=used)
-
-
-def _encoded(result: Any, job: Job) -> dict[str, bytes]:
-    endings = [f"{part}.wav" for part in result.audio] if job.command == "separate" else job.endings
-    with naming(job.source), tempfile.TemporaryDirectory() as folder:
-        for ending in endings:
-            result.save(Path(folder, f"result.{ending}"))
-        return {ending: Path(folder, f"result.{ending}").read_bytes() for ending in endings}
-
-
-def outcomes(
-    jobs: Sequence[Job], workers: int, scheduler: str | None
-) -> Iterator[tuple[Job, Outcome]]:
-    """In the order in which they finish."""
-    if not jobs or (scheduler is None and min(workers, len(jobs)) == 1):
-        yield from ((job, work(job)) for job in jobs)
-        return
-    with _dask(scheduler) if scheduler else _processes(min(workers, len(jobs))) as executor:
-        waiting, running = iter(jobs), dict[Future, Job]()
+        pickle.dumps(jobs[0])
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise JaxtransError(f"an option cannot be sent to other processes ({error})") from error
+    waiting, workers, false_starts = deque(jobs), list[_Worker](), 0
+    try:
         while True:
-            for job in islice(waiting, _IN_FLIGHT - len(running)):
-                try:
-                    running[executor.submit(work, job)] = job
-                except RuntimeError as error:
-                    yield job, Outcome(error=f"{job.name}: the workers were lost ({error})")
-            if not running:
-                return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job = running.pop(future)
-                if future.cancelled() or future.exception():
-                    cause = "cancelled" if future.cancelled() else future.exception()
-                    yield job, Outcome(error=f"{job.name}: its worker was lost ({cause})")
-                else:
-                    yield job, future.result()
+            while waiting and len(workers) < count and false_starts < _MOST_FALSE_STARTS * count:
+                with _interrupts_blocked():
+                    workers.append(_Worker(jobs[0].device))
+                workers[-1].give(waiting.popleft())
+            if not workers:
+                break
+            ready = wait([worker.connection for worker in workers])
+            worker = next(each for each in workers if each.connection in ready)
+            job, message = worker.job, worker.receive()
+            if message == _STARTED:
+                worker.started, false_starts = True, 0
+                continue
+            if message is not None and waiting:
+                worker.give(waiting.popleft())
+            else:
+                workers.remove(worker)
+                worker.end()
+            if isinstance(message, Outcome):
+                yield job, message
+            elif worker.started:
+                yield job, Outcome(error=f"{job.name}: its worker {worker.fate()}")
+            else:
+                waiting.appendleft(job)
+                false_starts += 1
+    finally:
+        for worker in workers:
+            worker.end()
+    for job in waiting:
+        cause = "no worker could start; a script that uses workers needs a __main__ guard"
+        yield job, Outcome(error=f"{job.name}: {cause}")
+
+
+class _Worker:
+    job: Job
+    started = False
+
+    def __init__(self, device: str | None) -> None:
+        context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
+        ours, theirs = context.Pipe()
+        self.connection = cast(Connection, ours)
+        self.process = context.Process(target=_serve, args=(theirs, device), daemon=True)
+        self.process.start()
+        theirs.close()
+
+    def give(self, job: Job) -> None:
+        self.job, self.started = job, False
+        with suppress(OSError):  # it has died, as ``receive`` will find
+            self.connection.send(job)
+
+    def receive(self) -> Outcome | str | None:
+        """None if the worker has died."""
+        try:
+            return self.connection.recv()
+        except (EOFError, OSError):
+            self.process.join(5)
+            return None
+
+    def end(self) -> None:
+        self.process.kill()  # it writes nothing under a final name, so nothing is lost
+        self.process.join()
+        self.connection.close()
+
+    def fate(self) -> str:
+        status = self.process.exitcode or 0
+        if status >= 0:
+            return f"ended with status {status}"
+        hint = ", perhaps for lack of memory" if -status == getattr(signal, "SIGKILL", 0) else ""
+        return f"was ended by signal {-status}{hint}"
 
 
 @contextmanager
-def _processes(count: int) -> Iterator[Executor]:
-    context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
-    pool = ProcessPoolExecutor(count, context, initializer=_start_worker)
+def _interrupts_blocked() -> Iterator[None]:
+    """A terminal sends Ctrl-C to workers too. Those started here are deaf to it from birth."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
-        yield pool
+        yield
     finally:
-        pool.shutdown(cancel_futures=True)
+        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
 
 
-def _start_worker() -> None:
+def _serve(connection: Connection, device: str | None) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    if device == "cpu":
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")  # or JAX would claim most of a GPU's memory
+    limit_blas_threads()
+    with suppress(EOFError, OSError):
+        while True:
+            job = connection.recv()
+            connection.send(_STARTED)
+            connection.send(work(job))
+
+
+def limit_blas_threads() -> None:
     """Idle BLAS threads spin, and with several processes they starve those that have work."""
     import scipy.linalg  # noqa: F401  JAX calls its BLAS, and only a loaded one can be limited
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1, "blas")
-    _end_with_parent()
 
 
 def _end_with_parent() -> None:
-    """A pool's workers would otherwise wait for ever once their parent is killed."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _dask(address: str) -> Iterator[Executor]:
-    distributed = import_extra("distributed", "dask")
-    try:
-        client = distributed.Client(address, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise JaxtransError(f"no Dask scheduler answers at {address} ({error})") from error
-    with client:
-        yield client.get_executor(pure=False)
+    """A busy worker would otherwise finish its job after its parent is killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

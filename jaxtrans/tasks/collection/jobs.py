@@ -1,0 +1,77 @@
+"""One input's work, as any worker does it. Only the caller gives the results their names."""
+
+import os
+import platform
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxtrans
+from jaxtrans.core.errors import JaxtransError, JaxtransWarning, naming
+
+
+class Job(NamedTuple):
+    """``name`` is the input as the user gave it; ``source`` finds it from any folder.
+
+    ``scratch`` is a folder for results too large for memory, if the caller can see it too.
+    """
+
+    command: str
+    name: str
+    source: Path
+    endings: tuple[str, ...]
+    options: Mapping[str, Any]
+    device: str | None
+    scratch: Path | None = None
+
+
+class Outcome(NamedTuple):
+    files: Mapping[str, bytes | Path] = {}  # by ending
+    notices: Sequence[str] = ()
+    error: str = ""
+    device: str = ""
+    worker: str = ""
+
+
+def work(job: Job) -> Outcome:
+    from jaxtrans.core.devices import describe_devices, using
+
+    def named(message: object) -> str:
+        return str(message).replace(str(job.source), job.name)
+
+    try:
+        with warnings.catch_warnings(record=True) as caught, using(job.device):
+            warnings.simplefilter("always", JaxtransWarning)
+            files, used = _results(job), describe_devices()
+    except JaxtransError as error:
+        return Outcome(error=named(error))
+    except Exception as error:  # a fault of ours, or no memory: the other files may yet be fine
+        return Outcome(error=f"{job.name}: {type(error).__name__}: {error}")
+    notices = [named(each.message) for each in caught if each.category is JaxtransWarning]
+    return Outcome(files, list(dict.fromkeys(notices)), device=used, worker=_worker_name())
+
+
+def _worker_name() -> str:
+    """Each process numbers the GPUs that it may see from zero, so the name says which those are."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = f" with CUDA_VISIBLE_DEVICES={visible}" if visible else ""
+    return f"process {os.getpid()} on {platform.node()}{gpus}"
+
+
+def _results(job: Job) -> Mapping[str, bytes | Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        if job.command == "separate":
+            from jaxtrans.tasks.separate import write_parts
+
+            paths = write_parts(job.source, job.scratch or Path(folder), **job.options)
+            if job.scratch:
+                return paths
+        else:
+            result = getattr(jaxtrans, job.command)(job.source, **job.options)
+            paths = {ending: Path(folder, f"result.{ending}") for ending in job.endings}
+            with naming(job.source):
+                for path in paths.values():
+                    result.save(path)
+        return {ending: path.read_bytes() for ending, path in paths.items()}
