@@ -4,7 +4,8 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Int
@@ -12,6 +13,9 @@ from jaxtyping import Int
 from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TIME_ARRAYS = ("time_s", "onset_s", "offset_s")  # how the names of posterior times end
 
@@ -92,6 +96,13 @@ class Transcription:
         return inline(self)
 
     @property
+    def heading(self) -> str:
+        """The title, or else the stem of the audio file; empty if there is neither."""
+        audio = self.source[0] if self.source else None
+        stem = Path(audio).stem if isinstance(audio, str | os.PathLike) else ""
+        return (self.title or stem).encode(errors="replace").decode()
+
+    @property
     def draws(self) -> dict[str, np.ndarray]:
         """The sampler's draws, each shaped chain by draw by anything, as ArviZ takes them."""
         chained = (name for name in self.posterior if name.startswith("draws."))
@@ -106,6 +117,20 @@ class Transcription:
             start, stop = (max(0, round(t / hop_s)) for t in (note.onset_s, note.offset_s))
             roll[start:stop, note.pitch] = np.maximum(roll[start:stop, note.pitch], note.velocity)
         return roll
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the piano roll on Matplotlib axes, or in a new figure, and return the axes.
+
+        >>> jaxtrans.transcribe("take.wav").plot().set_xlim(0, 10)
+        """
+        from jaxtrans.formats.plot import draw, figure_size
+
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots(figsize=figure_size(self), layout="constrained")[1]
+        draw(self, axes)
+        return axes
 
     def shifted(self, by_s: float) -> "Transcription":
         """Everything that many seconds later, as from an excerpt's clock to its recording's."""

@@ -15,7 +15,6 @@ from jaxtrans.formats.document import decode_json, encode_json
 from jaxtrans.formats.jams import decode_jams
 from jaxtrans.formats.midi import decode_midi, encode_midi, read_midi
 from jaxtrans.formats.page import encode_html
-from jaxtrans.formats.plot import encode_png
 from jaxtrans.formats.scores import decode_musicxml, read_musicxml
 from jaxtrans.formats.table import decode_csv, encode_csv
 from jaxtrans.formats.timed import USUAL_BPM, Score
@@ -27,6 +26,12 @@ def _encode_musicxml(transcription: Transcription) -> bytes:
     return encode_musicxml(transcription)
 
 
+def _encode_png(transcription: Transcription) -> bytes:
+    from jaxtrans.formats.plot import encode_png  # likewise
+
+    return encode_png(transcription)
+
+
 ENCODERS: dict[str, Callable[[Transcription], bytes]] = {
     "mid": encode_midi,
     "midi": encode_midi,
@@ -34,7 +39,7 @@ ENCODERS: dict[str, Callable[[Transcription], bytes]] = {
     "json": encode_json,
     "musicxml": _encode_musicxml,
     "html": encode_html,
-    "png": encode_png,
+    "png": _encode_png,
 }
 # Where a folder has several files with one stem, the earlier ending here is preferred.
 DECODERS: dict[str, Callable[[bytes], Transcription]] = {

@@ -1,39 +1,108 @@
-"""A piano roll as a picture."""
+"""A piano roll as a picture, with the pedal, bends and beats where there are any."""
 
 import io
+import warnings
 
-from jaxtrans.core.errors import import_extra
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxtrans.core.beats import Beats
+from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.colours import part_colours
+
+_BLACK_KEYS = (1, 3, 6, 8, 10)
+_MARGIN = 4  # semitones above and below the notes
+_HELD_HEIGHT = 0.3  # of a note that only the pedal holds, where a pressed key's is 0.9
+_PEDAL_COLOUR = "0.45"
+_MOST_LINES = 400  # more beats than this would be a grey wash, so only bars are drawn
 
 
 def encode_png(transcription: Transcription) -> bytes:
-    """Notes coloured by instrument, and paler the less certain they are."""
-    width = min(40.0, max(8.0, transcription.duration_s / 3))
-    figure = import_extra("matplotlib.figure", "plot").Figure((width, 4.5), layout="constrained")
-    axes = figure.subplots()
-    pitches = [note.pitch for note in transcription] or [60]
-    low, high = min(pitches) - 6, max(pitches) + 6
-    for pitch in range(low, high + 1):
-        if pitch % 12 in (1, 3, 6, 8, 10):
-            axes.axhspan(pitch - 0.5, pitch + 0.5, color="0.95", linewidth=0, zorder=0)
-    names = sorted({note.instrument for note in transcription})
-    for index, name in enumerate(names):
-        notes = [note for note in transcription if note.instrument == name]
-        axes.barh(
-            [note.pitch for note in notes],
-            [note.duration_s for note in notes],
-            left=[note.onset_s for note in notes],
-            height=0.9,
-            color=[(f"C{index}", 0.15 + 0.85 * note.confidence**2) for note in notes],
-            edgecolor="0.2",
-            linewidth=0.4,
-            label=name.replace("$", r"\$") or "unnamed",
-        )
-    octaves = [pitch for pitch in range(low, high + 1) if pitch % 12 == 0]
-    axes.set_yticks(octaves, [f"C{pitch // 12 - 1}" for pitch in octaves])
-    axes.set(xlim=(0, transcription.duration_s or 1), ylim=(low, high), xlabel="time (s)")
-    if len(names) > 1:
-        axes.legend(loc="upper right")
+    figure = Figure(figure_size(transcription), layout="constrained")
+    draw(transcription, figure.subplots())
     data = io.BytesIO()
-    figure.savefig(data, format="png", dpi=110)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a title in a script that the font lacks
+        figure.savefig(data, format="png", dpi=110)
     return data.getvalue()
+
+
+def figure_size(transcription: Transcription) -> tuple[float, float]:
+    """In inches: wider for a longer piece, up to a point."""
+    return min(40.0, max(9.0, (transcription.duration_s - transcription.start_s) / 3)), 4.5
+
+
+def draw(transcription: Transcription, axes: Axes) -> None:
+    """Notes are coloured by part, and paler the less certain they are."""
+    pitches = [note.pitch + cents / 100 for note in transcription for _, cents in _curve(note)]
+    low, high = int(min(pitches, default=60)) - _MARGIN, int(max(pitches, default=60)) + _MARGIN
+    _draw_keyboard(axes, low, high)
+    if transcription.beats is not None:
+        _draw_beats(axes, transcription.beats)
+    colours = part_colours(transcription)
+    _draw_notes(axes, transcription, colours)
+    keys = [
+        Patch(color=colour, label=_plain(name) or "unnamed") for name, colour in colours.items()
+    ]
+    keys = keys if any(colours) else []
+    if transcription.pedal:
+        spans = [(down_s, up_s - down_s) for down_s, up_s in transcription.pedal]
+        axes.broken_barh(spans, (low + 0.3, 0.9), facecolor=_PEDAL_COLOUR, edgecolor="white")
+        keys.append(Patch(color=_PEDAL_COLOUR, label="pedal"))
+    if keys:
+        axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    start_s = transcription.start_s
+    end_s = transcription.duration_s if transcription.duration_s > start_s else start_s + 1
+    axes.set(xlim=(start_s, end_s), ylim=(low, high), xlabel="time (s)", ylabel="pitch")
+    axes.set_title(_plain(transcription.heading), loc="left")
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read what lies between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _draw_keyboard(axes: Axes, low: int, high: int) -> None:
+    keys = range(low, high + 1)
+    for pitch in (pitch for pitch in keys if pitch % 12 in _BLACK_KEYS):
+        axes.axhspan(pitch - 0.5, pitch + 0.5, color="0.95", linewidth=0, zorder=0)
+    names = {0: "C"} if len(keys) > 36 else {0: "C", 4: "E", 7: "G"}
+    marked = [pitch for pitch in keys if pitch % 12 in names]
+    axes.set_yticks(marked, [f"{names[pitch % 12]}{pitch // 12 - 1}" for pitch in marked])
+
+
+def _draw_beats(axes: Axes, beats: Beats) -> None:
+    downbeat = beats.downbeat.astype(bool)
+    for chosen, shade, width in ((~downbeat, "0.82", 0.6), (downbeat, "0.5", 0.9)):
+        if chosen.sum() <= _MOST_LINES:
+            whole_height = axes.get_xaxis_transform()
+            times_s = beats.time_s[chosen]
+            axes.vlines(times_s, 0, 1, shade, linewidth=width, transform=whole_height, zorder=0.5)
+
+
+def _draw_notes(axes: Axes, notes: Transcription, colours: dict[str, str]) -> None:
+    shapes, fills = [], []
+    for note in notes:
+        fill = to_rgba(colours[note.instrument], 0.15 + 0.85 * note.confidence**2)
+        spans = (note.onset_s, note.key_up_s, 0.9), (note.key_up_s, note.offset_s, _HELD_HEIGHT)
+        for left, right, height in spans[: 1 + (note.release_s is not None)]:
+            bottom, top = note.pitch - height / 2, note.pitch + height / 2
+            shapes.append([(left, bottom), (left, top), (right, top), (right, bottom)])
+            fills.append(fill)
+    axes.add_collection(PolyCollection(shapes, facecolors=fills, edgecolors="0.2", linewidths=0.4))
+    curves = [
+        np.array(_curve(note)) / [1, 100] + [note.onset_s, note.pitch]
+        for note in notes
+        if note.bends
+    ]
+    axes.add_collection(LineCollection(curves, colors="black", linewidths=0.9))
+
+
+def _curve(note: Note) -> list[tuple[float, float]]:
+    """The note's bends, with the last one held to its end."""
+    return [*note.bends, (note.duration_s, note.bends[-1][1] if note.bends else 0.0)]

@@ -1,13 +1,17 @@
 import errno
+import json
 import os
 
 import matplotlib.image
 import numpy as np
 import pytest
 import soundfile
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Profile, Transcription
+from jaxtrans.formats.page import encode_html
 from jaxtrans.formats.sound import FloatWave
 
 ONE, OTHER = Transcription([Note(0, 1, 60)]), Transcription([Note(0, 1, 72)])
@@ -85,3 +89,16 @@ def test_sound_past_the_size_of_a_wav_file_is_written_as_rf64(tmp_path):
     with soundfile.SoundFile(tmp_path / "a.wav") as sound:
         assert (sound.format, sound.frames) == ("RF64", 2**29 + 1)
         np.testing.assert_array_equal(sound.read(500, "float32"), audio)
+
+
+def test_the_plot_has_a_title_the_pages_colours_and_a_legend_clear_of_the_notes():
+    notes = [Note(0, 2, 60, instrument="piano", release_s=1), Note(0, 1, 72, instrument="violin")]
+    duet = Transcription(notes, pedal=[(0.5, 2)], title="Duo")
+    axes = duet.plot(Figure(layout="constrained").subplots())
+    axes.figure.draw_without_rendering()
+    legend = axes.get_legend()
+    assert axes.get_title(loc="left") == "Duo"
+    assert [text.get_text() for text in legend.get_texts()] == ["piano", "violin", "pedal"]
+    assert legend.get_window_extent().x0 >= axes.get_window_extent().x1
+    colours = [to_hex(patch.get_facecolor()) for patch in legend.get_patches()[:2]]
+    assert json.dumps(colours).encode() in encode_html(duet)

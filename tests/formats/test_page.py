@@ -14,8 +14,10 @@ HOSTILE = "</script><img src=x onerror=alert(1)>"
 @pytest.fixture(scope="module")
 def result():
     found = jaxtrans.transcribe(play(TUNE), RATE)
-    doubtful = replace(found.notes[0], confidence=0.3, instrument=HOSTILE)
-    return replace(found, notes=[doubtful, *found.notes[1:]])
+    doubtful = replace(
+        found.notes[0], confidence=0.3, instrument=HOSTILE, bends=((0, 0), (0.1, 80))
+    )
+    return replace(found, notes=[doubtful, *found.notes[1:]], title=HOSTILE, pedal=[(0.5, 1)])
 
 
 def test_a_notebook_gets_the_page_with_names_as_text(result):
@@ -34,7 +36,8 @@ def test_the_page_works_in_a_browser(result, tmp_path):
         page.on("pageerror", faults.append)
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "take.html").as_uri())
-        expect(page.locator("#parts")).to_have_text(HOSTILE)
+        expect(page.locator("#parts")).to_have_text(HOSTILE + "pedal")
+        expect(page).to_have_title(HOSTILE)
         page.locator("#least").fill("0.5")
         expect(page.locator("#count")).to_contain_text("5 of 6")
         whole = page.locator("#view").screenshot()
