@@ -26,13 +26,13 @@ _HEADERS = {
     "cents": "cents",
     "release_s": "releases",
     "bend": "pitchbend",  # Basic Pitch's last column, which runs on for as many cells as it needs
-    "start_beat": "startbeat",  # marks MusicNet
 }
 _COLUMNS = {name: column for column, names in _HEADERS.items() for name in names.split()}
 _OWN_WORDS = {  # these outrank a vaguer header, such as a "note" of remarks beside a "pitch"
     *("onsets", "onset", "onsettime", "starttimes", "offsets", "offset", "offsettime", "endtimes"),
     *("pitch", "midipitch", "pitchmidi", "velocity", "instrument", "confidence"),
 }
+_MUSICNET = ["starttime", "endtime", "instrument", "note", "startbeat"]
 _NEEDED = ({"onset_s"}, {"offset_s", "duration_s"}, {"pitch", "hz", "value"})
 _NUMBER = re.compile(r"[+-]?([0-9]{1,30}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 _LOWEST = 8  # no note is under this, either in Hz or as a MIDI number
@@ -47,6 +47,8 @@ def parse_number(text: str) -> float | None:
 def named_columns(row: Sequence[str]) -> list[str] | None:
     """Each cell's column, or "" for one that is not read; None if the row is not a header."""
     words = [re.sub("[^a-z]", "", cell.lower()) for cell in row]
+    if words[: len(_MUSICNET)] == _MUSICNET:
+        return ["onset_s", "offset_s", "instrument", "pitch", "musicnet", *[""] * (len(words) - 5)]
     taken = {_COLUMNS[word] for word in words if word in _OWN_WORDS}
     columns = [
         "" if word not in _OWN_WORDS and _COLUMNS.get(word) in taken else _COLUMNS.get(word, "")

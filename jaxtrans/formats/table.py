@@ -74,7 +74,9 @@ def _layout(lines: Sequence[str]) -> tuple[int, str, list[str] | None]:
     for delimiter in _DELIMITERS:
         if is_data(next(_split(lines[:_MOST_TITLE_LINES], delimiter), (0, []))[1]):
             return 0, delimiter, None
-    raise JaxtransError(f"no header row with the columns {', '.join(COLUMNS[:3])}")
+    raise JaxtransError(
+        f"no header row with the columns {', '.join(COLUMNS[:3])}, and the first row is not a note"
+    )
 
 
 def _rows(text: str) -> Iterator[tuple[int, _Cells]]:
@@ -125,7 +127,11 @@ def _note(cells: _Cells, units: _Units) -> Note:
     onset_s, instrument = number("onset_s"), cells.get("instrument", "")
     lasts = "duration_s" in cells and "offset_s" not in cells
     offset_s = round(onset_s + number("duration_s"), 9) if lasts else number("offset_s")
-    if "start_beat" in cells and (cells["onset_s"] + cells.get("offset_s", ".")).isdigit():
+    if "musicnet" in cells:
+        if onset_s % 1 or offset_s % 1:
+            raise JaxtransError(
+                "MusicNet's times are whole samples; for seconds, head them onset_s"
+            )
         onset_s, offset_s = onset_s / _MUSICNET_HZ, offset_s / _MUSICNET_HZ
         if instrument.isdigit():  # a General MIDI program, counted from 1
             instrument = instrument_of(round(number("instrument")) - 1) or instrument

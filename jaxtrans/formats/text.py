@@ -1,8 +1,10 @@
 """Bytes to text, in the encodings that editors and spreadsheets save."""
 
 import codecs
+import re
+import warnings
 
-from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.errors import JaxtransError, JaxtransWarning
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -11,15 +13,22 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# What another code page, or damaged UTF-8, looks like when it is read as Windows-1252.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][\xa0-\xbf]")
 
 
 def decode_text(data: bytes) -> str:
     """What a byte-order mark names; else UTF-8; else Windows-1252, as Excel saves it."""
     for encoding in _candidates(data):
         try:
-            return data.decode(encoding)
+            text = data.decode(encoding)
         except UnicodeDecodeError as error:
             line, name = data.count(b"\n", 0, error.start) + 1, encoding.removesuffix("-sig")
+            continue
+        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+            message = f"text such as {odd[0]!r} was read as Windows-1252; if not, save it as UTF-8"
+            warnings.warn(message, JaxtransWarning, stacklevel=2)
+        return text
     raise JaxtransError(f"line {line} is not {name} text; save it as UTF-8")
 
 

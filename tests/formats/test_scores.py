@@ -199,7 +199,7 @@ def test_zipped_timewise_and_other_encodings():
         f'<?xml version="1.0" encoding="{name}"?>{plain.decode()}'.encode(name)
         for name in ("utf-16", "shift_jis")
     ]
-    for data in (archive.getvalue(), timewise, *declared):
+    for data in (archive.getvalue(), timewise, *declared, declared[1].decode().encode("utf-16")):
         assert heard(data) == [(0, 2, 60)]
 
 

@@ -181,3 +181,8 @@ def test_jams_annotations_are_merged_in_either_layout():
     assert decode_jams(jams(("note_hz", [sparse[0] | {"value": 440}]))).notes[0].pitch == 69
     with pytest.raises(JaxtransError, match="no note_midi or note_hz"):
         decode_jams(jams(("beat", sparse)))
+
+
+def test_text_in_another_code_page_is_not_misread_in_silence():
+    with pytest.warns(JaxtransWarning, match="save it as UTF-8"):
+        decode_csv("onset,offset,pitch,instrument\n0,1,60,флейта\n".encode("cp1251"))

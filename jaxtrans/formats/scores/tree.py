@@ -1,5 +1,6 @@
 """From the bytes of a MusicXML file, plain or zipped, to the measures of each part."""
 
+import codecs
 import io
 import math
 import re
@@ -65,6 +66,8 @@ def number(text: str | None, what: str, default: float = 0.0) -> float:
 
 
 def _parsed(data: bytes) -> Element:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return fromstring(data.decode("utf-16"))  # an editor may have left UTF-8 declared
     try:
         return fromstring(data.lstrip())
     except ValueError:  # expat leaves encodings such as Shift JIS to Python
