@@ -53,8 +53,8 @@ class Kernel(MCMCKernel):
 
     Args:
         algorithm: Anything with ``init`` and ``step``.
-        program: The NumPyro program that it samples, for ArviZ. By default that of the sampler's
-            ``model`` on its ``data``, if it has them.
+        program: The NumPyro program that it samples, for ArviZ. By default the sampler's own
+            ``program``, or that of its ``model`` on its ``data``.
     """
 
     def __init__(self, algorithm: Algorithm, program: Callable[..., Any] | None = None) -> None:
@@ -97,8 +97,11 @@ class Kernel(MCMCKernel):
         return map_chains(lambda chain: self._step_chain(chain, step, shared_key), state)
 
     def _own_program(self, *_: Any, **named: Any) -> None:
-        if hasattr(getattr(self._algorithm, "model", None), "program"):
-            self._algorithm.model.program(self._algorithm.data, named.get("observe", True))
+        algorithm, observe = self._algorithm, named.get("observe", True)
+        if hasattr(algorithm, "program"):
+            algorithm.program(observe=observe)
+        elif hasattr(getattr(algorithm, "model", None), "program"):
+            algorithm.model.program(algorithm.data, observe)
 
     def _check_data(self, arguments: list[Any]) -> None:
         own = getattr(self._algorithm, "data", None)

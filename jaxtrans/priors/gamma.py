@@ -9,6 +9,7 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtrans.core.arrays import AnyArray
+from jaxtrans.priors import variates
 
 
 class Gamma(NamedTuple):
@@ -41,7 +42,7 @@ class Gamma(NamedTuple):
 
     def sample(self, key: PRNGKeyArray) -> Array:
         concentration, rate = jnp.broadcast_arrays(*self)
-        return jax.random.gamma(key, concentration) / rate
+        return variates.gamma(key, concentration) / rate
 
 
 def poisson_evidence(render: Callable[[Array], Array], value: Array, counts: Array) -> Gamma:

@@ -1,4 +1,4 @@
-"""The bank's instruments as lessons, for the recipes that learn templates."""
+"""The bank's instruments as training examples, for the recipes that learn templates."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,7 +9,7 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.models.family import Lesson
+from jaxtrans.models.family import TrainingExample
 from jaxtrans.training.bank import Instrument
 
 _NOTE_S = 0.9
@@ -17,14 +17,14 @@ _NOTE_S = 0.9
 
 def lessons(
     instruments: Iterable[Instrument], range_db: float, *, velocities: bool, gain: float = 1.0
-) -> Iterator[Lesson]:
+) -> Iterator[TrainingExample]:
     """``range_db`` is from the softest velocity to the loudest."""
     for instrument in instruments:
         rng = np.random.default_rng(list(instrument.name.encode()))
         sound, notes = _every_key(instrument, rng, range_db)
         with Recording(sound, RATE_HZ) as recording:
             recording.level /= gain
-            yield Lesson(recording, notes, velocities)
+            yield TrainingExample(recording, notes, velocities)
 
 
 def _every_key(

@@ -1,137 +1,100 @@
 """EM, variational Bayes and Gibbs against the NumPyro program ``factorization``."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro.infer import Predictive
+from factorization.cases import tiny
+from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import special, stats
 
-from jaxtrans.models.factorization import conjugate, em, gibbs, variational
+from jaxtrans import factorization, infer
 from jaxtrans.models.factorization.conjugate import Factors
-from jaxtrans.models.factorization.likelihoods import Intensity, Variance
-from jaxtrans.models.factorization.model import factorization
-from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.models.factorization.em import free_excitations
+from jaxtrans.models.factorization.parameters import factor_problem
+from jaxtrans.models.factorization.variational import lower_bound
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),
-    pytest.mark.parametrize("likelihood", [Intensity(), Variance()], ids=["intensity", "variance"]),
+    pytest.mark.parametrize("likelihood", ["intensity", "variance"]),
 ]
+KEY = jax.random.key(0)
 
 
-def problem():
-    rng = np.random.default_rng(0)
-    hyper = Hyperparameters(
-        templates=rng.uniform(0.5, 2, (2, 3)),
-        template_shape=np.full((2, 3), 5.0),
-        excitations=rng.uniform(1, 3, (4, 2)),
-        excitation_shape=4.0,
-        active=np.array([[1.0, 1], [1, 1], [1, 1], [0, 1]]),
-        linked=np.array([[0, 0], [1, 0], [1, 1], [0, 0]], bool),
-        decay=np.array([0.6, 0.9]),
-        coupling=6.0,
-    )
-    return jax.tree.map(jnp.asarray, hyper), jnp.asarray(rng.integers(1, 6, (4, 3)), float)
+def prior_draw(model, data, key):
+    sites = handlers.trace(handlers.seed(model.program, key)).get_trace(data, observe=False)
+    observed = sites["spectrogram"]["value"].astype(float)
+    magnitudes = jnp.linalg.norm(observed, axis=2) if observed.ndim == 3 else observed
+    return Factors(*(sites[name]["value"] for name in Factors._fields)), magnitudes
 
 
-def program_density(likelihood, hyper, magnitudes):
-    return jax.jit(
-        lambda f: log_density(factorization, (likelihood, hyper, magnitudes), {}, f._asdict())[0]
-    )
-
-
-def prior_draws(likelihood, hyper, count, seed):
-    draws = Predictive(factorization, num_samples=count, parallel=True)(
-        jax.random.key(seed), likelihood, hyper
-    )
-    observed = draws.pop("spectrogram").astype(float)
-    return Factors(**draws), jnp.linalg.norm(observed, axis=3) if observed.ndim == 4 else observed
-
-
-def test_the_objective_is_the_programs_density(likelihood):
-    hyper, magnitudes = problem()
-    draws, _ = prior_draws(likelihood, hyper, 4000, 0)
-    ours = jax.jit(jax.vmap(lambda f: em.objective(likelihood, hyper, magnitudes, f)))(draws)
-    assert np.ptp(ours - jax.vmap(program_density(likelihood, hyper, magnitudes))(draws)) < 1e-8
+def log_likelihood(model, data, factors, magnitudes):
+    mean = (factors.excitations * factor_problem(model, data).priors.active) @ factors.templates
+    return model.observation.log_prob(magnitudes, mean).sum()
 
 
 def test_em_climbs_to_a_stationary_point_of_the_program(likelihood):
-    hyper, magnitudes = problem()
-    density = program_density(likelihood, hyper, magnitudes)
-    values = [density(em.fit(likelihood, hyper, magnitudes, n)) for n in range(15)]
-    assert np.all(np.diff(values) > 0)
-    gradient = jax.grad(density)(em.fit(likelihood, hyper, magnitudes, 2000))
-    assert max(np.abs(each).max() for each in gradient) < 1e-6
+    model, data = tiny(likelihood)
+    fit = infer.fit(factorization.em(model, data), KEY, 2000)
+    assert np.all(np.diff(fit.objective[:15]) > 0)
+    density, gradient = jax.jit(
+        jax.value_and_grad(lambda sites: log_density(model.program, (data,), {}, sites)[0])
+    )(fit.latents)
+    assert abs(fit.objective[-1] - density) < 1e-4
+    assert max(np.abs(gradient[name] * fit.latents[name]).max() for name in gradient) < 1e-6
 
 
 def test_free_excitations_recover_an_exact_factorization(likelihood):
-    hyper, _ = problem()
-    magnitudes = (hyper.excitations @ hyper.templates) ** (1 / likelihood.power)
-    found = em.free_excitations(
-        likelihood, hyper.templates, jnp.ones((4, 2)), 0.0, magnitudes, iterations=5000
-    )
-    np.testing.assert_allclose(found, hyper.excitations, rtol=1e-3)
+    model, data = tiny(likelihood)
+    templates, truth = model.templates[:, 0], data.excitations[:3, :, 0]
+    magnitudes = (truth @ templates) ** (1 / model.observation.power)
+    found = free_excitations(model.observation, templates, 1 + 0 * truth, 0.0, magnitudes, 5000)
+    np.testing.assert_allclose(found, truth, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_variational_bound_rises_to_a_maximum_under_the_evidence(likelihood):
-    hyper, magnitudes = problem()
-    bound = jax.jit(lambda q: variational.lower_bound(likelihood, hyper, magnitudes, q))
-    values = [bound(variational.fit(likelihood, hyper, magnitudes, n)) for n in range(1, 15)]
-    assert np.all(np.diff(values) > 0)
-    best = variational.fit(likelihood, hyper, magnitudes, 2000)
-    assert max(np.abs(each).max() for each in jax.tree.leaves(jax.grad(bound)(best))) < 1e-6
+    model, data = tiny(likelihood)
+    fit = infer.fit(factorization.vb(model, data), KEY, 2000)
+    assert np.all(np.diff(fit.objective[:15]) > 0)
+    gradient = jax.jit(jax.grad(lambda q: lower_bound(factor_problem(model, data), q)))(fit.state)
+    assert max(np.abs(each).max() for each in jax.tree.leaves(gradient)) < 1e-6
 
-    draws, _ = prior_draws(likelihood, hyper, 4000, 0)
-    means = (draws.excitations * hyper.active) @ draws.templates
-    log_evidence = special.logsumexp(
-        likelihood.log_prob(magnitudes, means).sum(axis=(1, 2)), b=1 / 4000
-    )
-    assert log_evidence - 6 < bound(best) < log_evidence
+    def of_prior_draw(key):
+        return log_likelihood(model, data, prior_draw(model, data, key)[0], data.magnitudes)
+
+    fits = jax.jit(jax.vmap(of_prior_draw))(jax.random.split(KEY, 2000))
+    constant = special.gammaln(data.magnitudes + 1).sum()
+    log_evidence = special.logsumexp(fits, b=1 / len(fits))
+    log_evidence -= constant if likelihood == "intensity" else 12 * np.log(np.pi)
+    assert log_evidence - 15 < fit.objective[-1] < log_evidence
 
 
+@pytest.mark.slow
 def test_gibbs_leaves_the_joint_distribution_unchanged(likelihood):
-    """Geweke's idea: after any steps, (parameters, data) is still a draw from the program.
+    """Geweke's test: after any steps, (parameters, data) is still a draw from the program.
 
     The fit to the data is checked with the parameters. About one false alarm in 1,000 seeds.
     """
-    hyper, _ = problem()
+    model, data = tiny(likelihood)
 
     def summary(factors, magnitudes):
-        fit = likelihood.log_prob(
-            magnitudes, (factors.excitations * hyper.active) @ factors.templates
-        )
-        return np.concatenate(
-            [np.reshape(each, (4000, -1)) for each in (*factors, fit.sum(axis=(1, 2)))], axis=1
-        )
+        fit = log_likelihood(model, data, factors, magnitudes)
+        steps = factors.excitations[1:3, 0] / factors.excitations[:2, 0]
+        return jnp.hstack([factors.templates[:3].ravel(), *factors.excitations[:, :3], steps, fit])
 
-    def advance(key, first, magnitudes):
-        draws = gibbs.sample(
-            likelihood, hyper, magnitudes, key, first, num_chains=1, num_warmup=4, num_samples=1
-        )
-        return jax.tree.map(lambda each: each[0, 0], draws)
+    @jax.jit
+    @jax.vmap
+    def before_and_after(key):
+        first, second = jax.random.split(key)
+        factors, magnitudes = prior_draw(model, data, first)
+        sampler = factorization.gibbs(model, eqx.tree_at(lambda d: d.magnitudes, data, magnitudes))
+        moved = infer.fit(sampler, second, 4, state=factors).state
+        return summary(factors, magnitudes), summary(moved, magnitudes)
 
-    start, magnitudes = prior_draws(likelihood, hyper, 4000, 1)
-    moved = jax.vmap(advance)(jax.random.split(jax.random.key(2), 4000), start, magnitudes)
-    assert np.corrcoef(start.templates[:, 0, 0], moved.templates[:, 0, 0])[0, 1] < 0.7
-    p_values = stats.ks_2samp(
-        summary(moved, magnitudes), summary(*prior_draws(likelihood, hyper, 4000, 3))
-    ).pvalue
+    before, after = map(np.asarray, before_and_after(jax.random.split(KEY, 6000)))
+    assert np.corrcoef(before[:, 0], after[:, 0])[0, 1] < 0.7
+    p_values = stats.ks_2samp(before[:3000], after[3000:]).pvalue
     assert p_values.min() > 1e-3 / len(p_values)
-
-
-def test_gibbs_chains_are_separate(likelihood):
-    hyper, magnitudes = problem()
-    first = conjugate.start(likelihood, hyper)
-    draws = gibbs.sample(
-        likelihood,
-        hyper,
-        magnitudes,
-        jax.random.key(0),
-        first,
-        num_chains=3,
-        num_warmup=1,
-        num_samples=2,
-    )
-    assert draws.templates.shape == (3, 2, 2, 3)
-    assert len(np.unique(draws.templates[:, :, 0, 0])) == 6

@@ -5,13 +5,15 @@ import pytest
 from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans import Note, Transcription
+from jaxtrans import JaxtransError, Note, Transcription, factorization
+from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
 from jaxtrans.formats.profiles import shipped_arrays
-from jaxtrans.models.factorization.decoding import INFERENCES, PRIORS
-from jaxtrans.models.factorization.family import INTENSITY
-from jaxtrans.models.factorization.notes import Reading, held_spans
-from jaxtrans.models.family import Options
+from jaxtrans.models.factorization import decoding
+from jaxtrans.models.factorization.adaptation import INFERENCES
+from jaxtrans.models.factorization.constants import HOP
+from jaxtrans.models.factorization.model import PRIORS
+from jaxtrans.models.factorization.notes import NoteRules, draw_strokes, note_prob, note_spans
 
 
 @pytest.mark.parametrize(
@@ -33,13 +35,9 @@ def test_results_do_not_depend_on_where_chunks_are_cut():
         for t in (0, 3.7, 7.4)
         for n in TUNE
     ]
-    results = []
-    for margin_frames in (32, 110):
-        family = replace(
-            INTENSITY, settings=replace(INTENSITY.settings, margin_frames=margin_frames)
-        )
-        with Recording(play(notes), RATE) as recording:
-            results.append(family.transcribe(recording, shipped_arrays("intensity"), Options()))
+    with Recording(play(notes), RATE) as recording:
+        given = factorization.Model(), Analyser(recording, HOP), recording.duration_s, 0
+        results = [decoding.transcribe(*given, margin_frames=margin) for margin in (32, 110)]
     assert len(results[0]) >= len(notes)
     assert_same_notes(*results, onset_s=1e-9, offset_s=1e-9)
 
@@ -48,7 +46,47 @@ def test_a_roll_is_read_without_its_ringing_and_its_ghosts():
     roll = np.zeros((24, 88), np.uint8)
     roll[2:22, 40] = [9, 10, 9, 9, 8, 8, 7, 7, 6, 6, 10, 10, 9, 9, 9, 6, 3, 2, 1, 1]
     roll[2:8, 52] = 3
-    assert list(held_spans(roll, Reading(softest=2.2))) == [(40, 2, 12), (40, 12, 17)]
+    assert list(note_spans(roll, NoteRules())) == [(40, 2, 12), (40, 12, 17)]
+    chances, rng = note_prob(roll, NoteRules()), np.random.default_rng(0)
+    assert chances[2, 40] > 0.95 and 0 < chances[2, 52] < 0.1
+    drawn = np.mean([draw_strokes(rng, roll, NoteRules()) for _ in range(400)], axis=0)
+    np.testing.assert_allclose(drawn[2], chances[2], atol=0.04)
+
+
+def test_samples_are_rolls_from_the_posterior_and_leave_the_notes_alone():
+    model = factorization.Model()
+    found = jaxtrans.transcribe(play(TUNE), RATE, model=model, samples=2)
+    assert found.notes == jaxtrans.transcribe(play(TUNE), RATE, model="intensity").notes
+    assert found.draws["count"].shape == (2, 1) and found.samples[0] != found.samples[1]
+    for draw in found.samples:
+        assert jaxtrans.evaluate(Transcription(TUNE), Transcription(draw))["note_recall"] > 0.7
+
+
+def test_a_model_goes_to_a_profile_and_back():
+    model = factorization.Model("variance", onset_prob=0.25, template_concentration=61)
+    back = factorization.Model.from_profile(model.to_profile())
+    assert (back.name, back.onset_prob, back.template_concentration) == ("variance", 0.25, 61)
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: factorization.Model(onset_prob=-0.1), "onset_prob must be above 0"),
+        (lambda: factorization.Model(decay=np.ones(3)), r"decay must have shape \(88,\)"),
+        (lambda: factorization.Model(likelihood="gauss"), "no likelihood 'gauss'"),
+        (lambda: factorization.Model().replace(likelihood="variance"), "replace cannot change"),
+        (lambda: factorization.Data(np.full((2, 3), np.nan)), "magnitudes must be finite"),
+        (
+            lambda: factorization.search(
+                factorization.Model(), factorization.Data(np.ones((2, 3)))
+            ),
+            r"magnitudes must have shape \(2, 297\)",
+        ),
+    ],
+)
+def test_bad_fields_are_named(build, cause):
+    with pytest.raises(JaxtransError, match=cause):
+        build()
 
 
 def test_learning_from_a_performance_moves_the_map_the_rates_and_the_decay():

@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 
 from jaxtrans import JaxtransError
 from jaxtrans.distributions import GammaChain, MarkovRoll
+from jaxtrans.priors import variates
 from jaxtrans.priors.gamma import Gamma, poisson_evidence
 
 KEY = jax.random.key(0)
@@ -104,3 +105,16 @@ def test_poisson_gamma_em_stops_at_the_mode():
     np.testing.assert_allclose(
         jax.grad(density)(jax.lax.fori_loop(0, 99, step, value)), 0, atol=1e-4
     )
+
+
+@pytest.mark.slow
+def test_gamma_and_binomial_draws_have_their_distributions():
+    """Each distribution function turns its draws into uniform ones. False alarms: 1 in 1,000."""
+    ones = np.ones((20_000, 1), np.float32)
+    shapes = np.array([0.3, 1, 2.5, 11, 1e4])
+    trials, chances = np.array([(0, 0.3), (5, 1), (3, 0.2), (200, 0.5), (500, 0.7), (1e5, 0.01)]).T
+    gammas = jax.jit(variates.gamma)(KEY, ones * shapes)
+    counts = np.asarray(jax.jit(variates.binomial)(KEY, ones * trials, ones * chances))
+    exact, within = stats.binom(trials, chances), np.random.default_rng(0).random(counts.shape)
+    uniform = np.c_[stats.gamma(shapes).cdf(gammas), exact.cdf(counts) - within * exact.pmf(counts)]
+    assert stats.kstest(uniform, "uniform").pvalue.min() > 1e-3 / uniform.shape[1]

@@ -53,7 +53,7 @@ def test_limits_on_the_notes():
         ({"least_confidence": 2}, "between 0 and 1"),
         ({"seed": -1}, "seed"),
         ({"prior": "markov"}, "no option --prior"),
-        ({"model": "variance", "samples": 2}, "no option --samples"),
+        ({"model": "variance", "bends": True}, "no option --bends"),
         ({"model": "variance", "prior": "flat"}, "no prior 'flat'"),
         ({"model": "events", "profile": Profile("variance", {})}, "learned for the variance model"),
         ({"profile": Profile("events", {})}, "has no templates"),

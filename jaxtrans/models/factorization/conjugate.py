@@ -1,118 +1,123 @@
 """The gamma conditionals of ``factorization``, which EM, variational Bayes and Gibbs all use.
 
-The three differ only in what they take from a conditional: its mode, its moments or a draw.
+The three differ only in what they take from a conditional: its mode, its moments or a draw. Each
+brings back the links that ``GammaChain`` integrates out, since those make the chain conjugate.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram
-from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.infer.protocol import Latents
+from jaxtrans.models.factorization.likelihoods import Moments
+from jaxtrans.models.factorization.parameters import FactorProblem
+from jaxtrans.priors.gamma import Gamma
 
 
 class Factors(NamedTuple):
-    """Values of the program's three latent sites."""
+    """Values of the program's two latent sites."""
 
     templates: Float[Array, "source bin"]
     excitations: Float[Array, "frame source"]
-    links: Float[Array, "frame source"]
 
 
-class Beliefs(NamedTuple):
-    templates: Moments
-    excitations: Moments
-    links: Moments
+def first_factors(
+    problem: FactorProblem, key: PRNGKeyArray, spread: float, latents: Latents | None
+) -> Factors:
+    """The centres of the priors, with the excitations scattered by ``spread`` in the logarithm."""
+    centres = problem.priors.excitations
+    scattered = centres * jnp.exp(spread * jax.random.normal(key, centres.shape))
+    return Factors(problem.priors.templates, scattered)._replace(**latents or {})
 
 
-def point(natural: Array) -> Moments:
-    return Moments(natural, jnp.log(natural))
+def natural(problem: FactorProblem, factors: Factors) -> tuple[Moments, Moments]:
+    templates, excitations = (Moments.at(each**problem.likelihood.sign) for each in factors)
+    return templates, excitations
 
 
-def start(likelihood: Likelihood, hyper: Hyperparameters) -> Factors:
-    """The centres of the priors."""
-    links = jnp.where(hyper.linked, hyper.excitations**-likelihood.sign, 1.0)
-    return Factors(hyper.templates, hyper.excitations, links)
+def excitation_evidence(problem: FactorProblem, templates: Moments, excitations: Moments) -> Gamma:
+    likelihood, priors, magnitudes = problem
+    masks = priors.active, jnp.ones_like(priors.templates)
+    return likelihood.expected_evidence(magnitudes, excitations, templates, masks)
 
 
-def believe(likelihood: Likelihood, factors: Factors) -> Beliefs:
-    templates, excitations = (point(each**likelihood.sign) for each in factors[:2])
-    return Beliefs(templates, excitations, point(factors.links))
-
-
-def values(likelihood: Likelihood, beliefs: Beliefs) -> Factors:
-    templates, excitations = (each.mean**likelihood.sign for each in beliefs[:2])
-    return Factors(templates, excitations, beliefs.links.mean)
-
-
-def excitation_evidence(
-    likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, beliefs: Beliefs
-) -> Gamma:
-    masks = hyper.active, jnp.ones_like(hyper.templates)
-    return likelihood.expected_evidence(magnitudes, beliefs.excitations, beliefs.templates, masks)
-
-
-def template_evidence(
-    likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, beliefs: Beliefs
-) -> Gamma:
-    own, other = (Moments(each.mean.T, each.log.T) for each in beliefs[:2])
-    masks = jnp.ones_like(own.mean), hyper.active.T
+def template_evidence(problem: FactorProblem, templates: Moments, excitations: Moments) -> Gamma:
+    likelihood, priors, magnitudes = problem
+    own, other = (Moments(each.mean.T, each.log.T) for each in (templates, excitations))
+    masks = jnp.ones_like(own.mean), priors.active.T
     evidence = likelihood.expected_evidence(magnitudes.T, own, other, masks)
-    return Gamma(evidence.shape.T, evidence.rate.T)
+    return Gamma(evidence.concentration.T, evidence.rate.T)
 
 
-def template_conditional(likelihood: Likelihood, hyper: Hyperparameters, evidence: Gamma) -> Gamma:
-    rate = hyper.template_shape / hyper.templates**likelihood.sign
-    return Gamma(hyper.template_shape + evidence.shape, rate + evidence.rate)
+def template_prior(problem: FactorProblem) -> Gamma:
+    concentration, centres = problem.priors.template_concentration, problem.priors.templates
+    rate = concentration / centres**problem.likelihood.sign
+    return Gamma(jnp.broadcast_to(concentration, rate.shape), rate)
 
 
-def excitation_conditional(
-    likelihood: Likelihood, hyper: Hyperparameters, evidence: Gamma, links: Moments
-) -> Gamma:
-    shape, scale = _excitation_prior(likelihood, hyper, links)
-    leads = hyper.coupling * jnp.roll(hyper.linked, -1, axis=0)
-    onward = leads * hyper.decay[None] ** likelihood.sign * jnp.roll(links.mean, -1, axis=0)
-    return Gamma(shape + leads + evidence.shape, shape * scale.mean + onward + evidence.rate)
+def excitation_prior(problem: FactorProblem, links: Moments) -> Gamma:
+    """An excitation's conditional before the data: given its own link, and the next frame's."""
+    priors = problem.priors
+    concentration, inverse_mean = _given_link(problem, links)
+    leads = priors.coupling * jnp.roll(priors.linked, -1, axis=0)
+    onward = leads * priors.decay**problem.likelihood.sign * jnp.roll(links.mean, -1, axis=0)
+    return Gamma(concentration + leads, concentration * inverse_mean.mean + onward)
 
 
-def link_conditional(likelihood: Likelihood, hyper: Hyperparameters, excitations: Moments) -> Gamma:
-    rate = _pull(likelihood, hyper, excitations).mean + hyper.linked * excitations.mean
-    return Gamma(hyper.coupling * (1.0 + hyper.linked), hyper.coupling * rate)
+def link_conditional(problem: FactorProblem, excitations: Moments) -> Gamma:
+    priors = problem.priors
+    rate = _decayed(problem, excitations).mean + priors.linked * excitations.mean
+    return Gamma(priors.coupling * (1.0 + priors.linked), priors.coupling * rate)
 
 
-def log_joint(
-    likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, beliefs: Beliefs
+def expected_log_joint(
+    problem: FactorProblem, templates: Moments, excitations: Moments
 ) -> Float[Array, ""]:
-    """The expected log density of the data and the natural forms, up to a constant."""
-    templates, excitations, links = beliefs
+    """For the data and the natural forms, with the links bounded by their best distribution.
+
+    At point values that distribution is their posterior, so they are integrated out exactly.
+    """
+    likelihood, priors, magnitudes = problem
+    links = link_conditional(problem, excitations)
+    link_terms = links.entropy + _log_gamma(
+        Moments.of(links), priors.coupling, _decayed(problem, excitations)
+    )
+    inverse_centres = Moments.at(priors.templates**-likelihood.sign)
     return (
-        likelihood.bound(magnitudes, excitations, templates, hyper.active)
-        + _log_gamma(templates, hyper.template_shape, point(hyper.templates**-likelihood.sign))
-        + _log_gamma(excitations, *_excitation_prior(likelihood, hyper, links))
-        + _log_gamma(links, hyper.coupling, _pull(likelihood, hyper, excitations))
+        likelihood.bound(magnitudes, excitations, templates, priors.active)
+        + _log_gamma(templates, priors.template_concentration, inverse_centres).sum()
+        + _log_gamma(excitations, *_given_link(problem, Moments.of(links))).sum()
+        + jnp.sum(priors.linked * link_terms)
     )
 
 
-def _excitation_prior(
-    likelihood: Likelihood, hyper: Hyperparameters, links: Moments
-) -> tuple[Array, Moments]:
-    """The shape, and the rate over the shape."""
-    own = point(hyper.excitations**-likelihood.sign)
-    scale = Moments(*(jnp.where(hyper.linked, a, b) for a, b in zip(links, own, strict=True)))
-    return jnp.where(hyper.linked, hyper.coupling, hyper.excitation_shape), scale
+def log_density(problem: FactorProblem, factors: Factors) -> Float[Array, ""]:
+    """The program's log density."""
+    templates, excitations = natural(problem, factors)
+    jacobian = (1 - problem.likelihood.sign) * (templates.log.sum() + excitations.log.sum())
+    return expected_log_joint(problem, templates, excitations) + jacobian
 
 
-def _pull(likelihood: Likelihood, hyper: Hyperparameters, excitations: Moments) -> Moments:
-    """A link's rate over its shape: the decayed excitation before it."""
-    decay = hyper.decay[None] ** likelihood.sign
+def _given_link(problem: FactorProblem, links: Moments) -> tuple[Array, Moments]:
+    """An excitation's concentration, and the inverse of its mean: a link, or else a constant."""
+    priors = problem.priors
+    own = Moments.at(priors.excitations**-problem.likelihood.sign)
+    inverse = Moments(*(jnp.where(priors.linked, a, b) for a, b in zip(links, own, strict=True)))
+    return jnp.where(priors.linked, priors.coupling, priors.excitation_concentration), inverse
+
+
+def _decayed(problem: FactorProblem, excitations: Moments) -> Moments:
+    """The inverse of a link's mean: the excitation before it, decayed. Unused links have one."""
+    linked, decay = problem.priors.linked, problem.priors.decay**problem.likelihood.sign
     mean, log = (jnp.roll(each, 1, axis=0) for each in excitations)
-    return Moments(
-        jnp.where(hyper.linked, decay * mean, 1.0), hyper.linked * (jnp.log(decay) + log)
-    )
+    return Moments(jnp.where(linked, decay * mean, 1.0), linked * (jnp.log(decay) + log))
 
 
-def _log_gamma(x: Moments, shape: Array, scale: Moments) -> Float[Array, ""]:
-    normaliser = shape * (jnp.log(shape) + scale.log) - gammaln(shape)
-    return jnp.sum(normaliser + (shape - 1) * x.log - shape * scale.mean * x.mean)
+def _log_gamma(x: Moments, concentration: Array, inverse_mean: Moments) -> Array:
+    """E[log Gamma(x | a, a * inverse_mean)], grouped so that large terms cancel first."""
+    a, ratio = concentration, x.mean * inverse_mean.mean
+    gaps = (x.log - jnp.log(x.mean)) + (inverse_mean.log - jnp.log(inverse_mean.mean))
+    return a * (jnp.log(ratio) + gaps - (ratio - 1)) - x.log + (a * jnp.log(a) - a - gammaln(a))

@@ -1,198 +1,179 @@
-"""From a recording to a roll: adapt the templates on a few chunks, then search every chunk."""
+"""From a recording of any length to notes: search each chunk, and draw rolls around the result."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from itertools import tee
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxtrans.audio.chunks import Chunk, chunks
+from jaxtrans.audio.loudness import Analyser
 from jaxtrans.core.devices import map_batched
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.factorization import conjugate, em, gibbs, search, variational
-from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
-from jaxtrans.models.factorization.notes import Reading, held_spans
-from jaxtrans.models.factorization.parameters import Hyperparameters, Keyboard, Scene
-from jaxtrans.models.factorization.settings import NUM_NOISE_BANDS, Settings
-from jaxtrans.models.family import Arrays
-from jaxtrans.priors import roll as roll_priors
-from jaxtrans.priors.roll import RollPrior
-from jaxtrans.priors.templates import noise_bands, normalised
+from jaxtrans.core.note import Note
+from jaxtrans.core.progress import track
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.infer import sample
+from jaxtrans.infer.protocol import Latents
+from jaxtrans.models.factorization import notes, search
+from jaxtrans.models.factorization.adaptation import with_sources
+from jaxtrans.models.factorization.constants import HOP_S, NUM_NOISE_BANDS
+from jaxtrans.models.factorization.data import Data
+from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.notes import HostRoll
+from jaxtrans.models.factorization.roll_gibbs import roll_gibbs
 
-PRIORS = ("markov", "decay", "independent")
-INFERENCES = ("em", "vb", "gibbs")
-_ITERATIONS = 5
-_LENIENCY = 4.0  # one frame is judged alone more kindly, so that faint notes reach the row search
-_FIXED_SHAPE = 1e4  # keeps the noise bands as they are
-_EXCITATION_SHAPE = 2.0
-
-
-class Decoded(NamedTuple):
-    roll: Int[Array, "frame key"]
-    sounding: Float[Array, "frame key"]
-    excitations: Float[Array, "frame source"]
-    noise: Float[Array, "frame band"]
+CHUNK_FRAMES, MARGIN_FRAMES = 384, 32
+_CONFIDENCE_SWEEPS = 3  # more hardly lower the log loss, and each adds a tenth to the time
+_NUM_CHAINS, _WARMUP_SWEEPS = 4, 6
 
 
-@dataclass(frozen=True)
-class Decoder:
-    settings: Settings
-    keyboard: Keyboard
-    prior: RollPrior
-    decay: Float[Array, " key"]
-    chained: bool
-    reading: Reading
+class _Decoded(NamedTuple):
+    """``note_prob`` is the chance that a note starts in or beside a frame."""
 
-    @classmethod
-    def build(
-        cls, settings: Settings, arrays: Arrays, prior: str | Callable[[RollPrior], RollPrior]
-    ) -> "Decoder":
-        templates, excitations, rates, decay = (
-            jnp.asarray(arrays[name]) for name in ("templates", "excitations", "rates", "decay")
+    roll: HostRoll
+    sounding: Float[np.ndarray, "frame key"]
+    note_prob: Float[np.ndarray, "frame key"]
+    drawn_rolls: Int[np.ndarray, "frame draw key"]
+    drawn_strokes: Bool[np.ndarray, "frame draw key"]
+
+
+def transcribe(
+    model: Model,
+    analyse: Analyser,
+    duration_s: float,
+    seed: int,
+    num_samples: int = 0,
+    margin_frames: int = MARGIN_FRAMES,
+) -> Transcription:
+    pieces = chunks(analyse.num_frames, CHUNK_FRAMES, margin_frames)
+    every = _decode(model, pieces, map(analyse, pieces), seed, num_samples)
+    own = [
+        _Decoded(*(each[chunk.own] for each in decoded))
+        for chunk, decoded in zip(track(pieces, "Transcribing"), every, strict=True)
+    ]
+    whole = _Decoded(*map(np.concatenate, zip(*own, strict=True)))
+    return _transcription(model, whole, HOP_S, duration_s, 0.0)
+
+
+def notes_of_latents(model: Model, latents: Latents, data: Data) -> Transcription:
+    frames, (keys, timbres, bins) = len(data.magnitudes), model.templates.shape
+    if "roll" in latents:
+        roll = _site(latents, "roll", (frames, keys))
+        no_draws = np.zeros((frames, 0, keys), bool)
+        note_prob = notes.note_prob(roll, model.note_rules)
+        decoded = _Decoded(roll, (roll > 0).astype(np.float16), note_prob, no_draws, no_draws)
+    else:
+        sources = _site(latents, "templates", (keys * timbres + NUM_NOISE_BANDS, bins))
+        model = with_sources(model, sources)
+        (decoded,) = _decode(model, chunks(frames, frames), iter([data.magnitudes]), 0, 0)
+    hop_s = float(data.hop_s)
+    duration_s = frames * hop_s if data.duration_s is None else float(data.duration_s)
+    return _transcription(model, decoded, hop_s, duration_s, float(data.tuning_cents))
+
+
+def _site(latents: Latents, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if np.shape(latents.get(name)) != shape:
+        raise JaxtransError(
+            f"notes needs the latents of one fit or one draw, whose {name} has shape {shape}"
         )
-        if prior == "decay":
-            coupling = settings.coupling / settings.likelihood.power**2
-            chain = roll_priors.decaying(rates, excitations, decay, coupling, settings.restrike)
-        else:
-            make = roll_priors.independent if prior == "independent" else roll_priors.markov
-            chain = make(rates, *excitations.shape)
-        if callable(prior):
-            chain = _like(chain, prior(chain))
-        keyboard = Keyboard(templates, excitations, jnp.float32(settings.weight))
-        settings = replace(
-            settings, template_shape=settings.template_shape * float(arrays["firmness"][0])
-        )
-        reading = Reading(float(arrays["softest"][0]))
-        return cls(settings, keyboard, chain, decay, prior == "decay", reading)
-
-    def __call__(self, chunks: Iterable[Spectrogram]) -> Iterator[Decoded]:
-        shared = self.keyboard, self.prior, self.settings.floor_mean
-        return map_batched(_decode, shared, chunks, self.settings.likelihood)
-
-    def adapted(self, chunks: list[Spectrogram], inference: str, seed: int) -> "Decoder":
-        """Generalised EM over the roll and the templates, whose prior stays on the profile."""
-        if inference == "gibbs":  # it holds every source's spectrogram in memory
-            chunks = [chunks[len(chunks) // 2]]
-        decoder, magnitudes = self, jnp.concatenate(chunks)
-        for _ in range(self.settings.adaptations):
-            roll, _, excitations, noise = map(np.concatenate, zip(*decoder(chunks), strict=True))
-            hyper = self._hyperparameters(roll, excitations, noise, len(chunks[0]))
-            templates = self._fit(hyper, magnitudes, inference, seed)[:-NUM_NOISE_BANDS]
-            templates = templates.reshape(self.keyboard.templates.shape)
-            keyboard = self.keyboard._replace(
-                templates=jnp.asarray(normalised(np.asarray(templates)))
-            )
-            decoder = replace(self, keyboard=keyboard)
-        return decoder
-
-    def _hyperparameters(
-        self, roll: np.ndarray, excitations: np.ndarray, noise: np.ndarray, chunk_frames: int
-    ) -> Hyperparameters:
-        """Only notes take part: a key that merely resonates must not learn to pass for one."""
-        held, continues = np.zeros((2, *roll.shape), bool)
-        for key, start, stop in held_spans(roll, self.reading):
-            held[start:stop, key], continues[start + 3 : stop, key] = True, self.chained
-        continues[::chunk_frames] = False
-        timbres = self.keyboard.templates.shape[1]
-        hyper = hyperparameters(
-            self.settings,
-            self.keyboard.sources,
-            jnp.asarray(excitations * held.repeat(timbres, 1)),
-            jnp.asarray(noise),
-        )
-        return hyper._replace(
-            linked=jnp.pad(continues.repeat(timbres, 1), ((0, 0), (0, NUM_NOISE_BANDS))),
-            decay=hyper.decay.at[:-NUM_NOISE_BANDS].set(self.decay.repeat(timbres)),
-        )
-
-    def _fit(
-        self, hyper: Hyperparameters, magnitudes: Spectrogram, inference: str, seed: int
-    ) -> Array:
-        likelihood = self.settings.likelihood
-        magnitudes = jnp.maximum(magnitudes, self.settings.floor)
-        if inference == "vb":
-            beliefs = variational.fit(likelihood, hyper, magnitudes, _ITERATIONS).beliefs
-            return conjugate.values(likelihood, beliefs).templates
-        mode = em.fit(likelihood, hyper, magnitudes, _ITERATIONS)
-        if inference == "em":
-            return mode.templates
-        rng_key = jax.random.key(seed)
-        draws = gibbs.sample(
-            likelihood, hyper, magnitudes, rng_key, mode, num_chains=2, num_warmup=1, num_samples=3
-        )
-        return draws.templates.mean(axis=(0, 1))
+    return np.asarray(latents[name])
 
 
-def _like(markov: RollPrior, given: RollPrior) -> RollPrior:
-    """A user's prior, with impossible steps made merely very unlikely, as the search needs."""
-    shapes = [each.shape for each in markov]
-    if not isinstance(given, tuple) or [np.shape(each) for each in given] != shapes:
-        raise JaxtransError(f"the prior must return a RollPrior with shapes {shapes}")
-    return RollPrior(*(jnp.asarray(each).clip(-1e4) for each in given))
-
-
-def with_noise_bands(templates: Float[Array, "source bin"]) -> Float[Array, "source_or_band bin"]:
-    return jnp.concatenate([templates, noise_bands(NUM_NOISE_BANDS)])
-
-
-def hyperparameters(
-    settings: Settings,
-    templates: Float[Array, "source bin"],
-    excitations: Float[Array, "frame source"],
-    noise: Float[Array, "frame band"],
-) -> Hyperparameters:
-    """Unlinked priors centred on these values, with silence wherever an excitation is zero."""
-    sources = with_noise_bands(templates)
-    centres = jnp.concatenate(
-        [excitations, noise + settings.floor_mean * sources.shape[1] / NUM_NOISE_BANDS], axis=1
-    )
-    shape = (
-        jnp.full(sources.shape, _FIXED_SHAPE).at[: len(templates)].set(1 + settings.template_shape)
-    )
-    return Hyperparameters(
-        templates=sources,
-        template_shape=shape,
-        excitations=jnp.where(centres > 0, centres, 1.0),
-        excitation_shape=jnp.float32(_EXCITATION_SHAPE),
-        active=(centres > 0).astype(jnp.float32),
-        linked=jnp.zeros(centres.shape, bool),
-        decay=jnp.ones(len(sources)),
-        coupling=jnp.float32(settings.coupling),
-    )
-
-
-@precise("likelihood")
 def _decode(
-    shared: tuple[Keyboard, RollPrior, float], magnitudes: Spectrogram, likelihood: Likelihood
-) -> Decoded:
-    """Start from free excitations, search each frame, refit the noise, then search each row."""
-    keyboard, prior, floor = shared
-    sources, bands = with_noise_bands(keyboard.sources), jnp.asarray(noise_bands(NUM_NOISE_BANDS))
-    active = jnp.ones((len(magnitudes), len(sources)))
-    free = em.free_excitations(likelihood, sources, active, floor, magnitudes, iterations=25)
-    totals, scene = divide(free, len(keyboard.templates), floor)
-    roll = jnp.abs(totals[:, :, None] - keyboard.by_state[None]).argmin(axis=2)
-    lenient = keyboard._replace(weight=_LENIENCY * keyboard.weight)
-    roll = search.greedy(
-        likelihood, lenient, prior.log_initial, scene, magnitudes, roll, moves=6, shortlist=2
+    model: Model, pieces: Sequence[Chunk], spectrograms: Iterator[Array], seed: int, count: int
+) -> Iterator[_Decoded]:
+    """Each chunk has random numbers of its own, fixed by the seed and its first frame."""
+    searched, kept = tee(spectrograms)
+    fits = map_batched(search.search_kernel, search.shared(model), searched, model.observation)
+    ahead, behind = tee(
+        (np.array([seed, chunk.first], np.uint32), Data(x, noise=fit.noise, blend=fit.blend), fit)
+        for chunk, x, fit in zip(pieces, kept, fits, strict=True)
     )
-    notes = keyboard.sound(roll, scene._replace(noise=jnp.full_like(magnitudes, floor)))
-    noise = em.free_excitations(
-        likelihood, bands, active[:, :NUM_NOISE_BANDS], notes, magnitudes, iterations=8
-    )
-    scene = scene._replace(noise=product(noise, bands) + floor)
-    roll, sounding = search.sweep_rows(likelihood, keyboard, prior, scene, magnitudes, roll)
-    return Decoded(roll, sounding, keyboard.excite_sources(roll, scene), noise)
+    rules = model.note_rules
+    for nearby, (key, data, fit) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
+        note_prob = np.mean([notes.note_prob(each, rules) for each in (fit.roll, *nearby)], axis=0)
+        rng, rolls = np.random.default_rng(key), _posterior_rolls(model, data, key, count)
+        strokes = np.zeros(rolls.shape, bool)
+        for index, roll in enumerate(rolls):
+            strokes[index] = notes.draw_strokes(rng, roll, rules)
+        chances = (each.astype(np.float16) for each in (fit.sounding, note_prob))
+        drawn = (each.swapaxes(0, 1) for each in (rolls, strokes))
+        yield _Decoded(fit.roll.astype(np.uint8), *chances, *drawn)
 
 
-def divide(
-    free: Float[Array, "frame source_or_band"], keys: int, floor: float
-) -> tuple[Float[Array, "frame key"], Scene]:
-    """Free excitations as each key's total, and the scene that they imply."""
-    timbres = free[:, :-NUM_NOISE_BANDS].reshape(len(free), keys, -1) + 1e-3 * floor
-    totals = timbres.sum(axis=2)
-    noise = product(free[:, -NUM_NOISE_BANDS:], jnp.asarray(noise_bands(NUM_NOISE_BANDS))) + floor
-    return totals, Scene(noise, timbres / totals[:, :, None])
+@precise()
+def _nearby(
+    model: Model, item: tuple[PRNGKeyArray, Data, search.RollFit]
+) -> Int[Array, "draw frame key"]:
+    """A few sweeps from the best roll, over the keys that sound in it."""
+    key, data, fit = item
+    sampler = roll_gibbs(model, data, keys=fit.roll.any(axis=0))
+    sizes = {"num_chains": 1, "num_warmup": 0, "num_samples": _CONFIDENCE_SWEEPS}
+    return sample(sampler, key, init_latents=fit.latents, **sizes).draws["roll"][0]
+
+
+def _posterior_rolls(model: Model, data: Data, key: np.ndarray, count: int) -> np.ndarray:
+    """Draws from chains that start apart, taken from the chains in turn."""
+    shape = len(data.magnitudes), len(model.templates)
+    if not count:
+        return np.zeros((0, *shape), np.int8)
+    chains = min(count, _NUM_CHAINS)
+    run = sample(
+        roll_gibbs(model, data),
+        jax.random.fold_in(key, 1),
+        num_chains=chains,
+        num_warmup=_WARMUP_SWEEPS,
+        num_samples=-(-count // chains),
+        progress=False,
+    )
+    return np.asarray(run.draws["roll"]).swapaxes(0, 1).reshape(-1, *shape)[:count]
+
+
+def _transcription(
+    model: Model, decoded: _Decoded, hop_s: float, duration_s: float, tuning_cents: float
+) -> Transcription:
+    rules, levels = model.note_rules, model.excitation_map.shape[1]
+
+    def as_notes(roll: HostRoll, spans: Iterator[notes.Span]) -> list[Note]:
+        return [
+            Note(
+                round(start * hop_s, 3),
+                min(round(stop * hop_s, 3), duration_s),
+                model.lowest_pitch + key,
+                max(1, round((roll[start:stop, key].max() - 0.5) * 127 / levels)),
+                "piano",
+                float(decoded.note_prob[start, key]),
+            )
+            for key, start, stop in spans
+            if start * hop_s < duration_s
+        ]
+
+    drawn = zip(*(each.swapaxes(0, 1) for each in decoded[-2:]), strict=True)
+    samples = [as_notes(roll, notes.spans(strokes, roll, rules)) for roll, strokes in drawn]
+    posterior = {
+        "hop_s": np.array(hop_s),
+        "roll": decoded.roll,
+        "sounding": decoded.sounding,
+        "templates": np.asarray(model.templates),
+    }
+    return Transcription(
+        as_notes(decoded.roll, notes.note_spans(decoded.roll, rules)),
+        duration_s=duration_s,
+        model=model.name,
+        tuning_cents=tuning_cents,
+        posterior=posterior | _by_chain(samples),
+        samples=samples,
+    )
+
+
+def _by_chain(samples: Sequence[Sequence[Note]]) -> dict[str, np.ndarray]:
+    """Summaries of the draws, shaped chain by draw, for diagnostics."""
+    if not (chains := min(_NUM_CHAINS, len(samples))):
+        return {}
+    sums = np.array([(len(draw), sum(note.duration_s for note in draw)) for draw in samples])
+    count, seconds = sums[: len(sums) // chains * chains].reshape(-1, chains, 2).T
+    return {"draws.count": count, "draws.sounding_s": seconds}

@@ -1,97 +1,100 @@
-"""A Gibbs sampler for ``factorization``, which draws the sources too."""
+"""A Gibbs sampler for ``factorization``, which draws the sources and the links on its way."""
 
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from jaxtrans.core.kernels import precise
+from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
-from jaxtrans.models.factorization.conjugate import Beliefs, Factors
-from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram
-from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.models.factorization.conjugate import Factors
+from jaxtrans.models.factorization.data import Data
+from jaxtrans.models.factorization.likelihoods import Moments, product
+from jaxtrans.models.factorization.parameters import FactorProblem, factor_problem
+from jaxtrans.priors.gamma import Gamma
+
+if TYPE_CHECKING:
+    from jaxtrans.models.factorization.model import Model
+
+_START_SPREAD = 1.0  # in the logarithm of an excitation, so that chains start apart
 
 
-def step(
-    likelihood: Likelihood,
-    hyper: Hyperparameters,
-    magnitudes: Spectrogram,
-    rng_key: PRNGKeyArray,
-    factors: Factors,
-) -> Factors:
-    keys = jax.random.split(rng_key, 4)
-    sources = _draw_sources(likelihood, hyper, magnitudes, keys[0], factors)
-    beliefs, active = conjugate.believe(likelihood, factors), hyper.active.T[:, :, None]
-
-    cells = likelihood.source_evidence(sources, beliefs.templates.mean[:, None, :])
-    evidence = Gamma(*((active * each).sum(axis=2).T for each in cells))
-    excitations = _draw(
-        keys[1], conjugate.excitation_conditional(likelihood, hyper, evidence, beliefs.links)
-    )
-    links = _draw(keys[2], conjugate.link_conditional(likelihood, hyper, excitations))
-
-    cells = likelihood.source_evidence(sources, excitations.mean.T[:, :, None])
-    evidence = Gamma(*((active * each).sum(axis=1) for each in cells))
-    templates = _draw(keys[3], conjugate.template_conditional(likelihood, hyper, evidence))
-    return conjugate.values(likelihood, Beliefs(templates, excitations, links))
+class SampleInfo(NamedTuple):
+    log_density: Float[Array, ""]
 
 
-@precise("likelihood", "num_chains", "num_warmup", "num_samples")
-def sample(
-    likelihood: Likelihood,
-    hyper: Hyperparameters,
-    magnitudes: Spectrogram,
-    rng_key: PRNGKeyArray,
-    first: Factors,
-    *,
-    num_chains: int,
-    num_warmup: int,
-    num_samples: int,
-) -> Factors:
-    """Draws with leading axes (chain, draw). ``intensity`` rounds magnitudes to whole counts."""
+class _Tally(NamedTuple):
+    """What the sources drawn so far have left, and what they say of the two factors."""
 
-    def chain(rng_key: PRNGKeyArray) -> Factors:
-        def advance(factors: Factors, rng_key: PRNGKeyArray) -> tuple[Factors, Factors]:
-            factors = step(likelihood, hyper, magnitudes, rng_key, factors)
-            return factors, factors
+    rest: Inexact[Array, "frame bin"]
+    excitations: Float[Array, "frame source"]
+    templates: Gamma
 
-        _, draws = jax.lax.scan(advance, first, jax.random.split(rng_key, num_warmup + num_samples))
-        return jax.tree.map(lambda each: each[num_warmup:], draws)
 
-    return jax.vmap(chain)(jax.random.split(rng_key, num_chains))
+class gibbs(eqx.Module):
+    """Draws of ``templates`` and ``excitations``. ``intensity`` rounds magnitudes to whole counts.
+
+    >>> run = infer.sample(factorization.gibbs(model, data), key, sites=["excitations", "totals"])
+
+    The draws also hold ``totals``: the modelled spectrogram's sum over the keys and over the noise.
+    """
+
+    model: "Model"
+    data: Data
+
+    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Factors:
+        given = {name: value for name, value in (latents or {}).items() if name != "totals"}
+        problem = factor_problem(self.model, self.data)
+        return conjugate.first_factors(problem, key, _START_SPREAD, given)
+
+    def step(self, key: PRNGKeyArray, state: Factors) -> tuple[Factors, SampleInfo]:
+        problem = factor_problem(self.model, self.data)
+        keys, sign = jax.random.split(key, 3), problem.likelihood.sign
+        links = conjugate.link_conditional(problem, Moments.at(state.excitations**sign))
+        prior = conjugate.excitation_prior(problem, Moments.at(links.sample(keys[0])))
+        _, excitations, templates = _draw_sources(problem, keys[1], state, prior)
+        state = Factors(templates.sample(keys[2]) ** sign, excitations**sign)
+        return state, SampleInfo(conjugate.log_density(problem, state))
+
+    def latents(self, state: Factors) -> Latents:
+        active = factor_problem(self.model, self.data).priors.active
+        by_source = (state.excitations * active).sum(axis=0) * state.templates.sum(axis=1)
+        keys, timbres, _ = self.model.templates.shape
+        totals = [each.sum() for each in jnp.split(by_source, [keys * timbres])]
+        return state._asdict() | {"totals": jnp.stack(totals)}
 
 
 def _draw_sources(
-    likelihood: Likelihood,
-    hyper: Hyperparameters,
-    magnitudes: Spectrogram,
-    rng_key: PRNGKeyArray,
-    factors: Factors,
-) -> Inexact[Array, "source frame bin"]:
-    """Each source in turn takes its part of what the earlier ones left."""
-    dtype = jax.eval_shape(likelihood.split, rng_key, *[magnitudes] * 3).dtype
+    problem: FactorProblem, key: PRNGKeyArray, factors: Factors, prior: Gamma
+) -> _Tally:
+    """Each source in turn takes its part of what the earlier ones left, and draws its excitation.
 
-    def take(rest: Array, source: tuple[Array, ...]) -> tuple[Array, Array]:
-        sounds, index, own, total = source
-        part = jax.lax.cond(
-            sounds,
-            lambda: likelihood.split(jax.random.fold_in(rng_key, index), rest, own, total),
-            lambda: 0 * rest,
-        )
-        return rest - part, part
+    Turn n takes the n-th active source of every frame at once, so silent sources cost nothing, and
+    no source's spectrogram needs to be kept. The excitations come back in their natural form.
+    """
+    likelihood, priors, magnitudes = problem
+    frames, active = jnp.arange(len(magnitudes)), priors.active > 0
+    turns = jnp.where(active, jnp.cumsum(active, axis=1), 0)
 
-    def divide(frame: tuple[Array, ...]) -> Array:
-        active, indices, excitations, observed = frame
-        means = (excitations * active)[:, None] * factors.templates
-        remaining = jax.lax.associative_scan(jnp.add, means, reverse=True)
-        return jax.lax.scan(take, observed.astype(dtype), (active > 0, indices, means, remaining))[
-            1
-        ]
+    def take_turn(turn: Array, tally: _Tally) -> _Tally:
+        keys = jax.random.split(jax.random.fold_in(key, turn))
+        source, plays = (turns == turn).argmax(axis=1), (turns == turn).any(axis=1)[:, None]
+        template = factors.templates[source]
+        own = factors.excitations[frames, source, None] * template
+        later = product(factors.excitations * (turns > turn), factors.templates)
+        part = likelihood.split(keys[0], tally.rest, own, own + later)
 
-    indices = jnp.arange(hyper.active.size).reshape(hyper.active.shape)
-    return jax.lax.map(divide, (hyper.active, indices, factors.excitations, magnitudes)).swapaxes(
-        0, 1
-    )
+        cells = likelihood.source_evidence(part, template**likelihood.sign)
+        evidence = Gamma(*(each.sum(axis=1) for each in cells))
+        drawn = Gamma(*(each[frames, source] for each in prior)).updated(evidence).sample(keys[1])
+        excitations = jnp.where(turns == turn, drawn[:, None], tally.excitations)
 
+        cells = likelihood.source_evidence(part, drawn[:, None])
+        templates = jax.tree.map(lambda a, b: a.at[source].add(plays * b), tally.templates, cells)
+        return _Tally(tally.rest - part, excitations, templates)
 
-def _draw(rng_key: PRNGKeyArray, conditional: Gamma) -> Moments:
-    return conjugate.point(jax.random.gamma(rng_key, conditional.shape) / conditional.rate)
+    unheard = prior.sample(jax.random.fold_in(key, 0))  # silent sources keep these
+    first = _Tally(likelihood.coefficients(magnitudes), unheard, conjugate.template_prior(problem))
+    return jax.lax.fori_loop(1, turns.max() + 1, take_turn, first)

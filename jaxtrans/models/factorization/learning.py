@@ -1,50 +1,55 @@
-"""A profile from labelled audio: templates, the excitation map, decay and switching rates."""
+"""A model from labelled audio: templates, the excitation map, decay and switching rates."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.loudness import COMPRESSION, Analyser
+from jaxtrans.core.kernels import precise
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.progress import track
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.models.factorization import em
-from jaxtrans.models.factorization.decoding import divide, hyperparameters, with_noise_bands
-from jaxtrans.models.factorization.likelihoods import Gamma
-from jaxtrans.models.factorization.parameters import Keyboard, Scene
-from jaxtrans.models.factorization.settings import (
+from jaxtrans.models.factorization import em, search
+from jaxtrans.models.factorization.adaptation import fit_templates, with_sources
+from jaxtrans.models.factorization.constants import (
     HOP,
     HOP_S,
     NUM_LEVELS,
     NUM_NOISE_BANDS,
     TIMBRE_AGES_S,
-    Settings,
 )
-from jaxtrans.models.family import Arrays, Lesson
+from jaxtrans.models.factorization.data import Data
+from jaxtrans.models.factorization.likelihoods import Likelihood, Moments, Spectrogram
+from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.parameters import (
+    Keyboard,
+    Nuisance,
+    floor_mean,
+    with_noise_bands,
+)
+from jaxtrans.models.factorization.rows import Roll
+from jaxtrans.models.family import TrainingExample
+from jaxtrans.priors.gamma import Gamma
 from jaxtrans.priors.roll import estimate_rates
-from jaxtrans.priors.templates import fill_unheard, normalised
+from jaxtrans.priors.templates import fill_unheard
 
-_ROUNDS = 4
-_TEMPLATE_SHAPE = 0.3  # the lessons outweigh the shipped templates
-_MAP_SHAPE = 200.0
-_DECAY_PAIRS = 30  # the worth of the shipped decay, in pairs of frames
-
-
-def to_roll(score: Transcription, frames: int) -> Int[np.ndarray, "frame key"]:
-    """The state of each key: zero, or its velocity in ``NUM_LEVELS`` even steps."""
-    velocities = replace(score, duration_s=frames * HOP_S).piano_roll(hop_s=HOP_S)
-    return -(
-        -velocities[:frames, LOWEST_KEY : HIGHEST_KEY + 1].astype(np.int32) * NUM_LEVELS // 127
-    )
+_ROUNDS, _FREE_ITERATIONS = 4, 8
+_TEMPLATE_CONCENTRATION = 1.3  # the examples outweigh the templates from which learning starts
+_MAP_CONCENTRATION = 200.0
+_DECAY_PAIRS = 30  # the weight of the former decay, in pairs of frames
+_STEADY = 0.3  # a larger change of log amplitude in one frame is a new stroke or a damper
+# The very instrument needs less adapting than ours, and raises fewer ghosts.
+_OWN_INSTRUMENT = {"firmness": np.array([4.0]), "softest": np.array([1.4])}
 
 
-def learn(settings: Settings, lessons: Iterable[Lesson], arrays: Arrays) -> Arrays:
+def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
     spectra, rolls, timbres, trusted, pieces = [], [], [], [], []
-    for recording, notes, velocities in lessons:
+    for recording, notes, velocities in examples:
         spectrogram = Analyser(recording, HOP).whole()
         roll = to_roll(Transcription(notes), len(spectrogram))
         used = roll.any(axis=1)
@@ -53,23 +58,27 @@ def learn(settings: Settings, lessons: Iterable[Lesson], arrays: Arrays) -> Arra
         timbres.append(timbres_in_use(notes, len(roll))[used])
         trusted.append(np.full(used.sum(), velocities))
         pieces += [roll > 0] if len(notes) > 1 else []
-    magnitudes = jnp.maximum(np.concatenate(spectra), settings.floor)
+    magnitudes = jnp.maximum(np.concatenate(spectra), model.floor)
     roll, known = np.concatenate(rolls), np.concatenate(trusted)
-    templates, free = _fit_templates(
-        settings, arrays["templates"], np.concatenate(timbres), magnitudes
-    )
-    totals, scene = divide(free, len(templates), settings.floor_mean)
-    keyboard = Keyboard(jnp.asarray(templates), jnp.asarray(arrays["excitations"]), jnp.float32(1))
-    scene = Scene(*(each[known] for each in scene))
-    return {
-        "templates": fill_unheard(templates, roll.max(axis=0) > 0, arrays["templates"]),
-        "excitations": _fit_map(settings, keyboard, roll[known], scene, magnitudes[known]),
-        "decay": _fit_decay(settings, np.asarray(totals) * (roll > 0), arrays["decay"]),
-        "rates": estimate_rates(pieces, arrays["rates"]),
-        # The very instrument needs less adapting than ours, and raises fewer ghosts.
-        "firmness": np.array([4.0]),
-        "softest": np.array([1.4]),
+    fitted, free = _fit_templates(model, np.concatenate(timbres), magnitudes)
+    totals, given = search.divide(free, magnitudes, NUM_KEYS, floor_mean(model))
+    given, before = Nuisance(*(each[known] for each in given)), model.to_arrays()
+    arrays = {
+        "templates": fill_unheard(
+            np.asarray(fitted.templates), roll.any(axis=0), before["templates"]
+        ),
+        "excitations": _fit_map(fitted, roll[known], given, magnitudes[known]),
+        "decay": _fit_decay(model, np.asarray(totals) * (roll > 0)),
+        "rates": estimate_rates(pieces, before["rates"]),
     }
+    return model.with_arrays(arrays | _OWN_INSTRUMENT)
+
+
+def to_roll(score: Transcription, frames: int) -> Int[np.ndarray, "frame key"]:
+    """The state of each key: zero, or its velocity in ``NUM_LEVELS`` even steps."""
+    velocities = replace(score, duration_s=frames * HOP_S).piano_roll(hop_s=HOP_S)
+    on_keys = velocities[:frames, LOWEST_KEY : HIGHEST_KEY + 1].astype(np.int32)
+    return -(-on_keys * NUM_LEVELS // 127)
 
 
 def timbres_in_use(notes: Iterable[Note], frames: int) -> Bool[np.ndarray, "frame key timbre"]:
@@ -83,52 +92,71 @@ def timbres_in_use(notes: Iterable[Note], frames: int) -> Bool[np.ndarray, "fram
     return in_use
 
 
+@precise("likelihood")
+def excitation_map_step(
+    likelihood: Likelihood,
+    keyboard: Keyboard,
+    prior: Gamma,
+    roll: Roll,
+    given: Nuisance,
+    magnitudes: Spectrogram,
+) -> Keyboard:
+    """One EM step for the map F in ``piano_roll``, pooling the frames of each key and velocity.
+
+    ``prior`` is on the map's natural form. Each frame's noise is one more source, of its own.
+    """
+    sign, (keys, levels) = likelihood.sign, keyboard.excitation_map.shape
+
+    def one_frame(states: Array, given: Nuisance, magnitudes: Array) -> Gamma:
+        active = jnp.append(states > 0, True)[None].astype(magnitudes.dtype)
+        own = jnp.append(keyboard.excite(jnp.maximum(states, 1)), 1.0)[None]
+        blended = jnp.sum(given.blend[..., None] * keyboard.templates, axis=1)
+        other = jnp.concatenate([blended, given.noise[None]])
+        factors = Moments.at(own**sign), Moments.at(other**sign)
+        evidence = likelihood.expected_evidence(
+            magnitudes[None], *factors, (active, jnp.ones_like(other))
+        )
+        return Gamma(*(each[0, :keys] for each in evidence))
+
+    frames = jax.lax.map(lambda each: one_frame(*each), (roll, given, magnitudes), batch_size=64)
+    chosen = keyboard.likelihood_weight * jax.nn.one_hot(roll - 1, levels)
+    evidence = Gamma(*(jnp.sum(each[..., None] * chosen, axis=0) for each in frames))
+    return keyboard._replace(excitation_map=em.mode(prior.updated(evidence), sign).mean ** sign)
+
+
 def _fit_templates(
-    settings: Settings,
-    before: np.ndarray,
-    in_use: Bool[np.ndarray, "frame key timbre"],
-    magnitudes: Array,
-) -> tuple[Float[np.ndarray, "key timbre bin"], Float[Array, "frame source_or_band"]]:
-    """EM with the labels saying which sources sound. Returns the templates and the excitations."""
-    likelihood, templates = settings.likelihood, before.reshape(-1, before.shape[-1])
-    sounding = in_use.reshape(len(in_use), -1)
-    active = jnp.pad(sounding.astype(np.float32), ((0, 0), (0, NUM_NOISE_BANDS)), constant_values=1)
-    loose = replace(settings, template_shape=_TEMPLATE_SHAPE)
+    model: Model, in_use: Bool[np.ndarray, "frame key timbre"], magnitudes: Array
+) -> tuple[Model, Float[Array, "frame source_or_band"]]:
+    """EM with the labels saying which sources sound. Also returns the free excitations."""
+    likelihood, floor = model.observation, floor_mean(model)
+    sounding = in_use.reshape(len(in_use), -1).astype(np.float32)
+    active = np.pad(sounding, ((0, 0), (0, NUM_NOISE_BANDS)), constant_values=1)
+    model = model.replace(template_concentration=_TEMPLATE_CONCENTRATION)
+    num_steps = 2 * likelihood.power**2  # EM is slower for variance
     for _ in track(range(_ROUNDS), "Learning"):
-        sources = with_noise_bands(jnp.asarray(templates))
-        free = em.free_excitations(
-            likelihood, sources, active, settings.floor_mean, magnitudes, iterations=8
-        )
-        excitations = sounding * jnp.maximum(free[:, :-NUM_NOISE_BANDS], settings.floor_mean)
-        hyper = hyperparameters(
-            loose, jnp.asarray(templates), excitations, free[:, -NUM_NOISE_BANDS:]
-        )
-        fitted = em.fit(likelihood, hyper, magnitudes, 2 * likelihood.power**2).templates
-        templates = normalised(np.asarray(fitted[:-NUM_NOISE_BANDS]))
-    return templates.reshape(before.shape), free
+        sources = with_noise_bands(Keyboard.of(model).sources)
+        free = em.free_excitations(likelihood, sources, active, floor, magnitudes, _FREE_ITERATIONS)
+        notes, noise = np.split(np.asarray(free), [-NUM_NOISE_BANDS], axis=1)
+        data = Data(magnitudes, in_use * notes.clip(floor).reshape(in_use.shape), noise=noise)
+        model = with_sources(model, fit_templates(model, data, jax.random.key(0), "em", num_steps))
+    return model, free
 
 
 def _fit_map(
-    settings: Settings, keyboard: Keyboard, roll: np.ndarray, scene: Scene, magnitudes: Array
+    model: Model, roll: np.ndarray, given: Nuisance, magnitudes: Array
 ) -> Float[np.ndarray, "key level"]:
-    """EM from the map that ``keyboard`` has, on which the prior is centred too."""
-    sign = settings.likelihood.sign
-    prior = Gamma(jnp.float32(_MAP_SHAPE), (_MAP_SHAPE - sign) / keyboard.excitations**sign)
+    """EM from the model's map, on which the prior is centred too."""
+    keyboard, sign = Keyboard.of(model.replace(likelihood_weight=1.0)), model.observation.sign
+    prior = Gamma(_MAP_CONCENTRATION, (_MAP_CONCENTRATION - sign) / keyboard.excitation_map**sign)
     for _ in range(_ROUNDS if len(roll) else 0):
-        keyboard = em.excitation_map_step(
-            settings.likelihood, keyboard, prior, roll, scene, magnitudes
-        )
-    return np.sort(keyboard.excitations, axis=1)
+        keyboard = excitation_map_step(model.observation, keyboard, prior, roll, given, magnitudes)
+    return np.sort(keyboard.excitation_map, axis=1)
 
 
-def _fit_decay(
-    settings: Settings,
-    excitations: Float[np.ndarray, "frame key"],
-    before: Float[np.ndarray, " key"],
-) -> Float[np.ndarray, " key"]:
+def _fit_decay(model: Model, excitations: Float[np.ndarray, "frame key"]) -> np.ndarray:
     """The geometric mean of each key's fall from frame to frame, leaving out new strokes."""
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = np.diff(np.log(excitations), axis=0)
-    steady = np.abs(steps) < 0.3 * settings.likelihood.power * COMPRESSION
-    total = np.where(steady, steps, 0).sum(axis=0) + _DECAY_PAIRS * np.log(before)
+    steady = np.abs(steps) < _STEADY * model.observation.power * COMPRESSION
+    total = np.where(steady, steps, 0).sum(axis=0) + _DECAY_PAIRS * np.log(model.decay)
     return np.exp(total / (steady.sum(axis=0) + _DECAY_PAIRS))

@@ -6,14 +6,18 @@ conditional, so one set of algorithms serves both. That power is the parameter's
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtrans.priors import variates
+from jaxtrans.priors.gamma import Gamma, poisson_evidence
+
 Spectrogram = Float[Array, "frame bin"]
+_LEAST_SLOPE = 1e-9  # keeps a multiplicative update from dividing by zero
 
 
 class Moments(NamedTuple):
@@ -22,12 +26,13 @@ class Moments(NamedTuple):
     mean: Array
     log: Array
 
+    @classmethod
+    def at(cls, natural: Array) -> "Moments":
+        return cls(natural, jnp.log(natural))
 
-class Gamma(NamedTuple):
-    """The parameters of a gamma distribution, or what the data add to them."""
-
-    shape: Array
-    rate: Array
+    @classmethod
+    def of(cls, gamma: Gamma) -> "Moments":
+        return cls(gamma.mean, gamma.mean_log)
 
 
 def product(left: Array, right: Array) -> Array:
@@ -39,28 +44,16 @@ class Likelihood(Protocol):
     sign: ClassVar[int]
     power: ClassVar[int]  # templates times excitations model the magnitude to this power
 
-    def prior(self, shape: Array, rate: Array) -> dist.Distribution:
-        """The distribution of a parameter whose natural form is Gamma(shape, rate)."""
-
-    def distribution(self, mean: Spectrogram) -> dist.Distribution:
-        """The distribution of the observation."""
-
-    def observation(self, magnitudes: Spectrogram) -> Array:
-        """Magnitudes in the form that ``distribution`` describes."""
-
     def log_prob(self, magnitudes: Array, mean: Array) -> Array:
-        """For each cell, up to a constant."""
+        """For each cell, leaving out the terms that are free of the mean."""
 
     def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
         """The rising and the falling part of the derivative of ``log_prob`` in the mean."""
 
-    def typical(self, moments: Moments) -> Array:
-        """The value of a parameter that sets its source's share of each cell (Eq. 6)."""
-
     def expected_evidence(
         self, magnitudes: Array, own: Moments, other: Moments, masks: tuple[Array, Array]
     ) -> Gamma:
-        """The E step for the left factor ``own[i, source]`` of ``own @ other``.
+        """The E step for the left factor ``own[i, source]`` of ``own @ other`` (Eq. 6).
 
         ``masks`` are 0 or 1 for the entries of each factor, and switch sources off.
         """
@@ -70,28 +63,22 @@ class Likelihood(Protocol):
     ) -> Array:
         """The expected log likelihood with the sources optimised out; exact at point values."""
 
-    def split(self, rng_key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
+    def coefficients(self, magnitudes: Array) -> Array:
+        """The magnitudes as the kind of number that the sources add up to."""
+
+    def split(self, key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
         """Draw one source's part of ``rest``, given its mean and that of all that remain."""
 
-    def source_evidence(self, sources: Array, other: Array) -> Gamma:
-        """What each cell of drawn sources adds, given the natural form of the other factor."""
+    def source_evidence(self, source: Array, other: Array) -> Gamma:
+        """What each cell of a drawn source adds, given the natural form of the other factor."""
 
 
 @dataclass(frozen=True)
 class Intensity:
-    """Magnitudes are Poisson counts. Between whole numbers the density is continued smoothly."""
+    """Magnitudes are Poisson counts."""
 
     sign: ClassVar[int] = 1
     power: ClassVar[int] = 1
-
-    def prior(self, shape: Array, rate: Array) -> dist.Distribution:
-        return dist.Gamma(shape, rate)
-
-    def distribution(self, mean: Spectrogram) -> dist.Distribution:
-        return dist.Poisson(mean, validate_args=False).to_event(2)
-
-    def observation(self, magnitudes: Spectrogram) -> Array:
-        return magnitudes
 
     def log_prob(self, magnitudes: Array, mean: Array) -> Array:
         return magnitudes * jnp.log(mean) - mean
@@ -99,35 +86,33 @@ class Intensity:
     def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
         return magnitudes / mean, jnp.ones_like(mean)
 
-    def typical(self, moments: Moments) -> Array:
-        return jnp.exp(moments.log)
-
     def expected_evidence(
         self, magnitudes: Array, own: Moments, other: Moments, masks: tuple[Array, Array]
     ) -> Gamma:
-        left, right = self.typical(own) * masks[0], self.typical(other) * masks[1]
-        counts = left * product(magnitudes / product(left, right), right.T)
+        left, right = jnp.exp(own.log) * masks[0], jnp.exp(other.log) * masks[1]
+        counts = poisson_evidence(lambda each: product(each, right), left, magnitudes).concentration
         return Gamma(counts, masks[0] * (other.mean * masks[1]).sum(axis=1)[None])
 
     def bound(
         self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
     ) -> Array:
-        typical = product(self.typical(excitations) * active, self.typical(templates))
+        geometric = product(jnp.exp(excitations.log) * active, jnp.exp(templates.log))
         mean = product(excitations.mean * active, templates.mean)
-        return jnp.sum(magnitudes * jnp.log(typical) - mean)
+        return jnp.sum(magnitudes * jnp.log(geometric) - mean - gammaln(magnitudes + 1))
 
-    def split(self, rng_key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
-        return jax.random.binomial(
-            rng_key, jnp.round(rest), jnp.minimum(own / total, 1), dtype=own.dtype
-        )
+    def coefficients(self, magnitudes: Array) -> Array:
+        return jnp.round(magnitudes)
 
-    def source_evidence(self, sources: Array, other: Array) -> Gamma:
-        return Gamma(sources, jnp.broadcast_to(other, sources.shape))
+    def split(self, key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
+        return variates.binomial(key, rest, jnp.minimum(own / total, 1))
+
+    def source_evidence(self, source: Array, other: Array) -> Gamma:
+        return Gamma(source, jnp.broadcast_to(other, source.shape))
 
 
 @dataclass(frozen=True)
 class Custom(Intensity):
-    """A user's log density for each cell. It has no conjugate prior, so only searches use it."""
+    """A user's log density for each cell. It has no conjugate prior, so only the roll uses it."""
 
     density: Callable[[Array, Array], Array]
 
@@ -141,18 +126,8 @@ class Custom(Intensity):
             return jax.grad(lambda each: self.density(cells, each).sum())(mean)
 
         whole = slope(magnitudes)
-        falling = jnp.maximum(-slope(jnp.zeros_like(magnitudes)), -whole).clip(1e-9)
+        falling = jnp.maximum(-slope(jnp.zeros_like(magnitudes)), -whole).clip(_LEAST_SLOPE)
         return whole + falling, falling
-
-
-class _InverseGamma(dist.Gamma):
-    """NumPyro's own is a transformed distribution, whose batch shape goes wrong inside ``scan``."""
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return 1 / jnp.asarray(super().sample(key, sample_shape))
-
-    def log_prob(self, value: Any) -> Array:
-        return super().log_prob(1 / value) - 2 * jnp.log(value)
 
 
 @dataclass(frozen=True)
@@ -162,28 +137,16 @@ class Variance:
     sign: ClassVar[int] = -1
     power: ClassVar[int] = 2
 
-    def prior(self, shape: Array, rate: Array) -> dist.Distribution:
-        return _InverseGamma(shape, rate)
-
-    def distribution(self, mean: Spectrogram) -> dist.Distribution:
-        return dist.Normal(0.0, jnp.sqrt(jnp.stack([mean, mean], axis=-1) / 2)).to_event(3)
-
-    def observation(self, magnitudes: Spectrogram) -> Array:
-        return jnp.stack([magnitudes, jnp.zeros_like(magnitudes)], axis=-1)
-
     def log_prob(self, magnitudes: Array, mean: Array) -> Array:
         return -(magnitudes**2) / mean - jnp.log(mean)
 
     def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
         return (magnitudes / mean) ** 2, 1 / mean
 
-    def typical(self, moments: Moments) -> Array:
-        return 1 / moments.mean
-
     def expected_evidence(
         self, magnitudes: Array, own: Moments, other: Moments, masks: tuple[Array, Array]
     ) -> Gamma:
-        left, right = self.typical(own) * masks[0], self.typical(other) * masks[1]
+        left, right = masks[0] / own.mean, masks[1] / other.mean
         rising, falling = self.slopes(magnitudes, product(left, right))
         cells = masks[0] * masks[1].sum(axis=1)[None]
         energy = left * (cells + left * product(rising - falling, right.T))
@@ -192,15 +155,21 @@ class Variance:
     def bound(
         self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
     ) -> Array:
-        mean = product(self.typical(excitations) * active, self.typical(templates))
+        mean = product(active / excitations.mean, 1 / templates.mean)
         gaps = [each.log - jnp.log(each.mean) for each in (excitations, templates)]
         spread = magnitudes.shape[1] * jnp.sum(active * gaps[0]) + jnp.sum(product(active, gaps[1]))
-        return jnp.sum(self.log_prob(magnitudes, mean)) + spread
+        return jnp.sum(self.log_prob(magnitudes, mean) - jnp.log(jnp.pi)) + spread
 
-    def split(self, rng_key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
+    def coefficients(self, magnitudes: Array) -> Array:
+        return magnitudes + 0j
+
+    def split(self, key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
         share = jnp.minimum(own / total, 1)
-        noise = jax.random.normal(rng_key, own.shape, jnp.result_type(own, 1j))
+        noise = jax.random.normal(key, own.shape, rest.dtype)
         return share * rest + jnp.sqrt(own * (1 - share)) * noise
 
-    def source_evidence(self, sources: Array, other: Array) -> Gamma:
-        return Gamma(jnp.ones(sources.shape), (sources.real**2 + sources.imag**2) * other)
+    def source_evidence(self, source: Array, other: Array) -> Gamma:
+        return Gamma(jnp.ones(source.shape), (source.real**2 + source.imag**2) * other)
+
+
+LIKELIHOODS: dict[str, Likelihood] = {"intensity": Intensity(), "variance": Variance()}

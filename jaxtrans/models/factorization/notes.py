@@ -5,98 +5,126 @@ damper falls, and stirs faintly under the hammers of others.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.models.factorization.settings import HOP_S, NUM_LEVELS
+from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, count, numeric
+
+HostRoll = Int[np.ndarray, "frame key"]
+Span = tuple[int, int, int]  # a key, its first frame, and the frame after its last
+
+_PEAK_SHARE = 0.7  # of a stroke's strength; the rest is the level that it then holds
+_EDGE_LEVELS = 2  # further than this below its peak, the window's edge only hears a stroke coming
+_ROUNDING = 1e-6
 
 
-@dataclass(frozen=True)
-class Reading:
+class NoteRules(Checked):
     """Levels are steps of the excitation map, about 4 dB each.
 
     Attributes:
-        softest: The level that a stroke must reach and hold, in silence.
-        stroke: The rise within ``ramp_frames`` that shows a hammer.
+        min_level: The level that a stroke must reach and hold, in silence.
         masking: How much that grows for each level of the loudest key within ``context_frames``.
-        bass: How much more the lowest ``bass_keys`` need, since thumps resemble them.
-        damping: The fall within about ``ramp_frames`` that shows the damper.
+        bass_margin: How much more the lowest ``bass_keys`` need, since thumps resemble them.
+        log_odds, log_odds_slope: The log odds that a stroke which just meets those needs is a
+            note, and their rise for each level by which it passes them.
+        restrike_doubt: How far the log odds fall for each level at which the key already sounded.
+        min_rise: The rise within ``ramp_frames`` that shows a hammer.
+        min_fall: The fall within about ``ramp_frames`` that shows the damper.
         ramp_frames: How long a sudden change takes to pass through the analysis window.
     """
 
-    softest: float
-    stroke: int = 3
-    masking: float = 0.3
-    bass: float = 1.5
-    bass_keys: int = 20
-    damping: int = 5
-    ramp_frames: int = 3
-    context_frames: int = 8
+    min_level: float = numeric(2.2, POSITIVE)
+    masking: float = numeric(0.3, NONNEGATIVE)
+    bass_margin: float = numeric(1.5, NONNEGATIVE)
+    log_odds: float = numeric(-0.16)
+    log_odds_slope: float = numeric(1.3, POSITIVE)
+    restrike_doubt: float = numeric(0.36)
+    min_rise: int = count(3, least=1)
+    min_fall: int = count(5, least=1)
+    bass_keys: int = count(20)
+    ramp_frames: int = count(3, least=1)
+    context_frames: int = count(8)
 
 
-def held_spans(
-    roll: Int[np.ndarray, "frame key"], reading: Reading
-) -> Iterator[tuple[int, int, int]]:
-    """(key, first frame, frame after the last) for each note."""
-    strokes, damped = _strokes_and_dampers(roll, reading)
+def note_spans(roll: HostRoll, rules: NoteRules) -> Iterator[Span]:
+    """A note for each stroke that is loud enough."""
+    return spans(stroke_margins(roll, rules) >= -_ROUNDING, roll, rules)
+
+
+def note_prob(roll: HostRoll, rules: NoteRules) -> Float[np.ndarray, "frame key"]:
+    """The chance that a note starts in each frame or beside it, were this the true roll."""
+    chances = np.pad(_stroke_prob(roll, rules), ((1, 1), (0, 0)))
+    return np.maximum.reduce([chances[:-2], chances[1:-1], chances[2:]])
+
+
+def draw_strokes(
+    rng: np.random.Generator, roll: HostRoll, rules: NoteRules
+) -> Bool[np.ndarray, "frame key"]:
+    """Which sharp rises are notes. One that spans several frames is decided once."""
+    chances = _stroke_prob(roll, rules)
+    begins = np.diff(chances > 0, axis=0, prepend=False)
+    first = np.maximum.accumulate(begins * np.arange(len(roll))[:, None])
+    return np.take_along_axis(rng.random(roll.shape), first, axis=0) < chances
+
+
+def _stroke_prob(roll: HostRoll, rules: NoteRules) -> Float[np.ndarray, "frame key"]:
+    log_odds = float(rules.log_odds) + float(rules.log_odds_slope) * stroke_margins(roll, rules)
+    log_odds -= float(rules.restrike_doubt) * _Window(roll, rules).before()
+    return (1 + np.tanh(log_odds / 2)) / 2
+
+
+def spans(
+    strokes: Bool[np.ndarray, "frame key"], roll: HostRoll, rules: NoteRules
+) -> Iterator[Span]:
+    """A note lasts from a stroke until the damper falls or the next stroke comes."""
+    window, ramp = _Window(roll, rules), rules.ramp_frames
+    fallen = window.highest(-ramp - 1, -1) - window.at(1) >= rules.min_fall
+    damped = (fallen & (window.at(1) <= window.at(0))) | (window.highest(0, ramp - 1) == 0)
     for key in np.flatnonzero(strokes.any(axis=0)):
         frames = np.flatnonzero(strokes[:, key])
-        starts = frames[np.diff(frames, prepend=-np.inf) > reading.ramp_frames]
+        starts = frames[np.diff(frames, prepend=-np.inf) > ramp]
         ends = np.append(np.flatnonzero(damped[:, key] & ~strokes[:, key]), len(roll))
         for start, following in pairwise([*starts, len(roll)]):
             stop = min(following, ends[np.searchsorted(ends, start)])
             if stop - start > 1:  # one frame is a click
-                yield int(key), start, stop
+                yield int(key), int(start), int(stop)
 
 
-def to_notes(
-    roll: Int[np.ndarray, "frame key"],
-    sounding: Float[np.ndarray, "frame key"],
-    duration_s: float,
-    reading: Reading,
-) -> Iterator[Note]:
-    for key, start, stop in held_spans(roll, reading):
-        velocity = round((roll[start:stop, key].max() - 0.5) * 127 / NUM_LEVELS)
-        confidence = float(np.clip(sounding[start:stop, key].mean(dtype=float), 0, 1))
-        yield Note(
-            round(start * HOP_S, 3),
-            min(round(stop * HOP_S, 3), duration_s),
-            LOWEST_KEY + key,
-            velocity,
-            "piano",
-            confidence,
-        )
+def stroke_margins(roll: HostRoll, rules: NoteRules) -> Float[np.ndarray, "frame key"]:
+    """By how many levels each sharp rise passes what a note needs; elsewhere minus infinity."""
+    window, ramp, reach = _Window(roll, rules), rules.ramp_frames, rules.context_frames
+    now, peak = window.at(0), window.highest(0, ramp - 1)
+    rises = peak - window.before() >= rules.min_rise
+    rises &= (now > window.at(-1)) & (now >= peak - _EDGE_LEVELS)
+    padded = np.pad(peak, ((0, 0), (1, 1)))
+    beside = np.maximum(padded[:, :-2], padded[:, 2:])
+    rises &= (peak >= beside) | (window.at(ramp) > 0)  # an attack splashes briefly onto neighbours
+
+    frame, key = np.nonzero(rises)
+    loudest = window.highest(-reach, reach).max(axis=1)[frame]
+    needed = rules.min_level + rules.masking * loudest + rules.bass_margin * (key < rules.bass_keys)
+    held = window.at(ramp + 1)[frame, key]
+    margins = np.full(roll.shape, -np.inf, np.float32)
+    margins[frame, key] = _PEAK_SHARE * peak[frame, key] + (1 - _PEAK_SHARE) * held - needed
+    return margins
 
 
-def _strokes_and_dampers(
-    roll: Int[np.ndarray, "frame key"], reading: Reading
-) -> tuple[Bool[np.ndarray, "frame key"], Bool[np.ndarray, "frame key"]]:
-    ramp, reach = reading.ramp_frames, reading.context_frames
-    padded = np.pad(roll.astype(np.int8), ((reach, reach), (0, 0)))
+class _Window:
+    """A roll as seen some frames earlier or later, with silence beyond its ends."""
 
-    def at(offset: int) -> np.ndarray:
-        return padded[reach + offset :][: len(roll)]
+    def __init__(self, roll: HostRoll, rules: NoteRules) -> None:
+        self._frames, self._reach = len(roll), max(rules.context_frames, rules.ramp_frames + 1)
+        self._padded = np.pad(roll.astype(np.int8), ((self._reach, self._reach), (0, 0)))
 
-    def highest(first: int, last: int) -> np.ndarray:
-        return reduce(np.maximum, map(at, range(first, last + 1)))
+    def at(self, offset: int) -> HostRoll:
+        return self._padded[self._reach + offset :][: self._frames]
 
-    peak, loudest = highest(0, ramp - 1), highest(-reach, reach).max(axis=1, keepdims=True)
-    strokes = (peak - np.minimum(at(-1), at(-2)) >= reading.stroke) & (at(0) > at(-1))
-    strokes &= at(0) >= peak - 2  # the window's edge hears a stroke coming
-    beside = np.maximum(np.roll(peak, 1, axis=1), np.roll(peak, -1, axis=1))
-    strokes &= (peak >= beside) | (at(ramp) > 0)  # an attack splashes briefly onto the next keys
-    frame, key = np.nonzero(strokes)
-    needed = (
-        reading.softest
-        + reading.masking * loudest[frame, 0]
-        + reading.bass * (key < reading.bass_keys)
-    )
-    strokes[frame, key] = 0.7 * peak[frame, key] + 0.3 * at(ramp + 1)[frame, key] >= needed - 1e-6
-    fallen = (highest(-ramp - 1, -1) - at(1) >= reading.damping) & (at(1) <= at(0))
-    return strokes, fallen | (peak == 0)
+    def before(self) -> HostRoll:
+        """The level from which a stroke rises."""
+        return np.minimum(self.at(-1), self.at(-2))
+
+    def highest(self, first: int, last: int) -> HostRoll:
+        return reduce(np.maximum, map(self.at, range(first, last + 1)))

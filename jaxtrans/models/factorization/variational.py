@@ -1,64 +1,66 @@
 """Mean-field variational Bayes for ``factorization`` (Section II-B)."""
 
-from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.special import digamma, gammaln
-from jaxtyping import Array, Float
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrans.core.kernels import precise
+from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
-from jaxtrans.models.factorization.conjugate import Beliefs
-from jaxtrans.models.factorization.likelihoods import Gamma, Likelihood, Moments, Spectrogram
-from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.models.factorization.data import Data
+from jaxtrans.models.factorization.em import START_SPREAD, FitInfo
+from jaxtrans.models.factorization.likelihoods import Moments
+from jaxtrans.models.factorization.parameters import FactorProblem, factor_problem
+from jaxtrans.priors.gamma import Gamma
+
+if TYPE_CHECKING:
+    from jaxtrans.models.factorization.model import Model
+
+_START_CONCENTRATION = 1e4  # the first distributions are all but points
 
 
 class Posterior(NamedTuple):
-    """Independent gamma distributions over the natural forms."""
+    """Independent gamma distributions: of the sites for ``intensity``, or else their inverses."""
 
     templates: Gamma
     excitations: Gamma
-    links: Gamma
-
-    @property
-    def beliefs(self) -> Beliefs:
-        return Beliefs(*map(_moments, self))
 
 
-def lower_bound(
-    likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, posterior: Posterior
-) -> Float[Array, ""]:
-    """The bound on the log evidence, up to the likelihood's constant."""
-    entropy = sum(
-        jnp.sum(shape - jnp.log(rate) + gammaln(shape) + (1 - shape) * digamma(shape))
-        for shape, rate in posterior
-    )
-    return conjugate.log_joint(likelihood, hyper, magnitudes, posterior.beliefs) + entropy
+class vb(eqx.Module):
+    """Variational Bayes. Its objective is a lower bound on the log evidence, with its constant.
+
+    >>> fit = infer.fit(factorization.vb(model, data), key, num_steps=30)
+    >>> fit.state.excitations.concentration
+
+    The latents are the means, which for ``variance`` are harmonic means.
+    """
+
+    model: "Model"
+    data: Data
+
+    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Posterior:
+        problem = factor_problem(self.model, self.data)
+        factors = conjugate.first_factors(problem, key, START_SPREAD, latents)
+        rates = (_START_CONCENTRATION / each.mean for each in conjugate.natural(problem, factors))
+        return Posterior(*(Gamma(_START_CONCENTRATION + 0 * rate, rate) for rate in rates))
+
+    def step(self, key: PRNGKeyArray, state: Posterior) -> tuple[Posterior, FitInfo]:
+        problem = factor_problem(self.model, self.data)
+        templates, excitations = map(Moments.of, state)
+
+        links = Moments.of(conjugate.link_conditional(problem, excitations))
+        evidence = conjugate.excitation_evidence(problem, templates, excitations)
+        new_excitations = conjugate.excitation_prior(problem, links).updated(evidence)
+
+        evidence = conjugate.template_evidence(problem, templates, Moments.of(new_excitations))
+        state = Posterior(conjugate.template_prior(problem).updated(evidence), new_excitations)
+        return state, FitInfo(lower_bound(problem, state))
+
+    def latents(self, state: Posterior) -> Latents:
+        sign = self.model.observation.sign
+        return {name: gamma.mean**sign for name, gamma in state._asdict().items()}
 
 
-def step(
-    likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, beliefs: Beliefs
-) -> Posterior:
-    evidence = conjugate.excitation_evidence(likelihood, hyper, magnitudes, beliefs)
-    excitations = conjugate.excitation_conditional(likelihood, hyper, evidence, beliefs.links)
-    beliefs = beliefs._replace(excitations=_moments(excitations))
-    links = conjugate.link_conditional(likelihood, hyper, beliefs.excitations)
-    evidence = conjugate.template_evidence(likelihood, hyper, magnitudes, beliefs)
-    return Posterior(
-        conjugate.template_conditional(likelihood, hyper, evidence), excitations, links
-    )
-
-
-@precise("likelihood")
-def fit(
-    likelihood: Likelihood, hyper: Hyperparameters, magnitudes: Spectrogram, iterations: int
-) -> Posterior:
-    advance = partial(step, likelihood, hyper, magnitudes)
-    first = advance(conjugate.believe(likelihood, conjugate.start(likelihood, hyper)))
-    return jax.lax.fori_loop(1, iterations, lambda _, posterior: advance(posterior.beliefs), first)
-
-
-def _moments(gamma: Gamma) -> Moments:
-    return Moments(gamma.shape / gamma.rate, digamma(gamma.shape) - jnp.log(gamma.rate))
+def lower_bound(problem: FactorProblem, posterior: Posterior) -> Float[Array, ""]:
+    entropy = sum(each.entropy.sum() for each in posterior)
+    return conjugate.expected_log_joint(problem, *map(Moments.of, posterior)) + entropy

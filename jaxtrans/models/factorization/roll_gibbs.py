@@ -1,0 +1,64 @@
+"""A blocked Gibbs sampler for ``piano_roll``, which draws each key's whole row at once."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxtrans.infer.protocol import Latents
+from jaxtrans.models.factorization import rows, search
+from jaxtrans.models.factorization.data import Data
+from jaxtrans.models.factorization.gibbs import SampleInfo
+from jaxtrans.models.factorization.rows import Roll
+from jaxtrans.priors import chains
+
+if TYPE_CHECKING:
+    from jaxtrans.models.factorization.model import Model
+
+
+class roll_gibbs(eqx.Module):
+    """Draws of the ``roll``, by forward filtering and backward sampling of each key in turn.
+
+    >>> run = infer.sample(factorization.roll_gibbs(model, data), key, num_warmup=10)
+    >>> (run.draws["roll"] > 0).mean(axis=(0, 1))  # the chance that a key sounds in a frame
+
+    The draws also hold ``polyphony``, the mean number of keys that sound. Each chain starts from
+    the search's roll, with a random half of the keys silenced.
+
+    Attributes:
+        keys: If given, only these keys are drawn, and the others stay as they start.
+    """
+
+    model: "Model"
+    data: Data
+    keys: Bool[Array, " key"] | None = None
+
+    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Roll:
+        if latents and "roll" in latents:
+            return latents["roll"].astype(jnp.int8)
+        roll = search.search(self.model, self.data).roll
+        silenced = self._visited & jax.random.bernoulli(key, 0.5, roll.shape[1:])
+        return jnp.where(silenced, 0, roll).astype(jnp.int8)
+
+    def step(self, key: PRNGKeyArray, state: Roll) -> tuple[Roll, SampleInfo]:
+        def draw(row: Array, *chain: Array) -> Array:
+            return chains.sample_path(jax.random.fold_in(key, row), *chain)
+
+        problem = search.roll_problem(self.model, self.data)
+        state, _ = rows.sweep(problem, state, self._visited, draw)
+        return state, SampleInfo(rows.log_density(problem, state))
+
+    def latents(self, state: Roll) -> Latents:
+        return {"roll": state, "polyphony": jnp.mean(jnp.sum(state > 0, axis=1), dtype=float)}
+
+    def program(self, observe: bool = True) -> None:
+        """The NumPyro program that this samples."""
+        self.model.roll_program(self.data, observe)
+
+    @property
+    def _visited(self) -> Bool[Array, " key"]:
+        return (
+            jnp.ones(len(self.model.decay), bool) if self.keys is None else jnp.asarray(self.keys)
+        )
