@@ -1,4 +1,6 @@
 from . import distributions as distributions
+from . import eigen as eigen
+from . import factorization as factorization
 from . import infer as infer
 from .core.beats import Alignment as Alignment
 from .core.beats import Beats as Beats

@@ -19,7 +19,7 @@ from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.instruments import known_part, numbered, parse_parts
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.sound import FloatWave, save_audio
-from jaxtrans.models.eigen.bank import HOP, Bank
+from jaxtrans.models.eigen.bank import HOP
 from jaxtrans.models.eigen.separation import adapted_spectra, split
 from jaxtrans.models.family import Options
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
@@ -144,9 +144,7 @@ def _separating(
         if found.notes:
             analyse = Analyser(recording, HOP)
             index = np.array([labels.index(n.instrument) for n in found])
-            bank = Bank.from_arrays(
-                (choice if choice.name == "eigen" else choose("eigen", None)).arrays
-            )
+            bank = (choice if choice.name == "eigen" else choose("eigen", None)).model.bank
             spectra = adapted_spectra(analyse, bank, found.notes, index, [*map(known_part, labels)])
             pieces = split(
                 mix, rate_hz, analyse, recording.tuning_cents, found.notes, index, spectra

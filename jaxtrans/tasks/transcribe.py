@@ -153,7 +153,7 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
         model=choice.name,
         source=recording.source,
     )
-    if options.parts and not choice.family.finds_parts:
+    if options.parts == ("auto",) or (options.parts and not choice.family.finds_parts):
         result = with_parts(result, recording, options.parts)
     warn_if_empty(result, recording)
     return result

@@ -37,7 +37,7 @@ _RECORDED = {
 _RECORDED_WEIGHT = 3.0  # as much as a soundfont's three velocities
 
 
-class Model(NamedTuple):
+class Timbre(NamedTuple):
     """One instrument at one loudness. Keys out of its range are zero."""
 
     program: int
@@ -71,12 +71,12 @@ def _templates(
     return filled * compass(_name(program))[:, None, None]
 
 
-def _models(notes: Path, soundfonts: Sequence[Path], components: int) -> Iterator[Model]:
+def _models(notes: Path, soundfonts: Sequence[Path], components: int) -> Iterator[Timbre]:
     for folder in sorted(notes.iterdir()):
         program, paths = _RECORDED[folder.name.partition(".")[0]], sorted(folder.glob("*.flac"))
         sounds = [soundfile.read(path)[0] for path in paths]
         pitches = [int(path.stem[:3]) for path in paths]
-        yield Model(program, _RECORDED_WEIGHT, _templates(sounds, pitches, program, components))
+        yield Timbre(program, _RECORDED_WEIGHT, _templates(sounds, pitches, program, components))
     programs = sorted({program for each in INSTRUMENTS.values() for program in each.programs})
     for program in track(programs, "Rendering"):
         pitches = (LOWEST_KEY + np.flatnonzero(compass(_name(program))))[::2].tolist()
@@ -84,10 +84,12 @@ def _models(notes: Path, soundfonts: Sequence[Path], components: int) -> Iterato
         for soundfont in soundfonts:
             rendered = render_notes(soundfont, program, keys, note_s=_FRAMES * HOP / RATE_HZ)
             for each in np.split(rendered, len(_VELOCITIES)):
-                yield Model(program, 1.0, _templates(list(each), pitches, program, components))
+                yield Timbre(program, 1.0, _templates(list(each), pitches, program, components))
 
 
-def factorise(models: Sequence[Model], rank: int, steps: int = 60) -> tuple[np.ndarray, np.ndarray]:
+def factorise(
+    models: Sequence[Timbre], rank: int, steps: int = 60
+) -> tuple[np.ndarray, np.ndarray]:
     """Eigeninstruments, and each model's weights on them, by EM on the KL divergence.
 
     An extra bin holds the mass of a key that is out of range, so every spectrum sums to one.
@@ -95,7 +97,7 @@ def factorise(models: Sequence[Model], rank: int, steps: int = 60) -> tuple[np.n
     data = np.stack([model.templates for model in models])
     data = np.concatenate([data, (1 - data.sum(axis=-1, keepdims=True)).clip(0)], axis=-1)
     rng = np.random.default_rng(0)
-    worth = np.array([[model.weight] for model in models], np.float32)
+    importance = np.array([[model.weight] for model in models], np.float32)
     flat = data.reshape(len(data), -1).astype(np.float32)
     by_program = np.argsort([model.program for model in models], kind="stable")
     seeds = by_program[np.linspace(0, len(models) - 1, rank).round().astype(int)]
@@ -105,13 +107,13 @@ def factorise(models: Sequence[Model], rank: int, steps: int = 60) -> tuple[np.n
         ratio = flat / (weights @ basis + 1e-12)
         weights, counts = (
             normalised(weights * (ratio @ basis.T)),
-            basis * ((worth * weights).T @ ratio),
+            basis * ((importance * weights).T @ ratio),
         )
         basis = normalised(counts.reshape(rank, *data.shape[1:]) + 1e-20).reshape(rank, -1)
     return basis.reshape(rank, *data.shape[1:])[..., :-1], weights
 
 
-def build(models: Sequence[Model]) -> Profile:
+def build(models: Sequence[Timbre]) -> Profile:
     bases, weights = [], np.zeros((len(models), sum(_RANKS.values())))
     families = np.repeat(np.arange(len(FAMILIES)), list(_RANKS.values()))
     for index, (family, rank) in enumerate(_RANKS.items()):

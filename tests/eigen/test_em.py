@@ -1,49 +1,47 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro import handlers
+from eigen.cases import tiny
+from numpyro.infer.util import log_density
 
-from jaxtrans.models.eigen import em
-from jaxtrans.models.eigen.model import ensemble
+from jaxtrans import eigen, infer
 
 pytestmark = pytest.mark.usefixtures("float64")
-rng = np.random.default_rng(0)
-S, P, Z, K, J, F, T = 2, 3, 2, 2, 3, 5, 4
-COUNTS = rng.gamma(2, 1e7, (T, F))  # so large that the model's floor is nothing
-BASIS = rng.dirichlet(np.ones(F), (J, K, P, Z))
-FACTORS = [rng.dirichlet(np.ones(shape[-1]), shape[:-1]) for shape in
-           [(S, J), (S, J, K), (T, S, P, Z), (T, P, S), (T, P)]]  # fmt: skip
-
-
-def packed(family, within, component, part, pitch):
-    activations = np.einsum("tspz,tps,tp,t->tspz", component, part, pitch, COUNTS.sum(axis=1))
-    weights = (family[..., None] * within).reshape(S, -1)
-    return em.Fit(BASIS.reshape(-1, P, Z, F), weights, activations)
+KEY = jax.random.key(0)
 
 
 def test_the_contracted_updates_equal_equations_9_to_15():
-    joint = np.einsum("jkpzf,sj,sjk,tspz,tps,tp->spzkjtf", BASIS, *FACTORS)
-    weighted = joint / joint.sum(axis=(0, 1, 2, 3, 4)) * COUNTS
+    model, data = tiny()
+    data = eigen.Data(1e6 * data.counts)  # so large that the model's floor is nothing
+    rng, shapes = np.random.default_rng(1), [(2, 3), (2, 3, 2), (4, 2, 88, 2), (4, 88, 2), (4, 88)]
+    factors = [rng.dirichlet(np.ones(shape[-1]), shape[:-1]) for shape in shapes]
+
+    def sites(family, within, component, part, pitch):
+        within = within.reshape(2, -1) / 3
+        return dict(family=family, within=within, component=component, part=part, pitch=pitch)
+
+    basis = model.basis.reshape(3, 2, 88, 2, 5)
+    joint = np.einsum("jkpzf,sj,sjk,tspz,tps,tp->spzkjtf", basis, *factors)
+    weighted = joint / joint.sum(axis=(0, 1, 2, 3, 4)) * data.counts
     sums = [np.einsum(f"spzkjtf->{kept}", weighted) for kept in ("sj", "sjk", "tspz", "tps", "tp")]
-    naive = packed(*(each / each.sum(axis=-1, keepdims=True) for each in sums))
-    fitted, _ = em.step(packed(*FACTORS), COUNTS, "weights")
-    np.testing.assert_allclose(fitted.weights, naive.weights, rtol=1e-7)
-    np.testing.assert_allclose(fitted.activations, naive.activations, rtol=1e-7)
+    naive = sites(*(each / each.sum(axis=-1, keepdims=True) for each in sums))
+    fit = infer.fit(eigen.em(model, data), KEY, 1, init_latents=sites(*factors))
+    for name, expected in naive.items():
+        np.testing.assert_allclose(fit.latents[name], expected, rtol=1e-6, err_msg=name)
 
 
-def test_the_likelihood_is_the_programs():
-    sites = dict(zip(("family", "within", "component", "part", "pitch"), FACTORS, strict=True))
-    sites["within"] = sites["within"].reshape(S, -1) / J
-    fit, membership = packed(*FACTORS), np.repeat(np.eye(J), K, axis=1)
-    program = handlers.trace(handlers.substitute(ensemble, sites))
-    trace = program.get_trace(fit.basis, membership, S, COUNTS.sum(axis=1), COUNTS)
-    np.testing.assert_allclose(trace["counts"]["fn"].log_factor.sum(), em.step(fit, COUNTS, "")[1])
-
-
-@pytest.mark.parametrize("free", ["weights", "basis", ""])
-def test_the_likelihood_never_falls_even_with_keys_out_of_range(free):
-    fit = packed(*FACTORS)
-    fit = fit._replace(basis=jnp.asarray(fit.basis).at[:3, 0].set(0))
-    _, likelihoods = jax.lax.scan(lambda fit, _: em.step(fit, COUNTS, free), fit, length=30)
-    assert np.all(np.diff(likelihoods) > 0)
+@pytest.mark.parametrize(
+    "fields",
+    [{"prior": "nmf"}, {"prior": "pet"}, {"parts": "violin,learned", "learned_compass": (50, 70)}],
+    ids=str,
+)
+def test_em_climbs_the_programs_density_even_with_keys_out_of_range(fields):
+    model, data = tiny(learned_templates=np.full((88, 5), 0.2), **fields)
+    model = model.replace(
+        basis=model.basis * (np.arange(88) > np.arange(6)[:, None] - 3)[..., None, None]
+    )
+    early, late = (infer.fit(eigen.em(model, data), key, 30) for key in jax.random.split(KEY))
+    assert np.all(np.diff(late.objective) > 0)
+    density = jax.jit(lambda sites: log_density(model.program, (data,), {}, sites)[0])
+    gaps = [density(fit.latents) - fit.objective[-1] for fit in (early, late)]
+    assert abs(gaps[0] - gaps[1]) < 1e-3 * abs(early.objective[-1] - late.objective[-1]) + 1e-6

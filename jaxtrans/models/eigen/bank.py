@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.fields import is_traced
 from jaxtrans.core.instruments import FAMILIES, INSTRUMENTS, LEARNED, members
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.priors.templates import normalised
@@ -32,33 +35,48 @@ class Bank:
     ``weights`` mix the basis into each of ``names``, and ``kin`` is uniform over that one's family.
     """
 
-    basis: Float[np.ndarray, "eigen key component bin"]
+    basis: Float[AnyArray, "eigen key component bin"]
     names: tuple[str, ...]
-    weights: Float[np.ndarray, "instrument eigen"]
+    weights: Float[AnyArray, "instrument eigen"]
     kin: Float[np.ndarray, "instrument eigen"]
     compasses: Bool[np.ndarray, "instrument key"]
+    families: Int[np.ndarray, " eigen"]
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], *, flat: bool = False) -> Self:
-        """``flat`` takes the one subspace of all instruments, as PET does."""
-        basis, weights = (
-            arrays["flat_" * flat + name].astype(np.float32) for name in ("basis", "weights")
+    def build(cls, basis: AnyArray, weights: AnyArray, families: Sequence[int] | None) -> Self:
+        """Without ``families``, all instruments share one subspace, as in PET."""
+        numbers = np.zeros(len(basis), int) if families is None else np.array(families)
+        own = np.array([[FAMILIES.index(each.family)] for each in INSTRUMENTS.values()])
+        kin = (numbers == own) | ~(numbers == own).any(axis=1, keepdims=True) | (families is None)
+        compasses = np.array([compass(name) for name in INSTRUMENTS])
+        names = tuple(INSTRUMENTS)
+        return cls(basis, names, normalised(weights), normalised(kin), compasses, numbers)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        basis, weights = (arrays[name].astype(np.float32) for name in ("basis", "weights"))
+        return cls.build(basis, weights, arrays["families"].astype(int).tolist())
+
+    def with_instrument(
+        self, name: str, templates: Float[AnyArray, "key bin"], pitches: tuple[float, float]
+    ) -> Self:
+        """One more instrument, which is also its own eigeninstrument and its own family."""
+        xp = jnp if is_traced((self.basis, self.weights, templates)) else np
+        own = (pitches[0] <= PITCHES) & (pitches[1] >= PITCHES)
+        spectra = xp.broadcast_to((own[:, None] * templates)[:, None], self.basis.shape[1:])
+        corner = np.pad(np.ones((1, 1), np.float32), [(size, 0) for size in self.kin.shape])
+        return type(self)(
+            basis=xp.concatenate([self.basis, spectra[None]]),
+            names=(*self.names, name),
+            weights=xp.pad(self.weights, (0, 1)) + corner,
+            kin=np.pad(self.kin, (0, 1)) + corner,
+            compasses=np.vstack([self.compasses, own]),
+            families=np.append(self.families, self.families.max() + 1),
         )
-        kin = np.array(
-            [flat | (arrays["families"] == FAMILIES.index(i.family)) for i in INSTRUMENTS.values()]
-        )
-        names, compasses = tuple(INSTRUMENTS), np.array([compass(name) for name in INSTRUMENTS])
-        own = (arrays["compass"][0] <= PITCHES) & (arrays["compass"][1] >= PITCHES)
-        if own.any():
-            templates = np.broadcast_to(
-                (own[:, None] * arrays["templates"])[:, None], basis.shape[1:]
-            )
-            basis = np.vstack([basis, [templates]])
-            names = (*names, LEARNED)
-            compasses = np.vstack([compasses, own])
-            weights, kin = (np.pad(each, (0, 1)) for each in (weights, kin))
-            weights[-1, -1] = kin[-1, -1] = 1
-        return cls(basis, names, normalised(weights), normalised(kin), compasses)
+
+    @property
+    def membership(self) -> Float[np.ndarray, "family eigen"]:
+        return (self.families == np.unique(self.families)[:, None]).astype(np.float32)
 
     def allowed(self, part: str) -> list[int]:
         """The instruments that a part may be: one, a family's, or for the empty name any."""
@@ -70,9 +88,14 @@ class Bank:
         return [self.names.index(name) for name in wanted]
 
     def first_weights(self, parts: Sequence[str]) -> Float[np.ndarray, "part eigen"]:
-        mixed = (1 - _KINSHIP) * self.weights + _KINSHIP * self.kin
-        rows = [(mixed if part in self.names else self.kin)[self.allowed(part)] for part in parts]
-        return np.array([row.mean(axis=0) for row in rows])
+        """A named instrument's own, with a little of its family; or else an even mixture."""
+        members = normalised(
+            np.array([np.isin(range(len(self.names)), self.allowed(p)) for p in parts])
+        )
+        own = np.float32(1 - _KINSHIP) * np.array([[part in self.names] for part in parts])
+        return own * (members[..., None] * self.weights).sum(axis=1) + (1 - own) * (
+            members @ self.kin
+        )
 
     def playable(self, parts: Sequence[str]) -> Bool[np.ndarray, "part key"]:
         return np.array([self.compasses[self.allowed(part)].any(axis=0) for part in parts])
