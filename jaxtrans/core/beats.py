@@ -1,13 +1,16 @@
 """Musical time: beats and bars, and a performance's place in its score."""
 
 import os
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxtrans.core.saving import late
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Beats(NamedTuple):
@@ -30,6 +33,14 @@ class Beats(NamedTuple):
     def signature(self, beats: int) -> tuple[int, int]:
         """Of a bar of so many beats."""
         return (3 * beats, 8) if self.compound else (beats, 4)
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the tempo and its interval on Matplotlib axes, or in a new figure."""
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.formats.curves import draw_tempo
+
+        draw_tempo(axes := axes_or_new(axes), self)
+        return axes
 
     def position(self, time_s: ArrayLike) -> Float[np.ndarray, "*time"]:
         """In beats from the first, with the tempo steady before it and after the last."""
@@ -60,6 +71,14 @@ class Alignment(NamedTuple):
     time_s: Float[np.ndarray, " row"]
     score_s: Float[np.ndarray, " row"]
     bpm: Float[np.ndarray, " row"]
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the place in the score over time, on Matplotlib axes or in a new figure."""
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.formats.curves import draw_alignment
+
+        draw_alignment(axes := axes_or_new(axes), self)
+        return axes
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a CSV file, whole or not at all."""

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +11,9 @@ from jaxtrans.core.pitch import hz_to_pitch
 from jaxtrans.core.saving import late
 from jaxtrans.core.transcription import Transcription
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class Contour(NamedTuple):
     """``f0_hz`` is zero where nothing is pitched. ``confidence`` is in that, or in the pitch."""
@@ -18,6 +21,14 @@ class Contour(NamedTuple):
     time_s: Float[np.ndarray, " frame"]
     f0_hz: Float[np.ndarray, " frame"]
     confidence: Float[np.ndarray, " frame"]
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the pitch over time on Matplotlib axes, or in a new figure, and return the axes."""
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.formats.curves import draw_contour
+
+        draw_contour(axes := axes_or_new(axes), self)
+        return axes
 
     @property
     def cents(self) -> Float[np.ndarray, " frame"]:
@@ -33,6 +44,13 @@ class Contour(NamedTuple):
 class Melody:
     contour: Contour
     transcription: Transcription
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the contour over the notes, on Matplotlib axes or in a new figure."""
+        from jaxtrans.formats.curves import draw_contour
+
+        draw_contour(axes := self.transcription.plot(axes), self.contour, over_notes=True)
+        return axes
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the contour if the name ends in ``.f0.csv``, and otherwise the notes."""

@@ -118,18 +118,29 @@ class Transcription:
             roll[start:stop, note.pitch] = np.maximum(roll[start:stop, note.pitch], note.velocity)
         return roll
 
-    def plot(self, axes: "Axes | None" = None) -> "Axes":
+    def plot(
+        self,
+        axes: "Axes | None" = None,
+        *,
+        truth: Iterable[Note] = (),
+        samples: bool = False,
+    ) -> "Axes":
         """Draw the piano roll on Matplotlib axes, or in a new figure, and return the axes.
 
         >>> jaxtrans.transcribe("take.wav").plot().set_xlim(0, 10)
+
+        Args:
+            axes: Where to draw.
+            truth: Notes to draw as outlines, for comparison.
+            samples: Draw all the ``samples`` in place of the best answer, so that a note is as
+                dark as the share of them that hold it.
         """
+        from jaxtrans.core.charts import axes_or_new
         from jaxtrans.formats.plot import draw, figure_size
 
-        if axes is None:
-            from matplotlib import pyplot
-
-            axes = pyplot.subplots(figsize=figure_size(self), layout="constrained")[1]
-        draw(self, axes)
+        if samples and not self.samples:
+            raise JaxtransError("there are no samples to plot; transcribe with samples=100")
+        draw(self, axes := axes_or_new(axes, figure_size(self)), tuple(truth), samples)
         return axes
 
     def shifted(self, by_s: float) -> "Transcription":

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import UInt8
 
+from jaxtrans.core.colours import part_colours
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.colours import part_colours
 
 
 class Backdrop(NamedTuple):

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +13,16 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxtrans.core.beats import Beats
+from jaxtrans.core.colours import PALETTE, part_colours
 from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.colours import part_colours
 
 _BLACK_KEYS = (1, 3, 6, 8, 10)
 _MARGIN = 4  # semitones above and below the notes
 _HELD_HEIGHT = 0.3  # of a note that only the pedal holds, where a pressed key's is 0.9
 _PEDAL_COLOUR = "0.45"
+_TRUTH_STYLE: dict[str, Any] = {"edgecolor": "#d55e00", "linewidth": 1.0}  # no part has this colour
+_SAMPLE_COLUMNS = 2000  # about as many as a picture has
 _MOST_LINES = 400  # more beats than this would be a grey wash, so only bars are drawn
 
 
@@ -37,19 +41,30 @@ def figure_size(transcription: Transcription) -> tuple[float, float]:
     return min(40.0, max(9.0, (transcription.duration_s - transcription.start_s) / 3)), 4.5
 
 
-def draw(transcription: Transcription, axes: Axes) -> None:
+def draw(
+    transcription: Transcription, axes: Axes, truth: Sequence[Note] = (), samples: bool = False
+) -> None:
     """Notes are coloured by part, and paler the less certain they are."""
-    pitches = [note.pitch + cents / 100 for note in transcription for _, cents in _curve(note)]
+    drawn = [note for each in transcription.samples for note in each] if samples else []
+    shown = [*transcription, *truth, *drawn]
+    pitches = [note.pitch + cents / 100 for note in shown for _, cents in _curve(note)]
     low, high = int(min(pitches, default=60)) - _MARGIN, int(max(pitches, default=60)) + _MARGIN
     _draw_keyboard(axes, low, high)
     if transcription.beats is not None:
         _draw_beats(axes, transcription.beats)
     colours = part_colours(transcription)
-    _draw_notes(axes, transcription, colours)
+    if samples:
+        _draw_samples(axes, transcription)
+    else:
+        _draw_notes(axes, transcription, colours)
     keys = [
         Patch(color=colour, label=_plain(name) or "unnamed") for name, colour in colours.items()
     ]
-    keys = keys if any(colours) else []
+    keys = keys if any(colours) and not samples else []
+    if truth:
+        boxes = [_box(note.onset_s, note.offset_s, note.pitch, 1.0) for note in truth]
+        axes.add_collection(PolyCollection(boxes, facecolors="none", **_TRUTH_STYLE))
+        keys.append(Patch(fill=False, label="truth", **_TRUTH_STYLE))
     if transcription.pedal:
         spans = [(down_s, up_s - down_s) for down_s, up_s in transcription.pedal]
         axes.broken_barh(spans, (low + 0.3, 0.9), facecolor=_PEDAL_COLOUR, edgecolor="white")
@@ -91,8 +106,7 @@ def _draw_notes(axes: Axes, notes: Transcription, colours: dict[str, str]) -> No
         fill = to_rgba(colours[note.instrument], 0.15 + 0.85 * note.confidence**2)
         spans = (note.onset_s, note.key_up_s, 0.9), (note.key_up_s, note.offset_s, _HELD_HEIGHT)
         for left, right, height in spans[: 1 + (note.release_s is not None)]:
-            bottom, top = note.pitch - height / 2, note.pitch + height / 2
-            shapes.append([(left, bottom), (left, top), (right, top), (right, bottom)])
+            shapes.append(_box(left, right, note.pitch, height))
             fills.append(fill)
     axes.add_collection(PolyCollection(shapes, facecolors=fills, edgecolors="0.2", linewidths=0.4))
     curves = [
@@ -101,6 +115,28 @@ def _draw_notes(axes: Axes, notes: Transcription, colours: dict[str, str]) -> No
         if note.bends
     ]
     axes.add_collection(LineCollection(curves, colors="black", linewidths=0.9))
+
+
+def _draw_samples(axes: Axes, transcription: Transcription) -> None:
+    """Each pitch at each moment is shaded by the share of the samples in which it sounds."""
+    hop_s = max(transcription.duration_s, 1.0) / _SAMPLE_COLUMNS
+    rolls = (
+        Transcription(each, duration_s=transcription.duration_s).piano_roll(hop_s=hop_s)
+        for each in transcription.samples
+    )
+    frames = round(transcription.duration_s / hop_s)
+    shares = np.mean([roll[:frames] > 0 for roll in rolls], axis=0)
+    shade = np.zeros((*shares.T.shape, 4))
+    shade[..., :3], shade[..., 3] = to_rgba(PALETTE[0])[:3], shares.T
+    extent = (0, frames * hop_s, -0.5, shares.shape[1] - 0.5)
+    axes.imshow(
+        shade, aspect="auto", origin="lower", interpolation="nearest", extent=extent, zorder=1
+    )
+
+
+def _box(left: float, right: float, pitch: int, height: float) -> list[tuple[float, float]]:
+    bottom, top = pitch - height / 2, pitch + height / 2
+    return [(left, bottom), (left, top), (right, top), (right, bottom)]
 
 
 def _curve(note: Note) -> list[tuple[float, float]]:

@@ -1,19 +1,26 @@
 """Iterate an algorithm towards an optimum."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtrans.core.errors import JaxtransError
 from jaxtrans.infer.compiling import over_chains
 from jaxtrans.infer.loop import Schedule, check_counts, run_chains
-from jaxtrans.infer.protocol import Algorithm, Latents, latents_of, objective_of
+from jaxtrans.infer.protocol import Algorithm, Latents, check_sites, latents_of, objective_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit(eqx.Module):
     """The result of ``fit``.
+
+    >>> fit = infer.fit(factorization.em(model, data), key)
+    >>> fit.latents["templates"], fit.objective[-1]
 
     Attributes:
         latents: The last value of each site, by name.
@@ -28,6 +35,32 @@ class Fit(eqx.Module):
     state: Any
     info: Any
     restarts: "Fit | None" = None
+
+    def plot(
+        self, axes: "Axes | None" = None, *, site: str | None = None, label: str | None = None
+    ) -> "Axes":
+        """Draw the objective at each step, or the last value of a ``site``, and return the axes.
+
+        >>> axes = fit.plot(label="EM")
+        >>> fit.plot(site="excitations")
+
+        Args:
+            axes: Matplotlib axes to draw on; by default, those of a new figure.
+            site: A vector is drawn as a line, and a matrix as an image with its first axis across.
+            label: The objective's name in a legend, to tell fits on the same axes apart.
+        """
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.infer.plots import draw_objective, draw_value
+
+        if site is not None:
+            check_sites([site], self.latents)
+            draw_value(axes := axes_or_new(axes), self.latents[site], site)
+        elif self.objective is None or self.objective.ndim != 1:
+            raise JaxtransError("this is not one fit with an objective; give a site to plot")
+        else:
+            restarts = self.restarts and self.restarts.objective
+            draw_objective(axes := axes_or_new(axes), self.objective, restarts, label)
+        return axes
 
 
 def fit(

@@ -1,7 +1,7 @@
 """Run Markov chains, and hand their draws to ArviZ."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,7 +10,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtrans.core.errors import import_extra
 from jaxtrans.infer.loop import Schedule, check_counts, run_chains
-from jaxtrans.infer.protocol import Algorithm, Latents, named_fields
+from jaxtrans.infer.protocol import Algorithm, Latents, check_sites, named_fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # ArviZ's own names for the diagnostics that its plots look for.
 _ARVIZ_NAMES = {"log_density": "lp", "accept_prob": "acceptance_rate"}
@@ -18,6 +21,9 @@ _ARVIZ_NAMES = {"log_density": "lp", "accept_prob": "acceptance_rate"}
 
 class Run(eqx.Module):
     """The result of ``sample``.
+
+    >>> run = infer.sample(factorization.gibbs(model, data), key, sites="totals")
+    >>> run.draws["totals"].mean(axis=(0, 1))
 
     Attributes:
         draws: Each site's draws by name, shaped chain by draw.
@@ -49,6 +55,36 @@ class Run(eqx.Module):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups)
         return arviz.from_dict(groups)
+
+    def plot(
+        self,
+        axes: "Axes | None" = None,
+        *,
+        site: str | None = None,
+        kind: str | None = None,
+        index: Any = (),
+    ) -> "Axes":
+        """Draw the chains of one site or diagnostic, and return the axes.
+
+        >>> run.plot()  # the log density, with a line for each chain
+        >>> run.plot(site="totals", index=0, kind="histogram")
+
+        Args:
+            axes: Matplotlib axes to draw on; by default, those of a new figure.
+            site: A name from ``draws`` or ``info``; by default ``log_density``, or the first site.
+            kind: ``trace``, ``histogram``, or ``mean`` for the posterior mean as a line or an
+                image. By default a site of up to 16 values has a trace, and a larger one its mean.
+            index: Which of the site's values to draw, such as ``0`` or ``numpy.s_[:, 3]``.
+        """
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.infer.plots import draw_site
+
+        known = _flat(named_fields(self.info, "info")) | (sites := _flat(self.draws))
+        site = site or ("log_density" if "log_density" in known else next(iter(sites), ""))
+        check_sites([site], known)
+        chosen = known[site][:, :, *np.index_exp[index]]
+        draw_site(axes := axes_or_new(axes), chosen, site, kind)
+        return axes
 
 
 def sample(

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -25,6 +25,9 @@ from jaxtrans.models.family import Options
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 from jaxtrans.tasks.transcribe import find_notes
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_SAMPLES = 2**31  # over all parts and channels, where the result is held in memory
 
 
@@ -41,6 +44,23 @@ class Separation:
 
     def __repr__(self) -> str:
         return f"Separation({', '.join(self.audio)})"
+
+    def plot(self, axes: "Axes | None" = None, *, part: str | None = None) -> "Axes":
+        """Draw one part's spectrogram, or the mixture's, on Matplotlib axes or in a new figure.
+
+        All the parts are drawn on the mixture's scale, so that they can be compared.
+        """
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.formats.curves import draw_sound
+
+        if part is not None and part not in self.audio:
+            raise JaxtransError(f"there is no part {part!r}; choose from {', '.join(self.audio)}")
+        mixture = np.sum(list(self.audio.values()), axis=0)
+        sound, peak = mixture if part is None else self.audio[part], float(np.abs(mixture).max())
+        axes = axes_or_new(axes)
+        draw_sound(axes, sound, self.rate, start_s=self.transcription.start_s, peak=peak)
+        axes.set_title(part or "mixture", loc="left")
+        return axes
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the part that the name ends with, as in ``take.violin.wav``."""

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,9 @@ from jaxtrans.formats.sound import save_audio
 from jaxtrans.models.family import check_seed, on_keyboard
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _LONGEST_S = 3600
 _RING_S = 0.5
 
@@ -25,6 +28,14 @@ class Synthesis(NamedTuple):
     audio: Float[np.ndarray, " sample"]
     rate: int
     transcription: Transcription
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the spectrogram on Matplotlib axes, or in a new figure, and return the axes."""
+        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.formats.curves import draw_sound
+
+        draw_sound(axes := axes_or_new(axes), self.audio, self.rate)
+        return axes
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the audio as ``.wav`` or ``.flac``, whole or not at all."""

@@ -13,9 +13,9 @@ from jaxtrans.core.instruments import known_part
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.transcription import Transcription
+from jaxtrans.models.eigen import decoding
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
 from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES
-from jaxtrans.models.eigen import decoding
 from jaxtrans.models.eigen.model import PRIORS, Model, ensemble
 from jaxtrans.models.family import Family, Options, TrainingExample
 from jaxtrans.models.program import Program
