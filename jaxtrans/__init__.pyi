@@ -1,6 +1,7 @@
 from . import distributions as distributions
 from . import eigen as eigen
 from . import factorization as factorization
+from . import gabor as gabor
 from . import infer as infer
 from .core.beats import Alignment as Alignment
 from .core.beats import Beats as Beats

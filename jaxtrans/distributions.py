@@ -1,5 +1,6 @@
 """NumPyro distributions for use in any model. The families' own programs are written with them."""
 
+from jaxtrans.models.gabor.distribution import GaborHarmonics
 from jaxtrans.priors.distributions import GammaChain, MarkovRoll
 
-__all__ = ["GammaChain", "MarkovRoll"]
+__all__ = ["GaborHarmonics", "GammaChain", "MarkovRoll"]

@@ -88,6 +88,9 @@ def chord(
     formats: Annotated[str | None, shared.formats("csv")] = None,
     overwrite: shared.Overwrite = False,
     notes: Annotated[int | None, option(MUSIC, "N", "How many notes there are.")] = None,
+    a4: shared.A4 = None,
+    start_s: shared.Start = 0.0,
+    end_s: shared.End = None,
     prior: Annotated[str, option(MODEL, "NAME", "envelope, piano, constant or flat.")] = "envelope",
     draws: Annotated[
         int, option(MODEL, "N", "Kept from each chain; more give better intervals.")

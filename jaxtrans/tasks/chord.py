@@ -7,9 +7,11 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.family import Options
-from jaxtrans.models.gabor.family import GABOR, MOST_NOTES
+from jaxtrans.models.gabor.family import GABOR
+from jaxtrans.models.gabor.model import Model
 from jaxtrans.tasks.transcribe import warn_if_empty
 
+MOST_NOTES = 8
 _DRAWS = range(16, 100_001)
 
 
@@ -21,11 +23,18 @@ def chord(
     prior: str = "envelope",
     draws: int = 96,
     seed: int = 0,
+    model: Model | str = "gabor",
+    a4: float | None = None,
+    start_s: float = 0.0,
+    end_s: float | None = None,
 ) -> Transcription:
     """Analyse up to two seconds in which no note starts or stops.
 
     The result's ``posterior`` holds the number of notes, their pitches, partials and audio, and the
     sampler's diagnostics; docs/models/gabor.md lists them.
+
+    >>> [note.pitch for note in jaxtrans.chord("take.wav", start_s=2.0, end_s=2.5)]
+    [60, 64, 67]
 
     Args:
         audio: A path, a binary file object, or an array with channels first, last or absent.
@@ -34,21 +43,31 @@ def chord(
         prior: ``envelope``, ``piano``, ``constant``, or the paper's ``flat``.
         draws: How many each of the four chains keeps, after as many to warm up.
         seed: Fixes the sampler's draws.
+        model: A ``gabor.Model``, whose fields ``notes`` and ``prior`` then change.
+        a4: The reference pitch in Hz, from which the estimate of tuning starts.
+        start_s, end_s: The excerpt that holds the chord. Times stay on the recording's clock.
 
     Warns:
         JaxtransWarning: There are no notes, or the chains disagree.
     """
+    chosen = Model() if isinstance(model, str) and model == GABOR.name else model
+    if not isinstance(chosen, Model):
+        raise JaxtransError(f"chord takes a gabor.Model as its model, not {model!r:.40}")
     options = Options(seed=seed, prior=prior)
     GABOR.check(options)
     if notes is not None and notes not in range(1, MOST_NOTES + 1):
         raise JaxtransError(f"a chord has from 1 to {MOST_NOTES} notes, not {notes}")
     if draws not in _DRAWS:
         raise JaxtransError(f"draws must be from {_DRAWS[0]} to {_DRAWS[-1]}, not {draws}")
-    with Recording(audio, rate) as recording, naming(recording.name):
-        found = (
-            Transcription() if recording.silent else GABOR.chord(recording, notes, draws, options)
-        )
+    chosen = GABOR.configure(chosen, options)
+    if notes is not None:
+        chosen = chosen.with_count(int(notes))
+    recording = Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s)
+    with recording, naming(recording.name):
+        is_silent = recording.silent
+        found = Transcription() if is_silent else GABOR.chord(recording, chosen, int(draws), seed)
     warn_if_empty(found, recording)
-    return replace(
+    found = replace(
         found, duration_s=recording.duration_s, model=GABOR.name, source=recording.source
     )
+    return found.shifted(start_s)

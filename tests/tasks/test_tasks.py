@@ -92,7 +92,7 @@ def test_learning_finds_the_notes_beside_a_recording(tmp_path):
     )
 
 
-@pytest.mark.parametrize("model", sorted(MODELS.keys() - {"gabor"}))
+@pytest.mark.parametrize("model", sorted(MODELS))
 def test_what_a_model_plays_can_be_heard(model):
     played = jaxtrans.synth(Transcription(TUNE), model=model)
     assert (

@@ -1,82 +1,140 @@
-"""The sampler as a NumPyro ``MCMCKernel``."""
+"""The sampler as a NumPyro ``MCMCKernel`` that is built from a program."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
-from numpyro.infer.mcmc import MCMCKernel
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from numpyro import handlers
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.kernels import precise
-from jaxtrans.models.gabor.chains import ROUND, Schedule, first_states
-from jaxtrans.models.gabor.model import chord
-from jaxtrans.models.gabor.sampler import State, step
-from jaxtrans.models.gabor.segment import Segment
-from jaxtrans.models.gabor.spectrum import combs
+from jaxtrans.infer.kernel import Kernel
+from jaxtrans.models.gabor.data import Data
+from jaxtrans.models.gabor.model import Model
+from jaxtrans.models.gabor.program import ORIGIN, chord
+from jaxtrans.models.gabor.sampler import Info, State, TemperingOnData, reversible_jump
+from jaxtrans.models.gabor.sounds import separate, wiener_gains
+from jaxtrans.models.gabor.tones import SITES, timbre_of, tones_from
 from jaxtrans.models.program import Program
 
-
-class JumpState(NamedTuple):
-    z: dict[str, Array]
-    state: State
-    rng_key: Array
-    accept_prob: Array
+_REFUSAL = "ReversibleJump samples only programs of the gabor model"
 
 
-class ReversibleJump(MCMCKernel):
-    """``MCMC(ReversibleJump(program), ...).run(rng_key)``, for a program of the ``gabor`` model.
+class ReversibleJump(Kernel):
+    """``gabor.reversible_jump`` for NumPyro's ``MCMC``, given a program of the ``gabor`` model.
 
-    It draws the notes too, whatever the program is given. A draw is one round of every move. Sites
-    are named as in the program, with the living notes first, from the lowest up.
+    >>> program = jaxtrans.program("chord.wav", model="gabor")
+    >>> MCMC(ReversibleJump(program), num_warmup=100, num_samples=100).run(jax.random.key(0))
+
+    It draws the notes too, whatever the program is given. Sites are named as in the program, with
+    the living notes first, from the lowest up. The draws also have each note's ``sounds``, the
+    notes' power over the noise as ``snr``, and the counts' means ``note_rate`` and
+    ``partial_rate``.
 
     Args:
-        program: From ``jaxtrans.program(audio, model="gabor")``.
+        program: From ``jaxtrans.program(audio, model="gabor")``; or a function of no arguments
+            that runs such a program, or a ``gabor.Model``'s, and adds no sites.
         places: The most notes at once.
         partials: The most partials in a note.
     """
 
-    def __init__(
-        self, program: Program, *, places: int = Schedule.places, partials: int = Schedule.partials
-    ) -> None:
-        if program.function is not chord:
-            raise JaxtransError("ReversibleJump samples only programs of the gabor model")
-        atoms, prior = program.arguments["atoms"], program.arguments["prior"]
-        self._segment = jax.tree.map(jnp.asarray, Segment(program.data["audio"], atoms, prior))
-        self._schedule = Schedule(chains=1, places=places, partials=partials)
-        self._table = combs(self._segment.prior, partials)
+    def __init__(self, program: Callable[[], Any], *, places: int = 6, partials: int = 20) -> None:
+        model, data = _model_and_data(program)
+        model = model.replace(places=places, most_partials=partials)
+        super().__init__(_WithDerivedSites(reversible_jump(model, data)))
+
+    def init(
+        self,
+        rng_key: PRNGKeyArray,
+        num_warmup: int = 0,
+        init_params: Mapping[str, Any] | None = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> Any:
+        """``init_params`` may have fewer notes than there are places, as a program's guess has."""
+        given = _fitted(init_params or {}, self._algorithm.model)
+        return super().init(rng_key, num_warmup, given, model_args, model_kwargs)
+
+
+class _Keyed(NamedTuple):
+    chain: State
+    key: PRNGKeyArray
+
+
+class _WithDerivedSites(eqx.Module):
+    """The Poisson means depend on their counts alone, so they are drawn after each step."""
+
+    sampler: TemperingOnData
 
     @property
-    def sample_field(self) -> str:
-        return "z"
+    def model(self) -> Model:
+        return self.sampler.model
 
-    def init(self, rng_key: Array, *_: Any, **__: Any) -> JumpState:
-        states = precise("schedule")(first_states)(self._table, self._segment, self._schedule)
-        state = jax.tree.map(lambda each: each[0], states)
-        return JumpState(self._sites(rng_key, state), state, rng_key, jnp.zeros(()))
+    @property
+    def data(self) -> Data:
+        return self.sampler.data
 
-    def sample(self, state: JumpState, model_args: Any, model_kwargs: Any) -> JumpState:
-        def advance(now: State, given: tuple[Array, Array]) -> tuple[State, Array]:
-            return step(given[0], self._table, self._segment, now, given[1], 1.0)
+    def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> _Keyed:
+        key, spare = jax.random.split(key)
+        return _Keyed(self.sampler.init(key, latents), spare)
 
-        keys = jax.random.split(state.rng_key, len(ROUND) + 2)
-        with jax.default_matmul_precision("highest"):
-            now, accepted = jax.lax.scan(advance, state.state, (keys[2:], jnp.asarray(ROUND)))
-        return JumpState(self._sites(keys[1], now), now, keys[0], accepted.mean(dtype=float))
+    def step(self, key: PRNGKeyArray, state: _Keyed) -> tuple[_Keyed, Info]:
+        key, spare = jax.random.split(key)
+        chain, info = self.sampler.step(key, state.chain)
+        return _Keyed(chain, spare), info
 
-    def _sites(self, rng_key: Array, state: State) -> dict[str, Array]:
-        """The Poisson means depend on their counts alone, so they are drawn here."""
-        prior, order = self._segment.prior, jnp.lexsort((state.tones.pitch, ~state.tones.alive))
-        sites = {name: each[order] for name, each in state.tones._asdict().items()}
-        count, keys = sites.pop("alive").sum(), jax.random.split(rng_key)
-        for key, name, seen in zip(
-            keys, ("note_rate", "partial_rate"), (count, sites["partials"]), strict=True
-        ):
-            shape, rate = getattr(prior, name)
-            sites[name] = jax.random.gamma(key, shape + seen) / (rate + 1)
+    def latents(self, state: _Keyed) -> dict[str, Array]:
+        model, sites = self.model, self.sampler.latents(state.chain)
+        tones = tones_from(model, sites)
+        gains = wiener_gains(model, self.sampler.target.spectrum, tones, sites["noise"])[1]
+        power = jnp.sum(tones.alive * jnp.exp(timbre_of(model, tones)["log_power"]))
+        shapes = jnp.append(
+            model.note_rate[0] + sites["count"], model.partial_rate[0] + sites["partials"]
+        )
+        gammas = jax.random.gamma(state.key, shapes)
         return sites | {
-            "count": count,
-            "noise": state.noise,
-            "snr": state.snr,
-            "sounds": state.sounds[order],
+            "note_rate": gammas[0] / (model.note_rate[1] + 1),
+            "partial_rate": gammas[1:] / (model.partial_rate[1] + 1),
+            "snr": power / sites["noise"],
+            "sounds": separate(self.data.observed, gains),
         }
+
+
+def _model_and_data(program: Callable[[], Any]) -> tuple[Model, Data]:
+    if isinstance(program, Program):
+        if program.function is not chord:
+            raise JaxtransError(_REFUSAL)
+        model, data = program.arguments["model"], program.arguments["data"]
+        audio = program.data["audio"]
+    else:
+        try:
+            sites = handlers.trace(handlers.seed(program, 0)).get_trace()
+        except TypeError as error:
+            raise JaxtransError(f"{_REFUSAL}, as functions of no arguments: {error}") from error
+        drawn = {name for name, site in sites.items() if site["type"] == "sample"}
+        if drawn != {"count", "noise", "audio", *SITES} or ORIGIN not in sites["count"]["infer"]:
+            raise JaxtransError(f"{_REFUSAL}, with no sites added or renamed")
+        (model, data), audio = sites["count"]["infer"][ORIGIN], sites["audio"]["value"]
+    return model, data.replace(audio=np.asarray(audio), level=1.0, fade=0.0, blur=0.0)
+
+
+def _fitted(sites: Mapping[str, Any], model: Model) -> dict[str, Any]:
+    """Sites cut or padded to the sampler's places and partials. Axes of chains come first."""
+    fitted = dict(sites)
+    if "pitch" in sites:
+        *chains, count = jnp.shape(sites["pitch"])
+        fitted.setdefault("count", jnp.full(chains, min(count, model.places)))
+    for name in sites.keys() & SITES:
+        value = jnp.asarray(sites[name])
+        axis = -2 if name in ("timbre", "detuning") else -1
+        fitted[name] = jnp.take(value, jnp.arange(model.places), axis, mode="clip")
+    if "detuning" in sites:
+        fitted["detuning"] = fitted["detuning"].take(
+            jnp.arange(model.most_partials), -1, mode="clip"
+        )
+    if "partials" in sites:
+        fitted["partials"] = jnp.minimum(fitted["partials"], model.most_partials)
+    return fitted

@@ -1,122 +1,189 @@
-"""Proposals for one note (Algorithms 3 to 10). Each gives the new note and log q(old) / q(new).
+"""Proposals that change one note (Algorithms 3 to 10), or two at once.
 
-Detuning and stiffness are always proposed in ways that keep their standard normal prior, so they
-drop out of every ratio. Pitch is in semitones, where an octave is a shift with unit Jacobian.
+A chord is a set of notes, and which place holds which is of no account. A move's ratio is
+q(old | new) / q(new | old), times the ratio of any prior that ``Target.log_prior`` leaves out. Most
+moves propose in a way that keeps those priors, so the two cancel. Pitch is in semitones, where
+every change of it is a shift with a unit Jacobian.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.models.gabor.priors import Tone
-from jaxtrans.models.gabor.segment import Segment
-from jaxtrans.models.gabor.spectrum import Combs
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.models.gabor.target import Target
+from jaxtrans.models.gabor.tones import MIDDLE_C, TIMBRE, Tones, stiffness_of
 from jaxtrans.priors.draws import pick
 
-
-class Context(NamedTuple):
-    """``residual`` is what the other notes leave. The rest is fresh randomness for any move."""
-
-    segment: Segment
-    table: Combs
-    residual: Float[Array, "hop sample"]
-    uniform: Float[Array, " 4"]
-    normal: Float[Array, " partial_and_one"]
+_SLIPS = 12 * np.log2([2, 2, 3, 3 / 2])  # the intervals by which a note is most often mistaken
+_HIGHEST_STILL = 8  # of the partials that a change of stiffness may leave in place
+_NOISE_STEP = 0.2  # of its logarithm: about twice the posterior's deviation
+_HARMONIC_PAIRS = 12 * np.log2([(1, 2), (2, 1), (1, 3), (2, 3), (3, 2), (3, 4), (2, 5), (3, 5)])
+_MISTUNING = 0.1  # semitones: how far from a pure interval a split puts its two notes
 
 
-Proposal = tuple[Tone, Float[Array, ""]]
+class Randomness(NamedTuple):
+    """All that one move may use. The last four make a fresh note, from the proposal and priors."""
+
+    for_place: Float[Array, ""]
+    for_acceptance: Float[Array, ""]
+    uniform: Float[Array, " 3"]
+    normal: Float[Array, ""]
+    pitch: Float[Array, ""]
+    partials: Int[Array, ""]
+    timbre: Float[Array, " trait"]
+    stiffness: Float[Array, ""]
 
 
-def birth_or_death(context: Context, tone: Tone) -> Proposal:
-    log_partials = context.segment.prior.log_partials(len(tone.detuning))
-    born, log_old, log_new = _from_spectrum(context, tone)
-    born = born._replace(
-        alive=~tone.alive, partials=pick(jnp.exp(log_partials), context.uniform[2])
-    )
-    return born, jnp.where(
-        tone.alive, log_old + log_partials[tone.partials], -log_new - log_partials[born.partials]
-    )
+class Proposal(NamedTuple):
+    tones: Tones
+    log_ratio: AnyArray = 0.0
+    log_noise_step: AnyArray = 0.0
 
 
-def more_or_fewer(context: Context, tone: Tone) -> Proposal:
+def birth_or_death(target: Target, old: Tones, random: Randomness) -> Proposal:
+    """An empty place is filled, and a full one emptied. The K! orders of a set cancel against the
+    choice of which note dies."""
+    new = _fresh(old, random).replace(alive=~old.alive)
+    log_proposal = target.proposal.log_prob(jnp.where(old.alive, old.pitch, new.pitch))
+    return Proposal(new, jnp.where(old.alive, log_proposal, -log_proposal))
+
+
+def more_or_fewer(target: Target, old: Tones, random: Randomness) -> Proposal:
     """n-increase and n-decrease."""
-    sign = jnp.where(context.uniform[0] < 0.5, 1, -1)
-    change = sign * (1 + (context.uniform[1] ** 2 * len(tone.detuning) / 2).astype(int))
-    return tone._replace(partials=tone.partials + change), jnp.zeros(())
+    most = len(old.detuning)
+    size = 1 + (random.uniform[0] ** 2 * most / 2).astype(int)
+    partials = old.partials + jnp.where(random.normal > 0, size, -size)
+    log_ratio = target.log_partials[partials] - target.log_partials[old.partials]
+    is_allowed = (partials >= 0) & (partials <= most)
+    return Proposal(old.replace(partials=partials), jnp.where(is_allowed, log_ratio, -jnp.inf))
 
 
-def octave(context: Context, tone: Tone) -> Proposal:
-    """Divide and multiply. Half the time M stays, since a bright note has no room to double it."""
-    down, rescale, odd = context.uniform[:3] < 0.5
-    partials = jnp.where(down, 2 * tone.partials + odd, tone.partials // 2)
-    evens_first = np.argsort(np.arange(1, len(tone.detuning) + 1) % 2, kind="stable")
-    moved = tone._replace(
-        pitch=tone.pitch + jnp.where(down, -12, 12),
-        partials=jnp.where(rescale, partials, tone.partials),
-        detuning=tone.detuning[jnp.where(down, np.argsort(evens_first), evens_first)],
+def octave(target: Target, old: Tones, random: Randomness) -> Proposal:
+    """Divide and multiply, by an octave, a twelfth or a fifth. The timbre is partly redrawn."""
+    interval = _any_of(_SLIPS, random.uniform[0])
+    new = old.replace(
+        pitch=old.pitch + jnp.where(random.normal > 0, interval, -interval),
+        partials=jnp.where(random.uniform[1] < 0.5, old.partials, random.partials),
+        timbre=_crank_nicolson(old.timbre, random.timbre, random.uniform[2]),
     )
-    return moved, rescale * jnp.where(down, 1, -1) * jnp.log(2.0)
+    return Proposal(new)
 
 
-def leap(context: Context, tone: Tone) -> Proposal:
-    """The global update."""
-    moved, log_old, log_new = _from_spectrum(context, tone)
-    return moved, log_old - log_new
+def leap(target: Target, old: Tones, random: Randomness) -> Proposal:
+    """The global update: a death and a birth at once."""
+    log_ratio = target.proposal.log_prob(old.pitch) - target.proposal.log_prob(random.pitch)
+    return Proposal(_fresh(old, random), log_ratio)
 
 
-def nudge(context: Context, tone: Tone) -> Proposal:
-    """The local update of the fundamental, by between a fifth of a cent and ten cents."""
-    step = 0.002 * 50 ** context.uniform[0] * context.normal[0]
-    return tone._replace(pitch=tone.pitch + step), jnp.zeros(())
+def nudge(target: Target, old: Tones, random: Randomness) -> Proposal:
+    """The local update of the fundamental, on a scale of between two cents and twenty."""
+    return Proposal(old.replace(pitch=old.pitch + 0.02 * 10 ** random.uniform[0] * random.normal))
 
 
-def detune(context: Context, tone: Tone) -> Proposal:
-    """The local update of every third partial, or of the stiffness, by a Crank-Nicolson step."""
-    number, which = jnp.arange(len(tone.detuning)), (4 * context.uniform[0]).astype(int)
-    step = 0.1 ** context.uniform[1] * jnp.append(number % 3 == which, which == 3)
-    moved = (
-        jnp.sqrt(1 - step**2) * jnp.append(tone.detuning, tone.stiffness) + step * context.normal
-    )
-    return tone._replace(detuning=moved[:-1], stiffness=moved[-1]), jnp.zeros(())
+def detune(target: Target, old: Tones, random: Randomness) -> Proposal:
+    """The local update of the stiffness, or of the detuning of every few partials.
 
-
-MOVES: tuple[Callable[[Context, Tone], Proposal], ...] = (
-    birth_or_death, more_or_fewer, octave, leap, nudge, detune
-)  # fmt: skip
-
-
-def recentre(detuning: float, tone: Tone, normal: Float[Array, ""]) -> Proposal:
-    """Move the pitch while every partial stays where it is, so that the likelihood is unchanged.
-
-    The audio fixes the partials far more tightly than the prior ties them to the pitch, and the
-    other moves cannot travel along that ridge. The ratio includes the detuning's prior.
+    A stiffer string has sharper partials, so its pitch is lowered to hold one of them still.
     """
-    used, spread = jnp.arange(len(tone.detuning)) < tone.partials, jnp.maximum(detuning, 1e-12)
-    root = jnp.sqrt(used.sum())
-    step = (detuning > 0) * (jnp.sum(used * tone.detuning) / root + normal) / root
-    shift = spread * step  # in log frequency
-    moved = jnp.where(
-        used, tone.detuning * jnp.exp(-shift) + jnp.expm1(-shift) / spread, tone.detuning
+    step, is_stiffness = 0.05 ** random.uniform[0], random.uniform[1] < 0.75
+    stiffness = _crank_nicolson(old.stiffness, random.stiffness, step * is_stiffness)
+    before, after = (stiffness_of(target.model, MIDDLE_C, z) for z in (old.stiffness, stiffness))
+    still = 1 + _HIGHEST_STILL * random.uniform[2]
+    sharper = 6 / np.log(2) * (still**2 - 1) * (after - before)  # Eq. A1, to first order
+
+    stride = -(-len(old.detuning) // len(TIMBRE))  # so that the timbre's normals are enough
+    which, phase = np.divmod(np.arange(len(old.detuning)), stride)
+    chosen = (phase == (random.uniform[2] * stride).astype(int)) & ~is_stiffness
+    detuning = _crank_nicolson(old.detuning, random.timbre[which], jnp.sqrt(step) * chosen)
+    return Proposal(old.replace(pitch=old.pitch - sharper, stiffness=stiffness, detuning=detuning))
+
+
+def reshape(target: Target, old: Tones, random: Randomness) -> Proposal:
+    """The local update of the timbre: of one trait in a long step, or of all in a short one."""
+    chosen = np.arange(len(TIMBRE)) == (random.uniform[0] * len(TIMBRE)).astype(int)
+    step = 0.4 ** random.uniform[1] * jnp.where(random.uniform[2] < 0.5, chosen, 0.6)
+    return Proposal(old.replace(timbre=_crank_nicolson(old.timbre, random.timbre, step)))
+
+
+def rescale_noise(target: Target, old: Tones, random: Randomness) -> Proposal:
+    return Proposal(old, log_noise_step=_NOISE_STEP * random.normal)
+
+
+def split_or_merge(
+    target: Target, first: Tones, second: Tones, is_split: Bool[Array, ""], random: Randomness
+) -> Proposal:
+    """One note for two of its harmonics, or two notes for their common subharmonic.
+
+    The first of the two has the timbre of the one. Where the number of notes is known, a split
+    writes over another note, and a merge puts a fresh one in the place that it frees.
+    """
+    intervals, is_known = np.diff(_HARMONIC_PAIRS)[:, 0], target.is_count_known
+    nearest = jnp.abs(second.pitch - first.pitch - intervals).argmin()
+    drawn = (random.uniform[1] * len(intervals)).astype(int)
+    low, high = jnp.asarray(_HARMONIC_PAIRS)[jnp.where(is_split, drawn, nearest)]
+    mistuning = jnp.where(
+        is_split, _MISTUNING * random.normal, second.pitch - first.pitch - (high - low)
     )
-    back = -step * root - jnp.sum(used * moved) / root
+    rise = low - mistuning / 2
+    one = first.replace(pitch=first.pitch + jnp.where(is_split, rise, -rise))
+    other = _fresh(second, random).replace(
+        alive=is_split | is_known,
+        pitch=jnp.where(is_split, first.pitch + high + mistuning / 2, random.pitch),
+    )
+
+    # A split's ratio. The ways to choose the two places cancel against the orders of the sets.
+    displaced = jnp.where(is_split, second.pitch, random.pitch)
     log_ratio = (
-        jnp.sum(tone.detuning**2 - moved**2) + normal**2 - back**2
-    ) / 2 - used.sum() * shift
-    return tone._replace(pitch=tone.pitch + 12 * shift / np.log(2), detuning=moved), log_ratio
-
-
-def _from_spectrum(context: Context, tone: Tone) -> tuple[Tone, Array, Array]:
-    """A note at a pitch that the residual suggests, and the log densities of both pitches."""
-    log_cells = context.table.log_proposal(context.segment, context.residual)
-    pitches = context.table.pitch
-    width = (pitches[-1] - pitches[0]) / (len(pitches) - 1)
-    old, new = jnp.abs(pitches - tone.pitch).argmin(), pick(jnp.exp(log_cells), context.uniform[0])
-    moved = tone._replace(
-        pitch=pitches[new] + width * (context.uniform[1] - 0.5),
-        detuning=context.normal[:-1],
-        stiffness=context.normal[-1],
+        np.log(len(intervals))
+        - jax.scipy.stats.norm.logpdf(mistuning, scale=_MISTUNING)
+        + jnp.where(is_known, target.proposal.log_prob(displaced), 0)
     )
-    return moved, log_cells[old] - jnp.log(width), log_cells[new] - jnp.log(width)
+    both = Tones(jnp.stack([one.rows, other.rows]))
+    return Proposal(both, jnp.where(is_split, log_ratio, -log_ratio))
+
+
+Move = Callable[[Target, Tones, Randomness], Proposal]
+SINGLE_MOVES: tuple[Move, ...] = (
+    birth_or_death, more_or_fewer, octave, leap, nudge, detune, reshape, rescale_noise
+)  # fmt: skip
+MOVES = (*SINGLE_MOVES, split_or_merge)
+
+
+def draw_randomness(target: Target, key: Array, shape: tuple[int, ...]) -> Randomness:
+    """For many moves at once, which is far quicker than a key for each."""
+    uniform = jax.random.uniform(key, (*shape, 10 + len(TIMBRE)), minval=1e-7)
+    normal = np.sqrt(2) * jax.lax.erf_inv(2 * uniform[..., 8:] - 1)
+    return Randomness(
+        for_place=uniform[..., 0],
+        for_acceptance=uniform[..., 1],
+        uniform=uniform[..., 2:5],
+        pitch=target.proposal.draw(uniform[..., 5], uniform[..., 6]),
+        partials=pick(jnp.exp(target.log_partials), uniform[..., 7]),
+        normal=normal[..., 0],
+        stiffness=normal[..., 1],
+        timbre=normal[..., 2:],
+    )
+
+
+def _fresh(old: Tones, random: Randomness) -> Tones:
+    """The detuning stays with the place, where it has its prior while the place is empty."""
+    return old.replace(
+        pitch=random.pitch,
+        partials=random.partials,
+        timbre=random.timbre,
+        stiffness=random.stiffness,
+    )
+
+
+def _any_of(choices: np.ndarray, uniform: Float[Array, ""]) -> Array:
+    return jnp.asarray(choices)[(uniform * len(choices)).astype(int)]
+
+
+def _crank_nicolson(old: Array, fresh: Array, step: Array) -> Array:
+    """A step that keeps a standard normal prior. One of size 1 forgets the old value."""
+    return jnp.sqrt(1 - step**2) * old + step * fresh

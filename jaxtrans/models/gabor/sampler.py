@@ -1,105 +1,188 @@
-"""Reversible-jump MCMC, one note at a time on the residual of the others (Algorithms 2 and 5)."""
+"""Reversible-jump MCMC with parallel tempering.
 
-from typing import NamedTuple
+A chain is a ladder of replicas, whose likelihoods are raised to falling powers. A hot replica
+crosses easily between readings of a chord, and swaps carry what it finds down to the coldest one,
+whose states are the draws.
+"""
 
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxtrans.core.arrays import AnyArray
-from jaxtrans.models.gabor.evidence import Collapsed, collapse
-from jaxtrans.models.gabor.moves import MOVES, Context, recentre
-from jaxtrans.models.gabor.priors import Prior, Tone
-from jaxtrans.models.gabor.segment import Segment, mean_sounds
-from jaxtrans.models.gabor.spectrum import Combs
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.fields import Support, check_field
+from jaxtrans.models.gabor.data import Data
+from jaxtrans.models.gabor.model import Model
+from jaxtrans.models.gabor.moves import MOVES, Randomness, draw_randomness
+from jaxtrans.models.gabor.sweep import SCHEDULE, Replica, replica_of, sweep
+from jaxtrans.models.gabor.target import Target
+from jaxtrans.models.gabor.tones import SITES, Tones
 from jaxtrans.priors.draws import pick
+
+INVERSE_TEMPERATURES = (1.0, 0.7, 0.45, 0.25)
+NUM_SWEEPS = 4
+
+_LADDER = Support(
+    "from 1 down to no less than 0",
+    lambda x: (x[:1] == 1) & (x >= 0) & (np.diff(x, prepend=1) <= 0),
+)
+_IS_KIND = np.append(SCHEDULE, len(MOVES) - 1) == np.arange(len(MOVES))[:, None]
 
 
 class State(NamedTuple):
-    """A note's amplitudes enter the others' moves only through its sound and two sums.
+    """The replicas, from the coldest. ``parity`` says which neighbours try to swap next."""
 
-    ``energy`` is Σ β² / envelope, and ``size`` counts the amplitudes.
+    replicas: Replica
+    parity: Int[Array, ""]
+
+
+class Info(NamedTuple):
+    """What a step reports.
+
+    Attributes:
+        log_density: The program's at the draw, up to a constant.
+        accept_prob: The share of the coldest replica's moves that were accepted.
+        acceptance: That share for each kind of move, in the order of ``MOVES``.
+        swap_rate: The share of swaps that were accepted between each two temperatures.
     """
 
-    tones: Tone
-    sounds: Float[Array, "note hop sample"]
-    energy: Float[Array, " note"]
-    size: Float[Array, " note"]
-    noise: Float[Array, ""]
-    snr: Float[Array, ""]
+    log_density: Float[Array, ""]
+    accept_prob: Float[Array, ""]
+    acceptance: Float[Array, " kind"]
+    swap_rate: Float[Array, " gap"]
 
 
-def start(segment: Segment, tones: Tone, snr: AnyArray) -> State:
-    """With amplitudes at their posterior mean."""
-    sounds, amplitudes = mean_sounds(segment, tones, snr)
-    envelope = segment.prior.envelope(tones)
-    energy = jnp.where(envelope > 0, (amplitudes**2).sum(axis=1) / envelope, 0).sum(axis=1)
-    size = 2.0 * amplitudes.shape[1] * (envelope > 0).sum(axis=1)
-    noise = jnp.mean((segment.audio.ravel() - sounds.sum(axis=0)) ** 2) + segment.prior.noise_floor
-    return State(
-        tones, sounds.reshape(-1, *segment.audio.shape), energy, size, noise, jnp.asarray(snr)
-    )
+class Tempering(eqx.Module):
+    """The sampler. It holds only the audio's spectrum, so one compilation serves every length."""
+
+    target: Target
+    inverse_temperatures: Float[Array, " replica"]
+    num_sweeps: int = eqx.field(static=True)
+
+    def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
+        """Each replica starts from its own random chord, with any given sites in place."""
+        model, given = self.target.model, dict(latents or {})
+        shape = len(self.inverse_temperatures), model.places
+
+        def start(random: Randomness) -> Replica:
+            sites = _random_chord(self.target, random, given.get("count")) | given
+            alive = jnp.arange(model.places) < sites["count"]
+            tones = Tones.of(alive, *(sites[name] for name in SITES))
+            return replica_of(self.target, tones, jnp.log(sites["noise"]))
+
+        return State(jax.vmap(start)(draw_randomness(self.target, key, shape)), jnp.zeros((), int))
+
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        """Several sweeps of every replica, each followed by swaps."""
+        shape = len(self.inverse_temperatures), len(SCHEDULE) + 2
+
+        def once(state: State, key: PRNGKeyArray) -> tuple[State, tuple[Array, Array]]:
+            random = draw_randomness(self.target, key, shape)
+            for_moves = jax.tree.map(lambda each: each[:, 1:], random)
+            replicas, accepted = jax.vmap(sweep, (None, 0, 0, 0))(
+                self.target, state.replicas, self.inverse_temperatures, for_moves
+            )
+            replicas, swapped = swap(
+                replicas, self.inverse_temperatures, state.parity, random.for_acceptance[:, 0]
+            )
+            return State(replicas, 1 - state.parity), (accepted[0], swapped)
+
+        state, outcomes = jax.lax.scan(once, state, jax.random.split(key, self.num_sweeps))
+        accepted, swapped = (each.mean(axis=0, dtype=float) for each in outcomes)
+        coldest = _coldest(state)
+        log_prior = self.target.log_whole_prior(coldest.tones, coldest.log_noise)
+        info = Info(
+            log_density=log_prior + coldest.log_likelihood,
+            accept_prob=accepted.mean(),
+            acceptance=(_IS_KIND * accepted).sum(axis=1) / _IS_KIND.sum(axis=1),
+            swap_rate=2 * swapped,  # each gap is tried in every other sweep
+        )
+        return state, info
+
+    def latents(self, state: State) -> dict[str, Array]:
+        """The program's sites, with the living notes first and from the lowest up."""
+        coldest = _coldest(state)
+        order = jnp.argsort(jnp.where(coldest.tones.alive, coldest.tones.pitch, jnp.inf))
+        sites = Tones(coldest.tones.rows[order]).fields()
+        return {"count": sites.pop("alive").sum(), "noise": jnp.exp(coldest.log_noise)} | sites
 
 
-def step(
-    rng_key: Array,
-    table: Combs,
-    segment: Segment,
-    state: State,
-    move: Int[Array, ""],
-    heat: AnyArray,
-) -> tuple[State, Bool[Array, ""]]:
-    """One of ``MOVES``, then Gibbs draws of σ², that note's amplitudes and ξ².
+class TemperingOnData(Tempering):
+    """With the model and the data by which NumPyro's adapter finds the program."""
 
-    The likelihood is raised to the power ``heat``. Also says whether the move was accepted.
+    data: Data
+
+    @property
+    def model(self) -> Model:
+        return self.target.model
+
+
+def reversible_jump(
+    model: Model,
+    data: Data,
+    *,
+    inverse_temperatures: Sequence[float] = INVERSE_TEMPERATURES,
+    num_sweeps: int = NUM_SWEEPS,
+) -> TemperingOnData:
+    """A sampler of the number of notes and of all that describes them, for ``infer.sample``.
+
+    >>> run = infer.sample(gabor.reversible_jump(model, data), key, num_warmup=100, num_samples=100)
+    >>> (run.draws["count"] == 3).mean()
+
+    Args:
+        inverse_temperatures: The power of the likelihood in each replica of a chain, falling from
+            1. If ``info.swap_rate`` is low between two, put another there.
+        num_sweeps: How many sweeps of 16 moves each replica makes in a step.
     """
-    prior, (places, partials) = segment.prior, state.tones.detuning.shape
-    uniform_key, normal_key, gamma_key = jax.random.split(rng_key, 3)
-    uniform = jax.random.uniform(uniform_key, (6,))
-    normal = jax.random.normal(normal_key, (len(segment.audio) + 3, 2 * partials))
-
-    eligible = state.tones.alive | (move == 0) | ~state.tones.alive.any()
-    place = pick(eligible, uniform[4])
-    old, others = jax.tree.map(lambda each: each[place], state.tones), jnp.arange(places) != place
-    unused = jnp.arange(partials) >= old.partials
-    old = old._replace(detuning=jnp.where(unused, normal[0, :partials], old.detuning))
-    residual = segment.audio - jnp.tensordot(others.astype(normal.dtype), state.sounds, 1)
-    context = Context(segment, table, residual, uniform[:4], normal[1, : partials + 1])
-    new, log_ratio = jax.lax.switch(move, MOVES, context, old)
-
-    shape = prior.noise_shape + (heat * segment.length + others @ state.size) / 2
-    rate = (prior.noise_floor * segment.length + others @ state.energy / state.snr) / 2
-
-    def weigh(tone: Tone) -> tuple[Array, tuple[Tone, Array, Collapsed]]:
-        tones = jax.tree.map(lambda every, one: every.at[place].set(one), state.tones, tone)
-        halves = segment.halves(tone, state.snr)
-        collapsed = collapse(segment.atoms, jnp.sqrt(heat) * halves, jnp.sqrt(heat) * residual)
-        relief = (1 - heat) * prior.note_cost * tones.alive.sum()  # it offsets the likelihood
-        score = collapsed.log_evidence(shape, rate) + prior.log_prob(tones) + relief
-        return score, (tones, halves, collapsed)
-
-    scores, both = jax.vmap(weigh)(jax.tree.map(lambda *pair: jnp.stack(pair), old, new))
-    accept = (jnp.log(uniform[5]) < scores[1] - scores[0] + log_ratio) & (old.alive | new.alive)
-    tones, halves, collapsed = jax.tree.map(lambda pair: pair[accept.astype(int)], both)
-
-    used = jnp.tile(prior.envelope(tones)[place] > 0, 2)
-    size = state.size.at[place].set(used.sum() * (len(normal) - 2))
-    gammas = jax.random.gamma(gamma_key, jnp.stack([shape, prior.inverse_snr[0] + size.sum() / 2]))
-    noise = (rate + collapsed.misfit / 2) / gammas[0]
-    amplitudes = used * collapsed.amplitudes(jnp.sqrt(noise) * normal[2:])
-    energy = state.energy.at[place].set(state.snr * jnp.vdot(amplitudes, amplitudes))
-    snr = ((prior.inverse_snr[1] + energy.sum() / (2 * noise)) / gammas[1]).clip(1e-6, 1e3)
-    sounds = state.sounds.at[place].set(segment.atoms.sound(halves, amplitudes))
-    tones = recentred(prior, tones, place, normal[0, -2:])
-    return State(tones, sounds, energy, size, noise, snr), accept
+    for name, value, kind in (("model", model, Model), ("data", data, Data)):
+        if not isinstance(value, kind):
+            raise JaxtransError(f"{name} must be a gabor.{kind.__name__}, not {value!r:.40}")
+    ladder = np.asarray(inverse_temperatures, float)
+    check_field("inverse_temperatures", ladder, _LADDER, (max(ladder.size, 1),))
+    if not isinstance(num_sweeps, int | np.integer) or num_sweeps < 1:
+        raise JaxtransError(f"num_sweeps must be a whole number of at least 1, not {num_sweeps}")
+    return TemperingOnData(Target.of(model, data.spectrum()), jnp.asarray(ladder), num_sweeps, data)
 
 
-def recentred(prior: Prior, tones: Tone, place: Array, normal: Float[Array, " 2"]) -> Tone:
-    """A Metropolis step that needs no evidence, and so follows every move."""
-    one, log_ratio = recentre(
-        prior.detuning, jax.tree.map(lambda each: each[place], tones), normal[0]
-    )
-    moved = jax.tree.map(lambda every, each: every.at[place].set(each), tones, one)
-    log_ratio += prior.log_prob(moved) - prior.log_prob(tones)
-    accept = jax.scipy.special.log_ndtr(normal[1]) < log_ratio
-    return jax.tree.map(lambda new, old: jnp.where(accept & one.alive, new, old), moved, tones)
+def swap(
+    replicas: Replica,
+    inverse_temperatures: Float[Array, " replica"],
+    parity: Int[Array, ""],
+    uniform: Float[Array, " replica"],
+) -> tuple[Replica, Bool[Array, " gap"]]:
+    """Even and odd gaps take turns, so that a chord keeps its direction along the ladder."""
+    rung = jnp.arange(len(inverse_temperatures))
+    partner = (rung + jnp.where(rung % 2 == parity, 1, -1)).clip(0, len(rung) - 1)
+    colder_by = inverse_temperatures - inverse_temperatures[partner]
+    log_ratio = colder_by * (replicas.log_likelihood[partner] - replicas.log_likelihood)
+    source = jnp.where(jnp.log(uniform)[jnp.minimum(rung, partner)] < log_ratio, partner, rung)
+    return jax.tree.map(lambda each: each[source], replicas), (source > rung)[:-1]
+
+
+def _coldest(state: State) -> Replica:
+    return jax.tree.map(lambda each: each[0], state.replicas)
+
+
+def _random_chord(target: Target, random: Randomness, count: Array | None) -> dict[str, Any]:
+    """It owes nothing to the audio. Each note has its own part of the range, so none clash."""
+    model = target.model
+    if count is None:
+        count = pick(jnp.exp(target.log_notes), random.for_place[0])
+    span = (model.highest_pitch - model.lowest_pitch) / jnp.maximum(count, 1)
+    within = (span - model.least_interval) * random.uniform[:, 0]
+    return {
+        "count": count,
+        "pitch": model.lowest_pitch
+        + span * (np.arange(model.places) % jnp.maximum(count, 1))
+        + within,
+        "partials": random.partials,
+        "timbre": random.timbre,
+        "stiffness": random.stiffness,
+        "detuning": jnp.zeros((model.places, model.most_partials)),
+        "noise": jnp.exp(model.log_noise[0]),
+    }

@@ -1,0 +1,72 @@
+"""The program's posterior, in the pieces that the sampler evaluates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.models.gabor.data import Spectrum
+from jaxtrans.models.gabor.likelihood import Misfit, lines
+from jaxtrans.models.gabor.model import Model
+from jaxtrans.models.gabor.proposal import PitchProposal
+from jaxtrans.models.gabor.tones import Tones, partials_of
+
+
+class Target(NamedTuple):
+    """A model and its data, with the tables that stay the same through a run."""
+
+    model: Model
+    spectrum: Spectrum
+    log_notes: Float[Array, " count"]
+    log_normalisers: Float[Array, " count"]
+    log_partials: Float[Array, " count"]
+    misfit: Misfit
+    colour: Float[Array, " band"]
+    proposal: PitchProposal
+
+    @staticmethod
+    @jax.jit
+    def of(model: Model, spectrum: Spectrum) -> "Target":
+        scatter = model.concentration, model.growth, model.tail, model.peak_scatter
+        return Target(
+            model,
+            spectrum,
+            model.log_notes(),
+            model.pitch_prior(spectrum.tuning).log_normalisers(model.places),
+            model.log_partials(),
+            Misfit.of(spectrum.bands, *scatter),
+            spectrum.colour**model.whitening,
+            PitchProposal.of(model, spectrum),
+        )
+
+    @property
+    def is_count_known(self) -> Bool[Array, ""]:
+        return self.model.fewest_notes == jnp.minimum(self.model.most_notes, self.model.places)
+
+    def spectra(self, tones: Tones) -> Float[Array, "*note band"]:
+        return lines(partials_of(self.model, tones), self.model.skirts, self.spectrum.bands)
+
+    def log_likelihood(self, tonal: Float[Array, " band"], noise: AnyArray) -> Float[Array, ""]:
+        """Up to a constant, and raised to the model's power."""
+        noise = noise * self.colour + self.model.noise_floor
+        kernel = self.misfit.log_kernel(self.spectrum.log_power, tonal, noise, self.spectrum.bands)
+        return self.model.likelihood_power * kernel
+
+    def log_prior(self, tones: Tones, log_noise: AnyArray) -> Float[Array, ""]:
+        """Of the living notes' number and pitches, in any one order, and of the noise's logarithm.
+
+        A move that changes any other variable answers for that variable's prior in its own ratio.
+        """
+        pitches = self.model.pitch_prior(self.spectrum.tuning).log_kernel(tones.pitch, tones.alive)
+        count = (self.log_notes - self.log_normalisers)[tones.alive.sum()]
+        mean, deviation = self.model.log_noise
+        return count + pitches - ((log_noise - mean) / deviation) ** 2 / 2
+
+    def log_whole_prior(self, tones: Tones, log_noise: AnyArray) -> Float[Array, ""]:
+        """The log prior of all the program's sites, in the empty places too, up to a constant."""
+        span = self.model.highest_pitch - self.model.lowest_pitch
+        normals = sum(jnp.sum(each**2) for each in (tones.timbre, tones.stiffness, tones.detuning))
+        rest = self.log_partials[tones.partials].sum() + tones.alive.sum() * jnp.log(span)
+        return self.log_prior(tones, log_noise) - log_noise + rest - normals / 2
