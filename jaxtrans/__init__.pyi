@@ -1,10 +1,12 @@
 from . import distributions as distributions
 from . import eigen as eigen
+from . import events as events
 from . import factorization as factorization
 from . import gabor as gabor
 from . import infer as infer
 from .core.beats import Alignment as Alignment
 from .core.beats import Beats as Beats
+from .core.cache import use_compile_cache as use_compile_cache
 from .core.errors import JaxtransError as JaxtransError
 from .core.errors import JaxtransWarning as JaxtransWarning
 from .core.event import Event as Event

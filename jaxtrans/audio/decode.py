@@ -1,7 +1,6 @@
 """Audio from a path, a file object or an array, a block at a time."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import IO, Any
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxtrans.audio.blocks import BLOCK, Block, BrokenError
 from jaxtrans.audio.files import read_file
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.limits import MOST_CHANNELS, check_audio, check_rate
 
 Source = str | os.PathLike[str] | IO[bytes] | ArrayLike
@@ -32,7 +31,7 @@ def describe(source: Source) -> str:
     return name if isinstance(name, str) else "the audio"
 
 
-def decode(source: Source, rate: float | None, *, warn: bool = True) -> Iterator[Block]:
+def decode(source: Source, rate: float | None, *, quiet: bool = False) -> Iterator[Block]:
     """A file that breaks off gives what it has, with a warning."""
     with ExitStack() as stack:
         if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
@@ -51,8 +50,8 @@ def decode(source: Source, rate: float | None, *, warn: bool = True) -> Iterator
             if not read_s:
                 raise JaxtransError("not audio, or too damaged to decode") from None
             message = f"{describe(source)}: cut short or damaged; {read_s:.2f} s could be read"
-            if warn:
-                warnings.warn(message, JaxtransWarning, stacklevel=2)
+            if not quiet:
+                warn(message)
 
 
 def excerpt(blocks: Iterator[Block], start_s: float, end_s: float | None) -> Iterator[Block]:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import bin_pitches, log_frequency_filters, magnitude, stft
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
 from jaxtrans.core.pitch import pitch_to_hz
 
@@ -26,20 +27,26 @@ def to_magnitudes(counts: Float[np.ndarray, "frame bin"]) -> Float[np.ndarray, "
     return (counts / SCALE) ** (1 / COMPRESSION) / emphasis()
 
 
+def filters(tuning_cents: float | Float[AnyArray, ""]) -> Float[AnyArray, "fft_bin bin"]:
+    return log_frequency_filters(WINDOW, tuning_cents) * emphasis()[None]
+
+
+def samples_under(recording: Recording, chunk: Chunk, hop: int) -> Float[np.ndarray, " sample"]:
+    """All that the chunk's windows cover."""
+    return recording.read(chunk.start * hop + (hop - WINDOW) // 2, (chunk.size - 1) * hop + WINDOW)
+
+
 class Analyser:
     """A recording's spectrogram, a chunk at a time. Frame ``n`` is centred on the ``n``-th hop."""
 
     def __init__(self, recording: Recording, hop: int, fall: int | None = None) -> None:
         self.num_frames = -(-recording.num_samples // hop)
         self._recording, self._hop, self._fall = recording, hop, fall
-        self._filters = jax.device_put(
-            log_frequency_filters(WINDOW, recording.tuning_cents) * emphasis()
-        )
+        self._filters = jax.device_put(filters(recording.tuning_cents))
 
     def __call__(self, chunk: Chunk) -> Float[Array, "frame bin"]:
-        start = chunk.start * self._hop + (self._hop - WINDOW) // 2
-        samples = self._recording.read(start, (chunk.size - 1) * self._hop + WINDOW)
-        return _counts(samples, self._filters, self._hop, self._fall)
+        samples = samples_under(self._recording, chunk, self._hop)
+        return counts(samples, self._filters, self._hop, self._fall)
 
     def whole(self) -> Float[np.ndarray, "frame bin"]:
         return np.concatenate(
@@ -48,7 +55,7 @@ class Analyser:
 
 
 @precise("hop", "fall")
-def _counts(
+def counts(
     samples: Float[Array, " sample"], filters: Array, hop: int, fall: int | None
 ) -> Float[Array, "frame bin"]:
     return SCALE * (magnitude(stft(samples, WINDOW, hop, fall)) @ filters) ** COMPRESSION

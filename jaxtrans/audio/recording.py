@@ -22,7 +22,7 @@ from jaxtrans.core.limits import check_a4, check_excerpt
 
 _IN_MEMORY_BYTES = 2**24  # about four minutes; a longer recording waits in a temporary file
 _SILENCE = 1e-7
-_TUNING_FRAMES = 300
+_TUNING_FRAMES = 150
 
 
 class Recording:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.pitch import LOWEST_KEY, pitch_to_hz
 
 RATE_HZ = 16_000
@@ -36,9 +37,15 @@ def bin_pitches() -> Float[np.ndarray, " bin"]:
     return LOWEST_KEY + (np.arange(NUM_BINS) - 1) / BINS_PER_SEMITONE
 
 
-def log_frequency_filters(window: int, tuning_cents: float) -> Float[np.ndarray, "fft_bin bin"]:
-    """Triangles that interpolate where FFT bins are sparse, and pool where they are dense."""
-    centres = pitch_to_hz(bin_pitches() + tuning_cents / 100) * window / RATE_HZ
-    widths = np.maximum(1.0, centres * (2 ** (1 / (12 * BINS_PER_SEMITONE)) - 1))
-    distance = np.abs(np.arange(window // 2 + 1)[:, None] - centres)
-    return np.maximum(0.0, 1 - distance / widths).astype(np.float32)
+def log_frequency_filters(
+    window: int, tuning_cents: float | Float[AnyArray, ""]
+) -> Float[AnyArray, "fft_bin bin"]:
+    """Triangles that interpolate where FFT bins are sparse, and pool where they are dense.
+
+    Inside a kernel they are built on the device, so that recordings of any tuning batch together.
+    """
+    xp = jnp if isinstance(tuning_cents, jax.Array) else np
+    centres = 2 ** (tuning_cents / 1200) * (pitch_to_hz(bin_pitches()) * window / RATE_HZ)
+    widths = xp.maximum(1.0, centres * (2 ** (1 / (12 * BINS_PER_SEMITONE)) - 1))
+    distance = xp.abs(xp.arange(window // 2 + 1.0)[:, None] - centres[None])
+    return xp.maximum(0.0, 1 - distance * (1 / widths)[None]).astype(np.float32)

@@ -8,9 +8,12 @@ from jaxtyping import Float
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.pitch import hz_to_pitch
 
-WINDOW = 4096
+WINDOW = 8192  # half a second, so that a partial's centre is taken over whole cycles of vibrato
 _BAND_HZ = (120, 2000)  # higher partials are stretched, or fall between the keys
-_REACH = 0.045  # of a partial's frequency: most of a semitone
+# How far a partial is taken to spread, as a share of its frequency. The first suits chords, whose
+# partials lie close; the second holds the widest vibrato, which would pass for two partials.
+_NARROW_REACH, _WIDE_REACH = 0.045, 0.11
+_MISLED_CENTS = 20  # if the two estimates differ by more, vibrato has misled the narrow one
 _LEAST_AGREEMENT = 0.25  # under this the partials follow no grid, as in free singing
 
 
@@ -28,20 +31,31 @@ def estimate_tuning(
     peaks &= middle > 1e-10 * power.sum(axis=1, keepdims=True)  # or the sums below round to nothing
     frame, peak = np.nonzero(peaks & (middle > 0.0025 * middle.max(axis=1, keepdims=True)))
     mass, moment = power.cumsum(axis=1), (power * np.arange(power.shape[1])).cumsum(axis=1)
-    centre = low + peak
-    for _ in range(3):  # vibrato peaks at its two extremes, so move to the middle of each partial
-        reach = np.maximum(2, _REACH * centre)
-        first, last = np.round(centre - reach).astype(int) - 1, np.round(centre + reach).astype(int)
-        centre = (moment[frame, last] - moment[frame, first]) / (
-            mass[frame, last] - mass[frame, first]
-        )
-    cents = 100 * hz_to_pitch(centre * RATE_HZ / WINDOW) - reference_cents
-    return round(reference_cents + mean_tuning(cents, np.sqrt(middle[frame, peak])), 1)
+
+    def cents(share: float) -> Float[np.ndarray, " peak"]:
+        centre = low + peak
+        for _ in range(3):  # vibrato peaks at its two extremes, so move to the partial's middle
+            reach = np.maximum(2, share * centre)
+            first, last = np.round([centre - reach - 1, centre + reach]).astype(int)
+            total = mass[frame, last] - mass[frame, first]
+            centre = (moment[frame, last] - moment[frame, first]) / total
+        return 100 * hz_to_pitch(centre * RATE_HZ / WINDOW) - reference_cents
+
+    # The wide reach leans on the strongest partials, which are low and so do not overlap.
+    narrow = mean_tuning(cents(_NARROW_REACH), np.sqrt(middle[frame, peak]))
+    wide = _circular_mean(cents(_WIDE_REACH), middle[frame, peak])
+    if narrow and wide is not None and abs((wide - narrow + 50) % 100 - 50) > _MISLED_CENTS:
+        return round(reference_cents + wide, 1)
+    return round(reference_cents + narrow, 1)
 
 
 def mean_tuning(cents: Sequence[float] | np.ndarray, weights: np.ndarray) -> float:
     """The weighted mean around the circle of one semitone, or zero if the values disagree."""
-    pull = np.sum(weights * np.exp(2j * np.pi * np.asarray(cents) / 100))
-    if abs(pull) <= _LEAST_AGREEMENT * np.sum(weights):
-        return 0.0
-    return round(float(100 * np.angle(pull) / (2 * np.pi)), 1)
+    return _circular_mean(cents, weights) or 0.0
+
+
+def _circular_mean(cents: Sequence[float] | np.ndarray, weights: np.ndarray) -> float | None:
+    resultant = np.sum(weights * np.exp(2j * np.pi * np.asarray(cents) / 100))
+    if abs(resultant) <= _LEAST_AGREEMENT * np.sum(weights):
+        return None
+    return round(float(100 * np.angle(resultant) / (2 * np.pi)), 1)

@@ -14,9 +14,9 @@ from typer import Option
 import jaxtrans
 from jaxtrans.cli import files, process
 from jaxtrans.cli import options as shared
-from jaxtrans.cli.cache import use_compile_cache
 from jaxtrans.cli.help import Command, Commands
 from jaxtrans.cli.options import MODEL, OUTPUT, argument, option
+from jaxtrans.core.cache import use_compile_cache
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats.atomic import check_free
 

@@ -1,21 +1,28 @@
 """Independent pieces of work, batched and spread over the local devices."""
 
+import hashlib
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from itertools import islice
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.packing import current_packer
 
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 _GPU_BACKENDS = ("cuda", "rocm")
 _ACCELERATOR_BATCH = 8  # a CPU gains nothing from a batch, and would pay for its padding
+_MOST_RESIDENTS = 8
+_residents: dict[tuple, Any] = {}
+_residents_lock = threading.Lock()
 
 
 def devices() -> tuple[Any, ...]:
@@ -55,21 +62,68 @@ def describe_devices() -> str:
     return f"{len(devices())} x {devices()[0].device_kind}"
 
 
+def batch_size() -> int:
+    """How many items go to the devices at once."""
+    return len(devices()) * (1 if devices()[0].platform == "cpu" else _ACCELERATOR_BATCH)
+
+
+def resident(tree: Tree) -> Tree:
+    """A copy on the devices, which equal trees share. So they upload once, and batch together."""
+    leaves, structure = jax.tree.flatten(tree)
+    digest = hashlib.sha1(usedforsecurity=False)
+    for leaf in map(np.asarray, leaves):
+        digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
+    key = structure, digest.digest(), devices()
+    with _residents_lock:
+        found = _residents.pop(key) if key in _residents else _on_each(tree, devices())
+        _residents[key] = found  # as the latest used
+        if len(_residents) > _MOST_RESIDENTS:
+            del _residents[next(iter(_residents))]
+    return found
+
+
 def map_batched(
     kernel: Callable[..., Result], shared: Any, items: Iterable[Any], *static: Any
 ) -> Iterator[Result]:
-    """``kernel(shared, item, *static)`` for each item, on the host. Items have equal shapes."""
-    chosen, items = devices(), iter(items)
-    each = 1 if chosen[0].platform == "cpu" else _ACCELERATOR_BATCH
-    if len(chosen) * each == 1:
-        yield from (jax.device_get(kernel(shared, item, *static)) for item in items)
-        return
-    while batch := list(islice(items, len(chosen) * each)):
-        padded = batch + batch[-1:] * (len(chosen) * each - len(batch))
+    """``kernel(shared, item, *static)`` for each item, on the host.
+
+    One batch is started before the last is read, so that the device works while the caller does.
+    A batch always has the same size, so no result depends on what it was batched with.
+    """
+    chosen, size, packer = devices(), batch_size(), current_packer()
+    on_devices = cache(lambda: _on_each(shared, chosen))  # an open batch keeps ``shared`` alive
+
+    def launch(batch: list[Any]) -> Callable[[], list[Result]]:
+        if size == 1:
+            result = kernel(on_devices(), batch[0], *static)
+            return lambda: [jax.device_get(result)]
+        padded = batch + batch[-1:] * (size - len(batch))
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *padded)
-        results = _sharded(kernel, chosen, static)(jax.device_get(shared), stacked)
-        host = jax.device_get(results)
-        yield from (jax.tree.map(itemgetter(index), host) for index in range(len(batch)))
+        results = _sharded(kernel, chosen, static)(on_devices(), stacked)
+        return cache(lambda: _unstacked(jax.device_get(results), size))
+
+    pending: deque[Callable[[], Result]] = deque()
+    for item in items:
+        shapes = tuple(map(np.shape, jax.tree.leaves(item)))
+        pending.append(packer.submit((kernel, id(shared), static, shapes), size, launch, item))
+        if len(pending) == 2 * size:
+            yield pending.popleft()()
+    while pending:
+        yield pending.popleft()()
+
+
+def _on_each(tree: Tree, chosen: tuple[Any, ...]) -> Tree:
+    if len(chosen) == 1:
+        return jax.device_put(tree)
+    return jax.device_put(tree, NamedSharding(_mesh(chosen), PartitionSpec()))
+
+
+def _unstacked(results: Any, count: int) -> list[Any]:
+    return [jax.tree.map(itemgetter(index), results) for index in range(count)]
+
+
+def _mesh(chosen: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(chosen), ("item",))
 
 
 @cache
@@ -81,7 +135,7 @@ def _sharded(kernel: Callable[..., Any], chosen: tuple[Any, ...], static: tuple)
     return jax.jit(
         jax.shard_map(
             on_one_device,
-            mesh=Mesh(np.array(chosen), ("item",)),
+            mesh=_mesh(chosen),
             in_specs=(PartitionSpec(), split),
             out_specs=split,
             check_vma=False,

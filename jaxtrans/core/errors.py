@@ -1,8 +1,10 @@
 """Errors and warnings for the user. Each message is one line that names the cause."""
 
 import importlib
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -12,6 +14,28 @@ class JaxtransError(Exception):
 
 class JaxtransWarning(UserWarning):
     """The result is valid, but perhaps not what was hoped for."""
+
+
+_notices = ContextVar[list[str] | None]("notices", default=None)
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give a ``JaxtransWarning``, unless this thread is ``collecting`` them."""
+    if (notices := _notices.get()) is None:
+        warnings.warn(message, JaxtransWarning, stacklevel=stacklevel + 1)
+    else:
+        notices.append(message)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """The messages given to ``warn``. ``warnings.catch_warnings`` would take other threads' too."""
+    notices: list[str] = []
+    token = _notices.set(notices)
+    try:
+        yield notices
+    finally:
+        _notices.reset(token)
 
 
 @contextmanager

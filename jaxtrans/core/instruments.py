@@ -10,6 +10,7 @@ from jaxtrans.core.errors import JaxtransError
 
 MOST_PARTS = 12
 LEARNED = "learned"  # the instrument in a profile
+AUTO = ("auto",)  # as the parts, when they are to be counted and named by ear
 
 
 class Instrument(NamedTuple):
@@ -60,6 +61,27 @@ INSTRUMENTS = {
     "voice": Instrument("other", (53, 52), 40, 84),
 }
 FAMILIES = tuple(dict.fromkeys(each.family for each in INSTRUMENTS.values()))
+# What the default model's network tells apart, each with the instruments that it stands for. A part
+# is named after the first of them whose range suits it.
+TIMBRE_MEMBERS = {
+    "piano": ("piano", "harpsichord"),
+    "electric_piano": ("electric_piano",),
+    "guitar": ("guitar", "harp"),
+    "electric_guitar": ("electric_guitar",),
+    "electric_bass": ("electric_bass", "acoustic_bass"),
+    "vibraphone": ("vibraphone", "marimba"),
+    "violin": ("violin", "viola", "cello", "double_bass", "strings"),
+    "flute": ("flute", "piccolo", "recorder"),
+    "oboe": ("oboe", "english_horn"),
+    "clarinet": ("clarinet",),
+    "bassoon": ("bassoon",),
+    "saxophone": ("saxophone", *(name for name in INSTRUMENTS if name.endswith("_saxophone"))),
+    "trumpet": ("trumpet", "trombone", "tuba", "horn"),
+    "organ": ("organ", "accordion"),
+    "voice": ("voice",),
+    "speech": (),
+}
+TIMBRES = tuple(TIMBRE_MEMBERS)
 _ALIASES = {
     "piano": "pianoforte grand_piano upright_piano",
     "electric_piano": "rhodes",
@@ -110,7 +132,7 @@ def instrument_of(program: int | None) -> str:
 def parse_parts(instruments: str | Sequence[str] | None, count: int | None) -> tuple[str, ...]:
     """What is known of each part: its instrument, its family or nothing (the empty name).
 
-    They are sorted, so that the order they were given in changes nothing.
+    They are sorted, so that the order they were given in changes nothing. ``auto`` gives ``AUTO``.
     """
     if instruments is None:
         if count is not None and count not in range(1, MOST_PARTS + 1):
@@ -119,6 +141,10 @@ def parse_parts(instruments: str | Sequence[str] | None, count: int | None) -> t
     if count is not None:
         raise JaxtransError("give --instruments or --parts, not both")
     given = instruments.split(",") if isinstance(instruments, str) else instruments
+    if AUTO[0] in map(_plain, given):
+        if len(given) > 1:
+            raise JaxtransError("auto finds all the parts, so name no instrument beside it")
+        return AUTO
     if not 1 <= len(given) <= MOST_PARTS:
         raise JaxtransError(f"name 1 to {MOST_PARTS} instruments, not {len(given)}")
     return tuple(sorted(map(_known, given)))
@@ -142,5 +168,7 @@ def _known(text: str) -> str:
     if (name := _plain(text)) in _NAMES:
         return _NAMES[name]
     near = dict.fromkeys(_NAMES[each] for each in difflib.get_close_matches(name, _NAMES))
+    if name in ("drum", "drums", "drum_kit", "percussion"):
+        raise JaxtransError("drums are not transcribed; name only the pitched instruments")
     hint = f"did you mean {' or '.join(near)}?" if near else f"choose from {', '.join(INSTRUMENTS)}"
     raise JaxtransError(f"there is no instrument or family {text!r}; {hint}")

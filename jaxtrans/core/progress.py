@@ -1,5 +1,6 @@
 """Progress bars, shown only to a person at a terminal or in a notebook."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
@@ -12,6 +13,8 @@ _FEWEST_STEPS = 5
 
 
 def is_watched() -> bool:
+    if threading.current_thread() is not threading.main_thread():
+        return False  # the bars of a batch's threads would draw over each other
     console = rich.console.Console(stderr=True)
     return console.is_terminal or console.is_jupyter
 

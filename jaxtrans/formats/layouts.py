@@ -1,12 +1,11 @@
 """Which column of a table is which: by its header, or by its values if it has none."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.pitch import hz_to_pitch, parse_pitch
 
 # Headers are compared by their letters alone. Beside ours are those of Basic Pitch, MAPS, MusicNet
@@ -93,5 +92,5 @@ def in_hz(cells: Sequence[str], usual_hz: bool) -> bool:
         return True
     unit, other = ("Hz", "pitch") if usual_hz else ("MIDI numbers", "hz")
     message = f"the pitches have no unit and were read as {unit}; if not, head their column {other}"
-    warnings.warn(message, JaxtransWarning, stacklevel=2)
+    warn(message)
     return usual_hz

@@ -2,9 +2,8 @@
 
 import codecs
 import re
-import warnings
 
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,7 +26,7 @@ def decode_text(data: bytes) -> str:
             continue
         if encoding == "cp1252" and (odd := _NOT_WESTERN.search(text)):
             message = f"text such as {odd[0]!r} was read as Windows-1252; if not, save it as UTF-8"
-            warnings.warn(message, JaxtransWarning, stacklevel=2)
+            warn(message)
         return text
     raise JaxtransError(f"line {line} is not {name} text; save it as UTF-8")
 

@@ -77,5 +77,9 @@ def _inverted(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
         return tuple(jnp.where(onward(state), a, b) for a, b in zip(moved, state, strict=True))
 
     uniform = jax.random.uniform(key, chance.shape, chance.dtype)
-    first = jnp.zeros_like(chance), jnp.exp(trials * jnp.log1p(-chance) + jnp.log(_SCALE)), _SCALE * uniform
+    first = (
+        jnp.zeros_like(chance),
+        jnp.exp(trials * jnp.log1p(-chance) + jnp.log(_SCALE)),
+        _SCALE * uniform,
+    )
     return jax.lax.while_loop(lambda state: onward(state).any(), advance, first)[0]

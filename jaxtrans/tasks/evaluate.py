@@ -1,6 +1,5 @@
 """Score a transcription against a reference."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxtrans
 from jaxtrans.audio.decode import EXTENSIONS
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import pitch_to_hz
 from jaxtrans.core.transcription import Transcription
@@ -55,7 +54,7 @@ def _evaluate_folders(reference: Path, estimate: Path, model: str | None) -> dic
         raise JaxtransError(f"no file in {estimate} shares its stem with one in {reference}")
     if missing := sorted(truths.keys() - results.keys()):
         message = f"{estimate} has no notes for {', '.join(missing)}; scored as empty"
-        warnings.warn(message, JaxtransWarning, stacklevel=3)
+        warn(message, stacklevel=3)
     each = [
         evaluate(path, results.get(stem, Transcription()), model=model)
         for stem, path in truths.items()

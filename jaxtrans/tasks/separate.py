@@ -185,4 +185,4 @@ def _decoded_again(
     """Any damage was reported the first time."""
     if hasattr(source, "read"):
         source.seek(0)
-    return excerpt(decode(source, rate, warn=False), start_s, end_s)
+    return excerpt(decode(source, rate, quiet=True), start_s, end_s)

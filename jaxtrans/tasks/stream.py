@@ -9,7 +9,6 @@ from jaxtrans.core.event import Event
 from jaxtrans.core.limits import check_rate
 from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY
 from jaxtrans.models.events import live as polyphonic
-from jaxtrans.models.events.network import Network
 from jaxtrans.models.oscillator import live as monophonic
 from jaxtrans.tasks.parameters import ProfileSource, choose
 from jaxtrans.tasks.pitch import pitch_grid
@@ -23,20 +22,20 @@ class Stream:
     Args:
         rate: The sample rate, in Hz.
         model: ``events`` hears any music, within 0.5 s. ``oscillator`` hears one line, far sooner.
-        profile: For ``oscillator``: what ``learn`` returned, or a path to it.
+        profile: What ``learn`` returned, or a path to it.
     """
 
     def __init__(
         self, rate: float, *, model: str | None = None, profile: ProfileSource | None = None
     ) -> None:
         check_rate(rate)
-        name, _, arrays = choose(model, profile)
-        if name not in ("events", "oscillator") or (name == "events" and profile is not None):
-            raise JaxtransError("only events, with no profile, and oscillator can listen live")
+        name, _, chosen = choose(model, profile)
+        if name not in ("events", "oscillator"):
+            raise JaxtransError("only events and oscillator can listen live")
 
         def listener() -> polyphonic.Listener | monophonic.Listener:
             if name == "events":
-                return polyphonic.Listener(Network.from_arrays(arrays), rate)
+                return polyphonic.Listener(chosen.network, rate)
             return monophonic.Listener(pitch_grid(profile, LOWEST_MELODY, HIGHEST_MELODY), rate)
 
         self._silence = np.zeros(int(_FLUSH_S * rate), np.float32)

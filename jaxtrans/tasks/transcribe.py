@@ -1,14 +1,13 @@
 """Audio in, notes out."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
-from jaxtrans.core.instruments import parse_parts
+from jaxtrans.core.errors import JaxtransError, warn
+from jaxtrans.core.instruments import AUTO, parse_parts
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
@@ -16,7 +15,7 @@ from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
 from jaxtrans.models.performance.metre import find_beats
 from jaxtrans.tasks.parameters import Choice, ModelSource, ProfileSource, choose
-from jaxtrans.tasks.parts import with_parts
+from jaxtrans.tasks.parts import parts_by_ear, with_parts
 
 _SAME_ONSET_S = 0.005  # allows for a model's rounding of a given note's time
 
@@ -105,7 +104,7 @@ def transcribe(
         try:
             result = replace(result, beats=find_beats(result.notes))
         except JaxtransError as error:
-            warnings.warn(f"{recording.name}: {error}", JaxtransWarning, stacklevel=2)
+            warn(f"{recording.name}: {error}")
     return result.shifted(start_s)
 
 
@@ -139,6 +138,8 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
     if recording.silent:
         found = Transcription(samples=[()] * options.samples)
     else:
+        if options.parts == AUTO and choice.family.finds_parts:
+            options = replace(options, parts=parts_by_ear(recording))
         found = choice.family.transcribe(recording, choice.model, options)
     certain = [note for note in found if note.confidence >= (options.least_confidence or 0)]
 
@@ -153,7 +154,7 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
         model=choice.name,
         source=recording.source,
     )
-    if options.parts == ("auto",) or (options.parts and not choice.family.finds_parts):
+    if options.parts and not choice.family.finds_parts:
         result = with_parts(result, recording, options.parts)
     warn_if_empty(result, recording)
     return result
@@ -163,7 +164,7 @@ def warn_if_empty(result: Transcription, recording: Recording) -> None:
     if not result.notes:
         cause = "the audio is silent" if recording.silent else "no notes were found"
         message = f"{recording.name}: {cause}, so the transcription is empty"
-        warnings.warn(message, JaxtransWarning, stacklevel=3)
+        warn(message, stacklevel=3)
 
 
 def _with_given(notes: list[Note], given: Sequence[Note]) -> list[Note]:

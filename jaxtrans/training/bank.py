@@ -1,6 +1,6 @@
 """The bank of single notes that every shipped parameter is trained on.
 
-python -m jaxtrans.training.bank NOTES_DIR SOUNDFONT... -o BANK_DIR
+python -m jaxtrans.training.bank MATERIAL_DIR SOUNDFONT... -o BANK_DIR
 """
 
 import argparse
@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
@@ -21,38 +22,68 @@ from jaxtrans.training.simulation.tones import held_tones, struck_tones
 from jaxtrans.training.soundfonts import render_notes
 
 OVERSAMPLING = 2  # keeps linear interpolation clean when a note is replayed at another speed
-STRUCK_FAMILIES = ("piano", "guitar", "struck", "drums")
+STRUCK_FAMILIES = ("piano", "guitar", "bass", "struck", "drums", "action")
+_UNPITCHED_FAMILIES = ("drums", "action")  # "action" is a piano's keys, dampers and pedal
+_MIDDLING = 0.6  # the strength of a sample that has no louder or softer twin
+_LONGEST_S = 6
 
-# General MIDI program: the lowest and highest pitch, by family.
+# General MIDI program: the lowest and highest pitch, by family and timbre. An empty timbre is one
+# that the network is not asked to name.
 _PROGRAMS = {
-    "piano": {0: (21, 108), 1: (21, 108)},
-    "guitar": {24: (40, 84), 25: (40, 84), 26: (40, 84), 27: (40, 84)},
-    "struck": {
-        4: (36, 96), 5: (36, 96), 6: (33, 89), 11: (53, 89), 12: (48, 96), 29: (40, 84),
-        32: (28, 60), 33: (28, 60), 34: (28, 60), 45: (40, 84), 46: (30, 100), 105: (48, 84),
+    ("piano", "piano"): {0: (21, 108), 1: (21, 108)},
+    ("guitar", "guitar"): {24: (40, 84), 25: (40, 84)},
+    ("guitar", "electric_guitar"): {26: (40, 84), 27: (40, 84), 29: (40, 84), 30: (40, 84)},
+    ("bass", "electric_bass"): {n: (23, 60) for n in (32, 33, 34, 35, 38, 39)},
+    ("struck", "electric_piano"): {4: (36, 96), 5: (36, 96)},
+    ("struck", "vibraphone"): {11: (53, 89), 12: (48, 96)},
+    ("struck", ""): {6: (33, 89), 45: (40, 84), 46: (30, 100), 105: (48, 84)},
+    ("bowed", "violin"): {
+        40: (55, 98), 41: (48, 84), 42: (36, 76), 43: (28, 60), 48: (36, 90), 110: (55, 90),
     },
-    "bowed": {40: (55, 98), 41: (48, 84), 42: (36, 76), 43: (28, 60), 48: (36, 90), 110: (55, 90)},
-    "wind": {
-        56: (54, 84), 57: (40, 72), 58: (28, 58), 60: (40, 77), 64: (56, 87), 65: (49, 81),
-        66: (44, 76), 67: (36, 69), 68: (58, 91), 69: (52, 81), 70: (34, 72), 71: (50, 91),
-        72: (74, 104), 73: (60, 96), 74: (60, 96),
-    },
-    "held": {20: (36, 90), 22: (55, 90), 52: (43, 81), 53: (43, 81), 80: (36, 96)},
+    ("wind", "trumpet"): {56: (54, 84), 57: (40, 72), 58: (28, 58), 60: (40, 77)},
+    ("wind", "saxophone"): {64: (56, 87), 65: (49, 81), 66: (44, 76), 67: (36, 69)},
+    ("wind", "oboe"): {68: (58, 91), 69: (52, 81)},
+    ("wind", "bassoon"): {70: (34, 72)},
+    ("wind", "clarinet"): {71: (50, 91)},
+    ("wind", "flute"): {72: (74, 104), 73: (60, 96), 74: (60, 96), 78: (72, 104)},
+    ("held", ""): {22: (55, 90), 80: (36, 96), 81: (36, 96)},
+    ("organ", "organ"): {16: (36, 90), 19: (31, 90), 20: (36, 90), 21: (41, 90)},
+    ("choir", "voice"): {52: (40, 81), 53: (40, 81)},
 }  # fmt: skip
-# The first word found in a recorded instrument's name gives its family; the rest are winds.
+# The first word found in a recorded instrument's name gives its family and its timbre.
 _WORDS = {
-    "piano": "piano", "guitar": "guitar", "pizz": "struck", "electric_bass": "struck",
-    "harp": "struck", "violin": "bowed", "cello": "bowed", "double_bass": "bowed",
+    "drums": ("drums", ""), "noises": ("action", ""), "piano": ("piano", "piano"),
+    "electric_guitar": ("guitar", "electric_guitar"), "guitar": ("guitar", "guitar"),
+    "electric_bass": ("bass", "electric_bass"), "double_bass_pizz": ("bass", "electric_bass"),
+    "pizz": ("struck", ""), "harp": ("struck", ""),
+    **dict.fromkeys(("cp80", "pianet", "wurlitzer"), ("struck", "electric_piano")),
+    **dict.fromkeys(("glocken", "marimba", "vibraphone", "xylophone"), ("struck", "vibraphone")),
+    **dict.fromkeys(("violin", "cello", "double_bass", "erhu", "strings"), ("bowed", "violin")),
+    **dict.fromkeys(("organ", "harmonium"), ("organ", "organ")),
+    **dict.fromkeys(("trumpet", "trombone", "tuba", "horn"), ("wind", "trumpet")),
+    "voice": ("choir", "voice"), "sax": ("wind", "saxophone"), "flute": ("wind", "flute"),
+    "clarinet": ("wind", "clarinet"), "bassoon": ("wind", "bassoon"),
 }  # fmt: skip
 
-_Raw = tuple[str, str, int, Float[np.ndarray, " sample"]]  # instrument, family, pitch, sound
+
+class _Raw(NamedTuple):
+    name: str
+    family: str
+    timbre: str
+    key: int
+    strength: float
+    sound: Float[np.ndarray, " sample"]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One note, from its attack on. ``pitch`` is measured, and so fractional."""
+    """One note, from its attack on. ``pitch`` is measured, and so fractional.
+
+    ``strength`` is how hard it was played, from 0 to 1.
+    """
 
     pitch: float
+    strength: float
     sound: Int16[np.ndarray, " oversample"]
 
     def audio(self) -> Float[np.ndarray, " sample"]:
@@ -63,6 +94,7 @@ class Sample:
 class Instrument:
     name: str
     family: str
+    timbre: str
     samples: list[Sample]
 
     @property
@@ -76,51 +108,77 @@ class Instrument:
 
 
 def load_bank(folder: Path) -> list[Instrument]:
-    sound = np.asarray(np.memmap(folder / "sound.pcm", np.int16, "r"))
+    sound = np.fromfile(folder / "sound.pcm", np.int16)
     grouped = defaultdict(list)
-    for name, family, pitch, start, stop in json.loads((folder / "index.json").read_text()):
-        grouped[name, family].append(Sample(pitch, sound[start:stop]))
-    return [Instrument(name, family, samples) for (name, family), samples in grouped.items()]
+    for *names, pitch, strength, start, stop in json.loads((folder / "index.json").read_text()):
+        grouped[tuple(names)].append(Sample(pitch, strength, sound[start:stop]))
+    return [
+        Instrument(name, family, timbre, samples)
+        for (name, family, timbre), samples in grouped.items()
+    ]
 
 
-def build_bank(notes: Path, soundfonts: Sequence[Path], folder: Path) -> None:
+def build_bank(material: Path, soundfonts: Sequence[Path], folder: Path) -> None:
+    """``material`` holds the folders ``notes`` and, if there are any, ``samples``."""
     folder.mkdir(parents=True, exist_ok=True)
     index, start = [], 0
-    sources = [_recorded(notes), _invented(), *map(_rendered, soundfonts)]
+    sources = [_recorded(material / "notes"), _layered(material / "samples"), _invented()]
     with (folder / "sound.pcm").open("wb") as file:
-        for name, family, key, sound in (note for source in sources for note in source):
-            if np.abs(sound).max() < 1e-5:
+        for raw in (note for source in [*sources, *map(_rendered, soundfonts)] for note in source):
+            if np.abs(raw.sound).max() < 1e-5:
                 continue
-            sound = _trim(sound, family in STRUCK_FAMILIES)
-            pitch = key if family == "drums" else _measure_pitch(sound, key)
+            sound = _trim(raw.sound, raw.family in STRUCK_FAMILIES)[: _LONGEST_S * RATE_HZ]
+            # An organ's stops sound other octaves on purpose, so its key is taken on trust.
+            trusted = raw.family in (*_UNPITCHED_FAMILIES, "organ")
+            pitch = raw.key if trusted else _measure_pitch(sound, raw.key)
             if pitch is None:
                 continue
             sound = soxr.resample(sound.astype(np.float32), RATE_HZ, OVERSAMPLING * RATE_HZ)
             file.write((sound / np.abs(sound).max() * 32_000).astype(np.int16).tobytes())
-            index.append((name, family, pitch, start, start + len(sound)))
+            index.append((*raw[:3], pitch, raw.strength, start, start + len(sound)))
             start += len(sound)
     (folder / "index.json").write_text(json.dumps(index))
 
 
+def _kind(name: str) -> tuple[str, str]:
+    return next((kind for word, kind in _WORDS.items() if word in name), ("wind", ""))
+
+
 def _recorded(notes: Path) -> Iterator[_Raw]:
     for path in sorted(notes.glob("*/*.flac")):
-        name = path.parent.name
-        family = next((family for word, family in _WORDS.items() if word in name), "wind")
-        yield f"recorded/{name}", family, int(path.stem[:3]), soundfile.read(path)[0]
+        name, sound = path.parent.name, soundfile.read(path)[0]
+        yield _Raw(f"recorded/{name}", *_kind(name), int(path.stem[:3]), _MIDDLING, sound)
+
+
+def _layered(samples: Path) -> Iterator[_Raw]:
+    """Files named ``PITCH_LAYER``, from soft to loud. Slurs between two pitches are left out."""
+    for folder in sorted(samples.glob("*.*/")):
+        name, kind = f"layered/{folder.name}", _kind(folder.name)
+        paths = [path for path in sorted(folder.glob("*.ogg")) if "from" not in path.stem]
+        for path in paths:
+            first, layer = path.stem.split("_")[:2]
+            if kind[0] in _UNPITCHED_FAMILIES:  # pedal noises have key 0, and other noises key 1
+                key, strength = int(first != "pedal"), _MIDDLING
+            else:
+                layers = max(int(p.stem.split("_")[1]) for p in paths if p.stem.startswith(first))
+                key, strength = int(first), (int(layer) - 0.4) / layers
+            yield _Raw(name, *kind, key, strength, soundfile.read(path)[0])
 
 
 def _rendered(soundfont: Path) -> Iterator[_Raw]:
-    for family, programs in _PROGRAMS.items():
+    for (family, timbre), programs in _PROGRAMS.items():
         for program, (low, high) in programs.items():
             velocities = (35, 70, 110) if family == "piano" else (55, 105)
             keys = [(p, v) for i, v in enumerate(velocities) for p in range(low + i, high + 1, 3)]
-            for (pitch, _), sound in zip(keys, render_notes(soundfont, program, keys), strict=True):
-                yield f"{soundfont.stem}/{program}", family, pitch, sound
+            sounds = render_notes(soundfont, program, keys)
+            for (key, velocity), sound in zip(keys, sounds, strict=True):
+                name = f"{soundfont.stem}/{program}"
+                yield _Raw(name, family, timbre, key, velocity / 127, sound)
     unpitched = [35, 36, 37, 38, 39, 40, 42, 44, 46, 49, 51, 54, 55, 57, 69, 70, 41, 45, 48]
     for kit in (0, 16, 32, 40):
         sounds = render_notes(soundfont, kit, [(key, 100) for key in unpitched], channel=9)
         for key, sound in zip(unpitched, sounds, strict=True):
-            yield f"{soundfont.stem}/kit{kit}", "drums", key, sound[:RATE_HZ]
+            yield _Raw(f"{soundfont.stem}/kit{kit}", "drums", "", key, _MIDDLING, sound[:RATE_HZ])
 
 
 def _invented() -> Iterator[_Raw]:
@@ -129,7 +187,7 @@ def _invented() -> Iterator[_Raw]:
     for number in range(20):
         for family, tones in (("struck", struck_tones), ("held", held_tones)):
             for pitch, sound in zip(pitches, tones(rng, pitches), strict=True):
-                yield f"invented/{family}{number}", family, pitch, sound
+                yield _Raw(f"invented/{family}{number}", family, "", pitch, _MIDDLING, sound)
 
 
 def _trim(sound: Float[np.ndarray, " sample"], struck: bool) -> Float[np.ndarray, " kept"]:
@@ -161,8 +219,8 @@ def _measure_pitch(sound: Float[np.ndarray, " sample"], key: int) -> float | Non
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("notes", type=Path)
+    parser.add_argument("material", type=Path)
     parser.add_argument("soundfonts", type=Path, nargs="+")
     parser.add_argument("-o", "--output", type=Path, required=True)
     arguments = parser.parse_args()
-    build_bank(arguments.notes, arguments.soundfonts, arguments.output)
+    build_bank(arguments.material, arguments.soundfonts, arguments.output)

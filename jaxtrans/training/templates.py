@@ -11,28 +11,26 @@ import numpy as np
 
 from jaxtrans.core.profile import Profile
 from jaxtrans.models.events.learning import learn_templates
-from jaxtrans.models.events.sound import FADES_S
+from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.sound import NUM_PARTS
 from jaxtrans.priors.templates import harmonic_combs
 from jaxtrans.training.bank import Instrument, load_bank
 from jaxtrans.training.lessons import lessons
 
 _KINDS = (("piano", "guitar"), ("wind", "bowed"))  # struck, held
-_WORTH = 1500.0  # counts; about one note of middling strength
 
 
 def build(bank: Sequence[Instrument]) -> Profile:
-    first = np.stack([harmonic_combs()] * len(FADES_S), axis=1)
+    first = np.stack([harmonic_combs()] * NUM_PARTS, axis=1)
     recorded = [each for each in bank if each.name.startswith("recorded")]
     templates = [
         learn_templates(
+            Model(templates=np.stack([first, first])),
             lessons((each for each in recorded if each.family in families), 6, velocities=False),
-            np.stack([first, first]),
         )
         for families in _KINDS
     ]
-    return Profile(
-        "events", {"templates": np.stack(templates), "worth": np.array([_WORTH], np.float32)}
-    )
+    return Profile("events", {"templates": np.stack(templates)})
 
 
 if __name__ == "__main__":

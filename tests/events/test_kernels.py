@@ -1,58 +1,30 @@
-"""EM, the trials and the sampler against the NumPyro program ``events``."""
-
-import itertools
-from functools import partial
+"""Rendering, EM and the trials against the NumPyro program, and the network's own gradients."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from events.cases import ACOUSTICS, BEND, COUNTS, DATA, MODEL, NOTES, STEPS, TEMPLATES
+from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 
-from jaxtrans.models.events import em, metropolis, sound, trials
-from jaxtrans.models.events.metropolis import OFFSET, ONSET, SWAP, TOGGLE, Move, State, Target
-from jaxtrans.models.events.model import events
-from jaxtrans.models.events.priors import ROOMS_S, Hyperparameters, Opinion
-from jaxtrans.models.events.sound import FADES_S, RAMP_S, STEP_S, Notes, Stage
-from jaxtrans.priors.notes import NotePrior
+from jaxtrans import JaxtransError, events, infer
+from jaxtrans.models.events import layers, sound, trials
+from jaxtrans.models.events.sound import RAMP_S, STEP_S
 
-STEPS, PRIOR = 32, NotePrior(notes_per_s=1.0)
-_rng = np.random.default_rng(0)
-HYPER = Hyperparameters(_rng.gamma(1, 8, (88, 3, 6)).astype("f") + 0.5, np.full((1, 6), 1 / 6, "f"))
-STAGE = Stage(
-    HYPER.templates / HYPER.templates.sum(2, keepdims=True),
-    HYPER.bands,
-    np.full((STEPS, 1), 6, "f"),
-    np.float32(ROOMS_S[0]),
+FITTED = trials.Fitted(
+    COUNTS,
+    sound.render(NOTES, ACOUSTICS),
+    NOTES,
+    ACOUSTICS,
+    MODEL.amplitude_prior(),
+    *sound.neighbours(NOTES),
 )
-# Three notes on one key, the second inside the first, and one an octave above.
-NOTES = Notes(
-    key=np.int32([40, 40, 40, 52]),
-    onset_s=np.float32([0.11, 0.33, 0.58, 0.12]),
-    offset_s=np.float32([0.5, 0.5, 0.8, 0.2]),
-    held=np.float32([0.1, 0.9, 0.5, 0.2]),
-    amplitude=_rng.uniform(8, 30, (4, 3)).astype("f"),
-    alive=np.array([True, True, True, False]),
-)
-COUNTS = _rng.poisson(sound.render(NOTES, STAGE)).astype("f")
-EDGES = np.stack([NOTES.onset_s, NOTES.offset_s])
-OPINION = Opinion(np.float32([-2, 0, -1, 1.5]), EDGES, np.full((2, 4), 0.01, "f"), 0.02)
-TARGET = jax.device_put(Target(COUNTS, STAGE, OPINION))
 
 
 @jax.jit
-def density(notes, stage=STAGE, opinion=None):
-    sites = notes._asdict() | {
-        "length_s": notes.offset_s - notes.onset_s,
-        "alive": notes.alive.astype(int),
-    }
-    sites |= {"templates": stage.templates, "noise": stage.noise, "room": 0}
-    return log_density(events, (PRIOR, HYPER, STEPS, 4, COUNTS, opinion), {}, sites)[0]
-
-
-@jax.jit
-def fit_to_counts(notes):
-    return sound.log_likelihood(COUNTS, sound.render(notes, STAGE)).sum()
+def log_likelihood(notes):
+    return sound.log_likelihood(COUNTS, sound.render(notes, ACOUSTICS)).sum()
 
 
 def changed(notes, field, index, value):
@@ -61,106 +33,95 @@ def changed(notes, field, index, value):
     return notes._replace(**{field: array})
 
 
-def chains(count):
-    return jax.tree.map(
-        lambda each: jnp.stack([each] * count), State(NOTES, sound.render(NOTES, STAGE))
-    )
-
-
 def test_rendering_equals_a_plain_loop_over_notes():
-    time_s, activations = (np.arange(STEPS)[:, None] + 0.5) * STEP_S, np.zeros((88, STEPS, 3))
-    for key, onset_s, offset_s, held, amplitude, _ in zip(*NOTES.at(NOTES.alive), strict=True):
-        rates = np.array([1, 1, 1 - held]) / FADES_S
-        level = amplitude * np.exp(
-            -rates * (time_s - onset_s).clip(0) - (time_s - offset_s).clip(0) / ROOMS_S[0]
-        )
-        activations[key] += ((time_s - onset_s) / RAMP_S + 0.5).clip(0, 1) * (
-            level - activations[key]
-        )
-    expected = np.einsum("ksp,kpb->sb", activations, STAGE.templates) + 1 + sound.FLOOR
-    np.testing.assert_allclose(sound.render(NOTES, STAGE), expected, rtol=1e-4)
+    time_s, activations = (np.arange(STEPS)[:, None] + 0.5) * STEP_S, np.zeros((STEPS, 3))
+    for _, onset_s, offset_s, held, amplitude, _ in zip(*NOTES.at([3, 1, 0]), strict=True):
+        rates = np.array([1, 1, 1 - held]) / MODEL.fades_s
+        nats = rates * (time_s - onset_s).clip(0) + (time_s - offset_s).clip(0) / MODEL.rooms_s[0]
+        risen = ((time_s - onset_s) / RAMP_S + 0.5).clip(0, 1)
+        activations += risen * (amplitude * np.exp(-nats) - activations)
+    position = 40 + np.interp(BEND[:, 40], [-2, -1, -0.2, 0.2, 1, 2], [-2, -1, 0, 0, 1, 2])
+    shares = np.maximum(1 - np.abs(position[:, None] - np.arange(88)), 0)
+    expected = np.einsum("sp,sk,kpb->sb", activations, shares, TEMPLATES) + 1 + sound.FLOOR
+    np.testing.assert_allclose(sound.render(NOTES, ACOUSTICS), expected, rtol=1e-4)
 
 
-def test_em_follows_the_programs_density_uphill(float64):
-    notes, stage, hyper = jax.tree.map(
-        lambda x: jnp.asarray(x, float if np.asarray(x).dtype.kind == "f" else None),
-        (NOTES, STAGE, HYPER),
+def test_em_climbs_to_a_mode_of_the_program(float64):
+    model, data = jax.tree.map(
+        lambda x: np.asarray(x, float) if np.asarray(x).dtype.kind == "f" else x, (MODEL, DATA)
     )
-    voices = sound.voices(notes, STEPS, 88, stage.room_s)
-
-    @jax.jit
-    def advance(notes, stage):
-        amplitude, stage = em.update_amplitudes(hyper, COUNTS, voices, notes.amplitude, stage)
-        stage, _ = em.update_templates(hyper, COUNTS, voices.activations(amplitude), stage)
-        return notes._replace(amplitude=amplitude), stage, em.objective(hyper, COUNTS, notes, stage)
-
-    program, ours, objective = [], [], jax.jit(partial(em.objective, hyper, COUNTS))
-    for _ in range(12):
-        program.append(density(notes, stage))
-        ours.append(objective(notes, stage))
-        notes, stage, _ = advance(notes, stage)
-    assert np.all(np.diff(program) > 0)
-    assert np.ptp(np.subtract(program, ours)) < 1e-3
-    for _ in range(3000):
-        notes, stage, _ = advance(notes, stage)
-    gradient = jax.grad(lambda amplitude: density(notes._replace(amplitude=amplitude), stage))(
-        notes.amplitude
+    fit = infer.fit(events.em(model, data), jax.random.key(0), 3000)
+    assert np.all(np.diff(fit.objective[:20]) > 0)
+    free = {name: fit.latents[name] for name in ("amplitude", "templates", "noise")}
+    gradient = jax.jit(
+        jax.grad(lambda x: log_density(model.program, (data,), {}, fit.latents | x)[0])
     )
-    np.testing.assert_allclose(gradient, 0, atol=1e-4)
+    for name, slope in gradient(free).items():  # an amplitude may rest on its bound at zero
+        np.testing.assert_allclose(slope * free[name], 0, atol=1e-3, err_msg=name)
 
 
 def test_a_trial_is_the_likelihood_ratio_of_a_merge_and_of_a_birth():
-    fit = em.Fit(NOTES, STAGE, sound.render(NOTES, STAGE), STAGE.templates)
-    trial = trials.try_notes(HYPER, COUNTS, fit, np.int32([1, 3]), np.int32([-1, 0]))
-    for row, index in enumerate([1, 3]):
-        present = changed(
-            changed(NOTES, "alive", index, True), "amplitude", index, trial.amplitude[row]
-        )
-        expected = fit_to_counts(present) - fit_to_counts(changed(NOTES, "alive", index, False))
+    trial = trials.try_notes(FITTED, np.int32([1, 2]))
+    for row, place in enumerate([1, 2]):
+        present = changed(NOTES, "alive", place, True)
+        present = changed(present, "amplitude", place, trial.amplitude[row])
+        expected = log_likelihood(present) - log_likelihood(changed(NOTES, "alive", place, False))
         assert trial.gain[row].sum() == pytest.approx(float(expected), abs=0.1)
-    assert trial.gain[0].sum() == pytest.approx(float(trial.gain_alone[0]), abs=1e-3)
-    assert trial.gain_alone[1] > trial.gain[1].sum() + 20
+    assert trial.gain[0].sum() > 5
 
 
 def test_boundary_trials_are_likelihood_ratios():
-    fit = em.Fit(NOTES, STAGE, sound.render(NOTES, STAGE), STAGE.templates)
-    gains = trials.try_boundaries(COUNTS, fit, np.int32([2]))[0]
-    edges = [changed(NOTES, "offset_s", 2, NOTES.offset_s[2] + shift) for shift in trials.SHIFTS_S]
-    np.testing.assert_allclose(
-        gains[1], [fit_to_counts(n) - fit_to_counts(NOTES) for n in edges], atol=0.6
+    onsets, offsets = trials.try_boundaries(FITTED, np.int32([0]))[0]
+    moved = [changed(NOTES, "offset_s", 0, NOTES.offset_s[0] + shift) for shift in trials.SHIFTS_S]
+    expected = [log_likelihood(notes) - log_likelihood(NOTES) for notes in moved]
+    np.testing.assert_allclose(offsets, expected, rtol=0.04, atol=0.01)  # the patch misses the tail
+    assert onsets.argmax() == trials.SHIFTS_S.index(0)
+
+
+def test_the_program_draws_counts_and_contours():
+    draws = jax.jit(lambda key: Predictive(MODEL.program, num_samples=200)(key, DATA, False))(
+        jax.random.key(0)
     )
-    assert gains[0].argmax() == trials.SHIFTS_S.index(0)
+    assert draws["counts"].shape == (200, *COUNTS.shape)
+    assert draws["alive"].sum(axis=1).mean() == pytest.approx(DATA.duration_s, abs=0.25)
+    late = draws["bend"][:, -2:].reshape(200, 2, -1).swapaxes(0, 1).reshape(2, -1)
+    assert late.std() == pytest.approx(MODEL.bend_spread, rel=0.03)
+    assert np.corrcoef(late)[0, 1] == pytest.approx(MODEL.bend_correlation, abs=0.02)
 
 
 @pytest.mark.parametrize(
-    "move", [(TOGGLE, 1, 1), (TOGGLE, 3, 3), (SWAP, 3, 0), (ONSET, 1, 1), (OFFSET, 2, 2)]
+    ("build", "field"),
+    [
+        (lambda: events.Model(inverse_temperature=-1), "inverse_temperature"),
+        (lambda: events.Model(templates=np.ones((88, 297))), "templates"),
+        (lambda: events.NotePrior(notes_per_s=np.nan), "notes_per_s"),
+        (lambda: events.Data(-COUNTS - 1), "counts"),
+        (lambda: events.Data(COUNTS, bend=BEND[1:]), "bend"),
+        (lambda: DATA.replace(counts=COUNTS[1:], bend=None), "proposal"),
+        (lambda: events.em(events.Model(), DATA).init(jax.random.key(0)), "counts"),
+    ],
 )
-def test_each_moves_ratio_is_the_programs(move):
-    change = jax.jit(partial(metropolis.propose, PRIOR))(
-        TARGET, Move(*map(jnp.int32, move)), 1.5, NOTES
-    )
-    templates = STAGE.templates[NOTES.key[list(move[1:])]]
-    gain = jax.jit(metropolis.likelihood_gain)(
-        COUNTS, chains(1).mean, change.activations[None], templates
-    )[0]
-    expected = density(change.notes, STAGE, OPINION) - density(NOTES, STAGE, OPINION)
-    assert abs(expected) > 0.05
-    assert OPINION.weight * gain + change.log_prior_ratio == pytest.approx(
-        float(expected), abs=5e-3
-    )
+def test_bad_input_is_refused_by_name(build, field):
+    with pytest.raises(JaxtransError, match=field):
+        build()
 
 
-def test_the_chains_match_enumeration():
-    """1,000 independent chains; 4 standard errors on 16 states is one false alarm in 1,000."""
-    lives = np.array(list(itertools.product([False, True], repeat=4)))
-    scores = np.array([density(NOTES._replace(alive=alive), STAGE, OPINION) for alive in lives])
-    exact = np.exp(scores - scores.max()) / np.exp(scores - scores.max()).sum()
-    menu = np.array(
-        [(TOGGLE, 0, 0), (TOGGLE, 1, 1), (TOGGLE, 2, 2), (TOGGLE, 3, 3), (SWAP, 3, 0)], np.int32
-    )
-    moves = Move(*menu[np.random.default_rng(1).integers(5, size=80)].T)
-    states, _ = metropolis.sweep(PRIOR, TARGET, jax.random.key(0), moves, 80, chains(1000))
-    found = np.bincount(np.asarray(states.notes.alive) @ [8, 4, 2, 1], minlength=16) / 1000
-    assert exact.max() < 0.6
-    assert np.all(np.abs(found - exact) < 4 * np.sqrt(exact * (1 - exact) / 1000) + 2e-3)
-    np.testing.assert_allclose(states.mean[7], sound.render(states.notes.at(7), STAGE), atol=0.02)
+def test_the_written_gradient_of_a_convolution_is_the_automatic_one():
+    rng = np.random.default_rng(0)
+    arguments = [rng.normal(size=shape).astype("f") for shape in ((4, 11), (3, 9, 2), (2, 9, 2))]
+
+    def plain(weights, x, extra):
+        earlier, later = (
+            jnp.roll(x, 2, axis=1).at[:, :2].set(0),
+            jnp.roll(x, -2, 1).at[:, -2:].set(0),
+        )
+        return jnp.tensordot(weights, jnp.concatenate([earlier, x, later, extra]), 1)
+
+    def gradients(convolve):
+        mixed = lambda *a: layers.mix(a[0][:, :4], jnp.sin(convolve(*a)))  # noqa: E731
+        return jax.jit(jax.grad(lambda *a: jnp.sum(mixed(*a) ** 2), (0, 1, 2)))(*arguments)
+
+    for ours, expected in zip(
+        gradients(lambda *a: layers.convolve(*a, 2)), gradients(plain), strict=True
+    ):
+        np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=1e-3)

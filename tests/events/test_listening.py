@@ -1,21 +1,16 @@
 """What the default model must hear in plain signals."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans import JaxtransWarning, Note
+from jaxtrans import JaxtransWarning, Note, events
 from jaxtrans.audio.recording import Recording
-from jaxtrans.formats.profiles import shipped_arrays
-from jaxtrans.models.events.family import EVENTS
-from jaxtrans.models.events.network import Logits, Network
-from jaxtrans.models.events.proposal import Proposal, propose
-from jaxtrans.models.family import Options
+from jaxtrans.models.events import proposal
+from jaxtrans.models.events.proposal import propose
 
-ARRAYS = shipped_arrays("events")
+NETWORK = events.Model().network
 
 
 def hear(notes, *, bends=False, **timbre):
@@ -99,33 +94,18 @@ def test_velocity_follows_loudness():
 
 def test_the_proposal_does_not_depend_on_where_chunks_are_cut():
     with Recording(play(TUNE), RATE) as recording:
-        whole, cut = (propose(Network.from_arrays(ARRAYS), recording, steps) for steps in (294, 70))
-    for plane in Logits._fields:
-        np.testing.assert_allclose(whole.stored(plane).astype(int), cut.stored(plane), atol=1)
+        whole, cut = propose(NETWORK, recording), propose(NETWORK, recording, 90)
+    np.testing.assert_allclose(whole.dense.astype(int), cut.dense, atol=1)
 
 
-def test_the_residual_proposes_a_note_that_the_network_missed():
-    with Recording(play(TUNE), RATE) as recording:
-        proposal = propose(Network.from_arrays(ARRAYS), recording)
-        planes = np.stack([proposal.stored(plane).T for plane in Logits._fields])
-        planes[0, 64 - 21] = -127
-        found = EVENTS.explain(recording, Proposal(planes), ARRAYS, Options())
-    onset_s, pitch, _ = found.posterior["candidates"].T
-    assert np.any((pitch == 64) & (np.abs(onset_s - 1.0) < 0.06))
+def test_silence_is_skipped_and_changes_nothing(monkeypatch):
+    sound = np.concatenate([play(TUNE), np.zeros(30 * RATE), play(TUNE)])
+    heard, usual = [], proposal.map_batched
 
+    def counted(kernel, shared, items):
+        return usual(kernel, shared, (heard.append(1) or item for item in items))
 
-def test_samples_are_seeded_and_agree_with_the_confidence():
-    sound = play([*TUNE, replace(TUNE[0], pitch=72, velocity=45)])
-    first, again, other = (
-        jaxtrans.transcribe(sound, RATE, samples=40, seed=seed) for seed in (1, 1, 2)
-    )
-    assert first.samples == again.samples != other.samples
-    assert len(first.samples) == 40
-    for note in first:
-        share = np.mean(
-            [
-                any(n.pitch == note.pitch and abs(n.onset_s - note.onset_s) < 0.05 for n in draw)
-                for draw in first.samples
-            ]
-        )
-        assert share == pytest.approx(note.confidence, abs=0.25)
+    monkeypatch.setattr(proposal, "map_batched", counted)
+    later = [note.shifted(33.8) for note in TUNE]
+    assert_same_notes(jaxtrans.transcribe(sound, RATE), TUNE + later)
+    assert len(heard) == 3  # of four chunks

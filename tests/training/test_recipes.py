@@ -10,9 +10,12 @@ from jaxtrans import load_profile
 from jaxtrans.core.pitch import pitch_to_hz
 from jaxtrans.models.events.network import Network
 from jaxtrans.models.events.proposal import sigmoid
-from jaxtrans.training import judge, proposal
+from jaxtrans.models.events.supervision import crop, loss
+from jaxtrans.training import proposal, rescoring
 from jaxtrans.training.bank import Instrument, Sample, load_bank
+from jaxtrans.training.examples import from_clip
 from jaxtrans.training.simulation.clips import ENSEMBLES, Simulator
+from jaxtrans.training.simulation.repertoire import Piece, Repertoire
 from jaxtrans.training.simulation.sampler import play_held, play_struck
 from jaxtrans.training.simulation.scores import Event
 from jaxtrans.training.simulation.voice import sing
@@ -26,60 +29,65 @@ def simulator():
         pitch: soxr.resample(tone(pitch, 2, decay=0.2), RATE, 2 * RATE)
         for pitch in range(24, 108, 8)
     }
-    samples = [Sample(pitch, (8000 * sound).astype(np.int16)) for pitch, sound in sounds.items()]
-    performance = [Event(k / 4, k / 4 + 0.3, 50 + k % 20, 0.6) for k in range(60)]
-    return Simulator([Instrument(family, family, samples) for family in FAMILIES], [performance])
+    samples = [Sample(pitch, 0.6, (8000 * each).astype(np.int16)) for pitch, each in sounds.items()]
+    part = np.float32([(k / 4, k / 4 + 0.2, 50 + k % 20, 0.6) for k in range(120)])
+    pieces = [Piece([part, part], ((1.0, 3.0),))]
+    bank = [Instrument(name, name, name * (name == "piano"), samples) for name in FAMILIES]
+    return Simulator(bank, Repertoire(pieces, pieces, pieces))
 
 
 @pytest.mark.parametrize("player", [play_struck, play_held, sing])
 def test_a_label_says_when_and_at_what_pitch_its_note_sounds(simulator, player):
-    arguments = () if player is sing else (simulator.bank[0],)
-    take = player(np.random.default_rng(0), *arguments, [Event(1.0, 2.0, 57, 0.8)])
-    (event,) = take.events
-    assert (event.onset_s, event.offset_s) == pytest.approx((1, 2), abs=0.15)
+    events = [Event(1.0, 2.0, 57, 0.8)]
+    arguments = (events, None) if player is sing else (simulator.bank[0], events)
+    take = player(np.random.default_rng(0), *arguments)
+    (label,) = take.notes
+    assert (label.onset_s, label.offset_s) == pytest.approx((1, 2), abs=0.15)
     body = take.sound[round(1.1 * RATE) : round(1.9 * RATE)]
     assert take.sound[: round(0.8 * RATE)].std() < 0.01 * body.std()
     periods = np.correlate(body, body[:-110])[50:]
-    assert RATE / (50 + periods.argmax()) == pytest.approx(pitch_to_hz(event.pitch), rel=0.03)
+    assert RATE / (50 + periods.argmax()) == pytest.approx(pitch_to_hz(label.pitch), rel=0.03)
 
 
-def test_clips_are_seeded_finite_and_labelled(simulator):
-    clips = [simulator.clip(np.random.default_rng(seed)) for seed in range(24)]
-    assert len({clip.ensemble for clip in clips}) > len(ENSEMBLES) / 2
-    np.testing.assert_array_equal(clips[3].sound, simulator.clip(np.random.default_rng(3)).sound)
-    for clip in clips:
-        assert np.isfinite(clip.sound).all()
-        assert proposal.targets(clip)[0].any() == (clip.ensemble != "unpitched")
+@pytest.mark.parametrize("ensemble", ENSEMBLES)
+def test_clips_are_seeded_finite_and_labelled(simulator, ensemble):
+    clip, again = (simulator.clip(np.random.default_rng(3), ensemble) for _ in range(2))
+    np.testing.assert_array_equal(clip.sound, again.sound)
+    assert np.isfinite(clip.sound).all()
+    assert any(take.notes for take in clip.takes) == (ensemble not in ("unpitched", "speech"))
 
 
+@pytest.mark.slow
 def test_training_lowers_the_loss_and_resumes(simulator, tmp_path, capsys):
     recipe = proposal.Recipe(
         2, batch=1, crop_steps=16, first_clips=1, learning_rate=0.05, narrow_keys=88
     )
-    proposal.train(simulator, recipe, tmp_path)
-    proposal.train(simulator, proposal.Recipe(**vars(recipe) | {"steps": 20}), tmp_path)
+    proposal.train(simulator, [], recipe, tmp_path)
+    proposal.train(simulator, [], proposal.Recipe(**vars(recipe) | {"steps": 20}), tmp_path)
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["2", "20"]
     trained = Network.from_arrays(load_profile(tmp_path / "events.proposal.npz").arrays)
-    example = proposal.crop(np.random.default_rng(0), proposal.simulate(simulator, 0, 0), 100, 88)
+    rng = np.random.default_rng(0)
+    example = crop(rng, from_clip(rng, simulator.clip(rng, "piano")), 100, 88)
     before, after = (
-        jax.jit(proposal.loss)(each, example)[0]
-        for each in (Network.random(jax.random.key(0)), trained)
+        jax.jit(loss)(each, example)[0] for each in (Network.random(jax.random.key(0)), trained)
     )
     assert after < before
 
 
-def test_the_judges_regression_recovers_known_weights():
+def test_the_rescoring_regression_recovers_known_weights():
     rng = np.random.default_rng(0)
-    clues, weights = rng.normal(size=(20_000, 3)), np.array([1.5, -0.5, 0.0])
+    features, weights = rng.normal(size=(20_000, 3)), np.array([1.5, -0.5, 0.0])
     np.testing.assert_allclose(
-        judge.regress(clues, rng.random(20_000) < sigmoid(clues @ weights)), weights, atol=0.08
+        rescoring.regress(features, rng.random(20_000) < sigmoid(features @ weights)),
+        weights,
+        atol=0.08,
     )
 
 
 def test_a_bank_is_read_back_by_instrument(tmp_path):
     (tmp_path / "sound.pcm").write_bytes(np.arange(10, dtype=np.int16).tobytes())
     (tmp_path / "index.json").write_text(
-        json.dumps([["a", "piano", 60.1, 0, 4], ["a", "piano", 64.0, 4, 10]])
+        json.dumps([["a", "piano", "", 60.1, 0.6, 0, 4], ["a", "piano", "", 64.0, 0.6, 4, 10]])
     )
     (instrument,) = load_bank(tmp_path)
     assert (instrument.compass, instrument.struck) == ((60, 64), True)

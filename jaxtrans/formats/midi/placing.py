@@ -38,6 +38,9 @@ class _Channel:
     wheel: _Use = field(default_factory=_Use)
     keys: dict[int, _Use] = field(default_factory=dict)
 
+    def takes_plain(self, placed: Placed) -> bool:
+        return self.wheel.over(placed) and self.keys.get(placed.note.pitch, _Use()).over(placed)
+
 
 def place(notes: Sequence[Placed], numbers: Sequence[int]) -> Iterator[Placed]:
     """The notes, given in order of start, each with a channel from ``numbers``."""
@@ -48,21 +51,8 @@ def place(notes: Sequence[Placed], numbers: Sequence[int]) -> Iterator[Placed]:
     for each in notes:
         part, pitch = each.note.instrument, each.note.pitch
         home = homes[part]
-        unbent = [c for c in channels if c.wheel.over(each)]
-        idle = [c for c in unbent if c.last.over(each)]
-        # One channel always stays unbent, so that a plain note never sounds out of tune.
-        bent = bool(each.note.bends and idle) and len(unbent) > 1
-        allowed = idle if bent else [c for c in unbent if c.keys.get(pitch, _Use()).over(each)]
-        chosen = min(
-            allowed or unbent,
-            key=lambda c: (
-                not bent and c is not home,
-                c.last.part != part and not c.last.over(each),  # another part is sounding there
-                c.number not in spare and c is not home,
-                c.last.part not in (part, None),
-                c is home,
-            ),
-        )
+        at_home = not each.note.bends and home.takes_plain(each)
+        chosen, bent = (home, False) if at_home else _elsewhere(each, channels, home, spare)
         use = chosen.keys[pitch] = _Use(each.stop, part)
         if use.stop == chosen.last.stop and part != chosen.last.part:
             chosen.last = _Use(use.stop)  # two parts end together, so neither may abut
@@ -71,3 +61,25 @@ def place(notes: Sequence[Placed], numbers: Sequence[int]) -> Iterator[Placed]:
         if bent:
             chosen.wheel = use
         yield each._replace(channel=chosen.number, bent=bent)
+
+
+def _elsewhere(
+    placed: Placed, channels: Sequence[_Channel], home: _Channel, spare: set[int]
+) -> tuple[_Channel, bool]:
+    """The best channel for a note that bends or finds its home taken, and whether it may bend."""
+    part, unbent = placed.note.instrument, [c for c in channels if c.wheel.over(placed)]
+    idle = [c for c in unbent if c.last.over(placed)]
+    # One channel always stays unbent, so that a plain note never sounds out of tune.
+    bent = bool(placed.note.bends and idle) and len(unbent) > 1
+    allowed = idle if bent else [c for c in unbent if c.takes_plain(placed)]
+
+    def drawbacks(channel: _Channel) -> tuple[bool, ...]:
+        return (
+            not bent and channel is not home,
+            channel.last.part != part and not channel.last.over(placed),  # another part sounds
+            channel.number not in spare and channel is not home,
+            channel.last.part not in (part, None),
+            channel is home,
+        )
+
+    return min(allowed or unbent, key=drawbacks), bent

@@ -2,7 +2,6 @@
 
 import io
 import math
-import warnings
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 
 import mido
 
-from jaxtrans.core.errors import JaxtransWarning
+from jaxtrans.core.errors import warn
 from jaxtrans.core.instruments import INSTRUMENTS, known_part, members, program_of
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
@@ -72,7 +71,7 @@ def _pedalled_parts(transcription: Transcription, names: Sequence[str]) -> set[s
 def _warn_of_lost_bends(notes: Sequence[Placed]) -> None:
     if lost := sum(bool(each.note.bends) and not each.bent for each in notes):
         message = f"MIDI has too few channels to bend {lost} of the notes; JSON keeps every bend"
-        warnings.warn(message, JaxtransWarning, stacklevel=2)
+        warn(message)
 
 
 def _track(name: str, events: Sequence[_Event]) -> mido.MidiTrack:

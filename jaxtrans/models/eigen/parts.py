@@ -5,13 +5,12 @@ timbre serves the whole recording, which keeps the parts from trading places.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtrans.audio.loudness import Analyser
-from jaxtrans.core.instruments import INSTRUMENTS, numbered
+from jaxtrans.core.instruments import INSTRUMENTS, TIMBRE_MEMBERS, members
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
@@ -22,6 +21,8 @@ from jaxtrans.priors.templates import normalised
 _TIMBRE = 25.0  # the counts that a long note's spectrum is worth
 _OUT_OF_RANGE = 8.0  # nats
 _ROUNDS = 3
+_NETWORK_WEIGHT = 1.0  # of the network's log chance of a part's timbre
+_NETWORK_DOUBT = 0.03  # is added to that chance, since any one note can mislead
 
 
 def hear(analyse: Analyser, bank: Bank, notes: Sequence[Note], parts: Sequence[str]) -> np.ndarray:
@@ -35,13 +36,18 @@ def assign(
     notes: Sequence[Note],
     counts: Float[np.ndarray, "note bin"],
     parts: Sequence[str],
-) -> list[Note]:
-    """``notes`` are in order of onset, and ``counts`` are their spectra."""
+    timbres: Float[np.ndarray, "note timbre"],
+) -> Int[np.ndarray, " note"]:
+    """Each note's part. ``notes`` are in order of onset, and ``counts`` are their spectra.
+
+    ``timbres`` has each note's chance of each of ``TIMBRES``.
+    """
     table = np.array([(note.onset_s, note.offset_s, note.pitch) for note in notes])
     pitch, keys = table[:, 2:], table[:, 2].astype(int) - LOWEST_KEY
-    worth = _TIMBRE * np.sqrt((table[:, 1:2] - table[:, :1]).clip(0, 0.5) / 0.5)
-    heard = (worth * normalised(counts + 1e-9)).astype(np.float32)
-    playable, weights, names = bank.playable(parts), bank.first_weights(parts), list(parts)
+    concentration = _TIMBRE * np.sqrt((table[:, 1:2] - table[:, :1]).clip(0, 0.5) / 0.5)
+    heard = (concentration * normalised(counts + 1e-9)).astype(np.float32)
+    playable, weights = bank.playable(parts), bank.first_weights(parts)
+    allowed = part_timbres = np.array([_timbres_of(part) for part in parts], float)
     middles = playable @ PITCHES / playable.sum(axis=1)
     chords = np.array([_plays_chords(bank, part) for part in parts])
 
@@ -50,6 +56,7 @@ def assign(
     centres, widths = np.quantile(pitch, (ranks + 0.5) / len(parts)), np.full(len(parts), 12.0)
     for _ in range(_ROUNDS):
         costs = _timbre_costs(heard, keys, bank.spectra(weights))
+        costs -= _NETWORK_WEIGHT * np.log(timbres @ part_timbres.T + _NETWORK_DOUBT)
         costs += _OUT_OF_RANGE * ~playable[:, keys].T
         costs += 0.5 * ((pitch - centres) / widths) ** 2 + np.log(widths)
         chosen = lead(table, costs, centres, chords)
@@ -61,10 +68,10 @@ def assign(
             ((mine * (pitch - centres) ** 2).sum(axis=0) + 5 * 8**2) / (mine.sum(axis=0) + 5)
         )
         if not all(parts):
-            names = bank.likeliest(totals)
+            usual = (mine.T @ timbres + 1e-6) * allowed
+            part_timbres = usual / usual.max(axis=1, keepdims=True)
             chords = np.array([_overlapping(table[each]) for each in mine.T])
-    labels = numbered(names)
-    return [replace(n, instrument=labels[part]) for n, part in zip(notes, chosen, strict=True)]
+    return chosen
 
 
 def refit(
@@ -86,6 +93,12 @@ def _timbre_costs(
     for key in np.unique(keys):
         costs[keys == key] = -heard[keys == key] @ logs[:, key].T
     return (costs - costs.min(axis=1, keepdims=True)).clip(max=6)  # any one note can mislead
+
+
+def _timbres_of(part: str) -> list[bool]:
+    """Which of ``TIMBRES`` a part may have; any, if nothing is known of it."""
+    allowed = [not set(members(part)).isdisjoint(each) for each in TIMBRE_MEMBERS.values()]
+    return allowed if any(allowed) else [True] * len(allowed)
 
 
 def _plays_chords(bank: Bank, part: str) -> bool:

@@ -1,6 +1,7 @@
 """A note's pitch over time, from how fast the phases of its partials turn."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,7 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import hz_to_pitch, pitch_to_hz
+from jaxtrans.core.pitch import LOWEST_KEY, hz_to_pitch, pitch_to_hz
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.models.events.features import HOP_S
+from jaxtrans.models.events.pedal import piano_shares
+from jaxtrans.models.events.proposal import Proposal
 
 _HOP = 160
 _PARTIALS = np.arange(1, 5)
@@ -17,10 +22,24 @@ _DISAGREEMENT_CENTS = 20  # partials that differ by more are hearing something e
 _LEAST_CENTS = 15  # smaller departures are not heard as a bend
 _EDGE_S = 0.03  # the attack and the release have no steady phase
 _CLASH_SEMITONES = 1.5
+_CAPTURE_CENTS = 150  # a partial further than this from where it is sought is another's
+_GUIDE_FRAMES = 9  # the network's contour is smoothed over a cycle of vibrato
+
+
+def with_bends(result: Transcription, recording: Recording, proposal: Proposal) -> Transcription:
+    """A piano cannot bend a note, so what beats among its strings is no bend."""
+    onsets_s, offsets_s = np.array([(n.onset_s, n.offset_s) for n in result]).reshape(-1, 2).T
+    notes = list(result)
+    for index in np.flatnonzero(piano_shares(result.notes, proposal) < 0.5).tolist():
+        note = result.notes[index]
+        overlapping = np.flatnonzero((onsets_s < note.offset_s) & (offsets_s > note.onset_s))
+        others = [result.notes[i] for i in overlapping.tolist()]
+        notes[index] = replace(note, bends=follow_pitch(recording, proposal, note, others))
+    return replace(result, notes=notes)
 
 
 def follow_pitch(
-    recording: Recording, note: Note, others: Sequence[Note]
+    recording: Recording, proposal: Proposal, note: Note, others: Sequence[Note]
 ) -> tuple[tuple[float, float], ...]:
     """The note's ``bends``: none if it stays on its key, or ``others`` cover all its partials."""
     hz = pitch_to_hz(note.pitch) * _clear_partials(note, others)
@@ -33,25 +52,35 @@ def follow_pitch(
     frames = sliding_window_view(
         recording.read(start, (count - 1) * _HOP + window + 1), window + 1
     )[::_HOP]
-    probes = np.hanning(window)[:, None] * np.exp(
-        -2j * np.pi * np.outer(np.arange(window), hz) / RATE_HZ
-    )
-    turn = (frames[:, 1:] @ probes) * (frames[:, :-1] @ probes).conj()
+    times_s = _EDGE_S + np.arange(count) * _HOP / RATE_HZ
+    guide = recording.tuning_cents + 100 * _contour(proposal, note, times_s)
+    turn = np.zeros((count, len(hz)), complex)
+    for quarter in np.unique(np.round(guide / 50)):  # the probes follow it by quarter tones
+        here, sought_hz = np.round(guide / 50) == quarter, hz * 2 ** (quarter / 24)
+        phases = np.outer(np.arange(window), -2 * np.pi * sought_hz / RATE_HZ)
+        probes = np.hanning(window)[:, None] * np.exp(1j * phases)
+        turn[here] = (frames[here, 1:] @ probes) * (frames[here, :-1] @ probes).conj()
     cents = 1200 * np.log2(np.abs(np.angle(turn)) * RATE_HZ / (2 * np.pi) / hz + 1e-9)
-    weights = np.abs(turn) * (np.abs(cents) < 200) + 1e-20
+    weights = np.abs(turn) * (np.abs(cents - guide[:, None]) < _CAPTURE_CENTS) + 1e-20
     mean = np.average(cents, axis=1, weights=weights)
     disagreement = np.median(
         np.average(np.abs(cents - mean[:, None]), axis=1, weights=np.sqrt(weights))
     )
-    cents = (
-        np.median(sliding_window_view(np.pad(mean, 1, "edge"), 3), axis=1).clip(-200, 200).round(1)
-    )
+    cents = np.median(sliding_window_view(np.pad(mean, 1, "edge"), 3), axis=1)
+    cents = cents.clip(guide - _CAPTURE_CENTS, guide + _CAPTURE_CENTS).round(1)
     if np.percentile(np.abs(cents), 70) < _LEAST_CENTS or disagreement > _DISAGREEMENT_CENTS:
         return ()
     if np.ptp(np.percentile(cents, [10, 90])) < _LEAST_CENTS:
         return ((0.0, float(np.median(cents))),)
-    times_s = np.append(0, _EDGE_S + np.arange(1, count) * _HOP / RATE_HZ).round(3)
-    return tuple(zip(times_s, cents, strict=True))
+    return tuple(zip(np.append(0, times_s[1:]).round(3), cents, strict=True))
+
+
+def _contour(proposal: Proposal, note: Note, times_s: np.ndarray) -> np.ndarray:
+    """The network's bend in semitones, smoothed, at these times into the note."""
+    frames = np.round((note.onset_s + times_s) / HOP_S).astype(int)
+    around = frames[:, None] + np.arange(_GUIDE_FRAMES) - _GUIDE_FRAMES // 2
+    around = around.clip(frames[0], frames[-1])
+    return proposal.values("bend", note.pitch - LOWEST_KEY, around).mean(axis=1)
 
 
 def _clear_partials(note: Note, others: Sequence[Note]) -> np.ndarray:

@@ -1,100 +1,143 @@
 """EM for the amplitudes, the templates and the noise, with the notes as they stand."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtrans.core.kernels import precise
 from jaxtrans.models.events import sound
-from jaxtrans.models.events.priors import ROOMS_S, Hyperparameters
-from jaxtrans.models.events.sound import Notes, Stage, Voices
+from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.latents import as_latents, with_latents
+from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.sound import Acoustics, Envelopes, Notes
+from jaxtrans.priors.gamma import Gamma
 
-Counts = Float[Array, "step bin"]
+_FAINTEST = 1e-3  # counts; an amplitude of zero could never grow again
+_FIRST_NOISE = 0.2  # the share of the counts that the noise starts with
+_FIRST_UPDATES = 3  # of the amplitudes, before the room is chosen
+_UPDATES_PER_STEP = 2  # of the amplitudes, which move more slowly than the templates
 
 
-class Fit(NamedTuple):
-    """``heard`` is the counts that each template explained, which later audio can build on."""
+class State(NamedTuple):
+    """``explained`` is the counts that each template explained, from which ``learn`` builds."""
 
     notes: Notes
-    stage: Stage
-    mean: Counts
-    heard: Float[Array, "key part bin"]
+    acoustics: Acoustics
+    room: Int[Array, ""]
+    envelopes: Envelopes
+    explained: Float[Array, "key part bin"]
+
+    def activations(self) -> Float[Array, "step key part"]:
+        return sound.bent(self.envelopes.activations(self.notes.amplitude), self.acoustics.bend)
+
+    def mean(self) -> sound.Counts:
+        return sound.mean_counts(self.activations(), self.acoustics)
 
 
-def objective(
-    hyper: Hyperparameters, counts: Counts, notes: Notes, stage: Stage
-) -> Float[Array, ""]:
-    """The program's log density in the continuous variables, up to a constant."""
-
-    def log_gamma(value: Array, worth: Array | float, rate: Array | float) -> Array:
-        return jnp.sum(worth * jnp.log(value) - rate * value)
-
-    return (
-        jnp.sum(sound.log_likelihood(counts, sound.render(notes, stage)))
-        + log_gamma(notes.amplitude, hyper.amplitude_worth, hyper.amplitude_worth / hyper.amplitude)
-        + log_gamma(stage.noise, hyper.noise_worth, hyper.noise_worth / hyper.noise)
-        + log_gamma(stage.templates, hyper.templates, hyper.template_rate)
-    )
+class Info(NamedTuple):
+    objective: Float[Array, ""]
 
 
-def update_amplitudes(
-    hyper: Hyperparameters, counts: Counts, voices: Voices, amplitude: Array, stage: Stage
-) -> tuple[Float[Array, "note part"], Stage]:
-    """One step for the notes' amplitudes and the noise."""
-    ratio = counts / sound.mean_counts(voices.activations(amplitude), stage)
-    support = jnp.einsum("sb,kpb->skp", ratio, stage.templates)
-    claimed = jnp.zeros_like(amplitude).at[voices.note].add(voices.envelope * support[None])
-    exposure = voices.totals * stage.templates.sum(axis=2)[voices.key]
-    amplitude = mode(amplitude * claimed, exposure, hyper.amplitude, hyper.amplitude_worth)
-    claimed, exposure = stage.noise * (ratio @ stage.bands.T), stage.bands.sum(axis=1)[None]
-    return amplitude, stage._replace(noise=mode(claimed, exposure, hyper.noise, hyper.noise_worth))
+class em(eqx.Module):
+    """Fit the sound of the notes in ``data.start``. The room is chosen once, at the start.
 
+    >>> fit = infer.fit(events.em(model, data), jax.random.key(0), num_steps=5)
+    >>> model.notes(fit.latents, data)
+    """
 
-def update_templates(
-    hyper: Hyperparameters, counts: Counts, activations: Array, stage: Stage
-) -> tuple[Stage, Float[Array, "key part bin"]]:
-    ratio = counts / sound.mean_counts(activations, stage)
-    heard = stage.templates * jnp.einsum("skp,sb->kpb", activations, ratio)
-    rate = hyper.template_rate + activations.sum(axis=0)[:, :, None]
-    return stage._replace(templates=(hyper.templates + heard) / rate), heard
+    model: Model
+    data: Data
 
+    def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
+        model, data, latents = self.model, self.data, latents or {}
+        notes = with_latents(data.first_notes(), latents)
+        templates = latents.get("templates", model.template_prior(data).mode)
+        bins_per_band = model.bands.shape[1] / len(model.bands)
+        noise = latents.get("noise", _FIRST_NOISE * bins_per_band * data.counts @ model.bands.T + 1)
+        sounding = sound.sounding_notes(notes, data.steps, len(templates))
 
-def mode(claimed: Array, exposure: Array, centre: float, worth: float) -> Array:
-    return (claimed + worth) / (exposure + worth / centre)
+        def in_room(room: Array, notes: Notes, noise: Array) -> State:
+            acoustics = model.acoustics(templates, noise, room, data.contour())
+            envelopes = sound.envelopes(notes, sounding, acoustics)
+            return State(notes, acoustics, room, envelopes, jnp.zeros_like(templates))
 
+        state = in_room(jnp.asarray(latents.get("room", len(model.rooms_s) // 3)), notes, noise)
+        if "amplitude" not in latents:
+            state = self._update_amplitudes(state, _FIRST_UPDATES)
+        if "room" in latents:
+            return state
+        notes, noise, rooms = state.notes, state.acoustics.noise, jnp.arange(len(model.rooms_s))
+        scores = jax.lax.map(lambda room: self._log_likelihood(in_room(room, notes, noise)), rooms)
+        return in_room(scores.argmax(), notes, noise)
 
-@precise("rounds")
-def fit(hyper: Hyperparameters, counts: Counts, notes: Notes, rounds: int = 3) -> Fit:
-    """A few amplitude steps, the likeliest room, then rounds of everything."""
-    steps, keys = len(counts), len(hyper.templates)
-    noise = 0.2 * counts @ hyper.bands.T * (counts.shape[1] / len(hyper.bands)) + 1
-    stage = Stage(
-        hyper.templates / hyper.template_rate, hyper.bands, noise, jnp.float32(ROOMS_S[1])
-    )
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        state = self._update_amplitudes(self._update_templates(state), _UPDATES_PER_STEP)
+        return state, Info(self._objective(state))
 
-    def settle(voices: Voices, amplitude: Array, stage: Stage, times: int) -> tuple[Array, Stage]:
-        step = partial(update_amplitudes, hyper, counts, voices)
-        return jax.lax.fori_loop(0, times, lambda _, state: step(*state), (amplitude, stage))
+    def latents(self, state: State) -> dict[str, Array]:
+        return as_latents(state.notes, state.acoustics, state.room)
 
-    amplitude, stage = settle(
-        sound.voices(notes, steps, keys, stage.room_s), notes.amplitude, stage, 3
-    )
-    notes, rooms_s = notes._replace(amplitude=amplitude), jnp.array(ROOMS_S)
-    scores = jax.lax.map(
-        lambda room_s: objective(hyper, counts, notes, stage._replace(room_s=room_s)), rooms_s
-    )
-    stage = stage._replace(room_s=rooms_s[scores.argmax()])
-    voices = sound.voices(notes, steps, keys, stage.room_s)
+    def _update_templates(self, state: State) -> State:
+        activations, acoustics = state.activations(), state.acoustics
+        ratio = self.data.counts / sound.mean_counts(activations, acoustics)
+        explained = acoustics.templates * jnp.einsum("skp,sb->kpb", activations, ratio)
+        evidence = Gamma(explained, activations.sum(axis=0)[:, :, None])
+        templates = self.model.template_prior(self.data).updated(evidence).mode
+        return state._replace(
+            acoustics=acoustics._replace(templates=templates), explained=explained
+        )
 
-    def one_round(_: int, state: tuple) -> tuple:
-        stage, heard = update_templates(hyper, counts, voices.activations(state[0]), state[1])
-        return *settle(voices, state[0], stage, 2), heard
+    def _update_amplitudes(self, state: State, times: int) -> State:
+        """The notes' amplitudes and the noise, together."""
+        model, acoustics = self.model, state.acoustics
 
-    amplitude, stage, heard = jax.lax.fori_loop(
-        0, rounds, one_round, (amplitude, stage, hyper.templates)
-    )
-    mean = sound.mean_counts(voices.activations(amplitude), stage)
-    return Fit(notes._replace(amplitude=amplitude), stage, mean, heard)
+        def activations(amplitude: Array) -> Float[Array, "step key part"]:
+            return sound.bent(state.envelopes.activations(amplitude), acoustics.bend)
+
+        def by_note(weights: Float[Array, "step key part"]) -> Float[Array, "note part"]:
+            return jax.linear_transpose(activations, state.notes.amplitude)(weights)[0]
+
+        sizes = jnp.broadcast_to(acoustics.templates.sum(axis=2), state.envelopes.level.shape[1:])
+        exposures = by_note(sizes), acoustics.bands.sum(axis=1)
+
+        def update(_: int, values: tuple[Array, Array]) -> tuple[Array, ...]:
+            amplitude, noise = values
+            mean = sound.mean_counts(activations(amplitude), acoustics._replace(noise=noise))
+            ratio = self.data.counts / mean
+            support = by_note(jnp.einsum("sb,kpb->skp", ratio, acoustics.templates))
+            explained = amplitude * support, noise * (ratio @ acoustics.bands.T)
+            priors, evidence = (
+                (model.amplitude_prior(), model.noise_prior()),
+                map(Gamma, explained, exposures),
+            )
+            return tuple(
+                jnp.maximum(p.mode, _FAINTEST) for p in map(Gamma.updated, priors, evidence)
+            )
+
+        first = state.notes.amplitude, acoustics.noise
+        amplitude, noise = jax.lax.fori_loop(0, times, update, first)
+        notes = state.notes._replace(amplitude=amplitude)
+        return state._replace(notes=notes, acoustics=acoustics._replace(noise=noise))
+
+    def _log_likelihood(self, state: State) -> Float[Array, ""]:
+        return jnp.sum(sound.log_likelihood(self.data.counts, state.mean()))
+
+    def _objective(self, state: State) -> Float[Array, ""]:
+        """The program's log density, less the terms that EM leaves as they are."""
+        model = self.model
+
+        def log_prior(prior: Gamma, value: Array) -> Array:
+            """Less its value at the mode, which keeps the sum small enough for float32."""
+            counts = jnp.maximum(prior.concentration - 1, 1e-20)
+            return jnp.sum(sound.gain(counts, counts, prior.rate * value + 1e-20))
+
+        tempered = (
+            self._log_likelihood(state)
+            + log_prior(model.template_prior(self.data), state.acoustics.templates)
+            + log_prior(model.noise_prior(), state.acoustics.noise)
+        )
+        amplitudes = state.notes.amplitude.sum() / model.mean_amplitude
+        return model.inverse_temperature * tempered - amplitudes

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ, log_frequency_filters, magnitude, stft
@@ -18,16 +17,6 @@ PADDING = LONG_WINDOW // 2 + 2 * HOP  # samples needed on each side of the frame
 FLOOR = 5e-4  # of the recording's level: quieter partials count for little
 
 
-class Filters(NamedTuple):
-    long: Float[Array, "long_bin bin"]
-    short: Float[Array, "short_bin bin"]
-
-    @classmethod
-    def tuned(cls, tuning_cents: float) -> "Filters":
-        windows = (LONG_WINDOW, SHORT_WINDOW)
-        return cls(*(jax.device_put(log_frequency_filters(w, tuning_cents)) for w in windows))
-
-
 class Spectra(NamedTuple):
     """Magnitudes. ``surprise`` is what the two frames before could not predict, phase included."""
 
@@ -37,7 +26,7 @@ class Spectra(NamedTuple):
 
 
 @precise()
-def analyse(samples: Float[Array, " sample"], filters: Filters) -> Spectra:
+def analyse(samples: Float[Array, " sample"], tuning_cents: float | Float[AnyArray, ""]) -> Spectra:
     """Spectra of samples that carry ``PADDING`` on each side.
 
     Frame ``n`` is centred ``n`` hops in, and each step midway between its two frames.
@@ -48,8 +37,11 @@ def analyse(samples: Float[Array, " sample"], filters: Filters) -> Spectra:
     size = magnitude(short)
     phase = short / (size + 1e-12).astype(short.dtype)
     predicted = short[1:-1] * phase[1:-1] * phase[:-2].conj()
+    long_filters, short_filters = (
+        log_frequency_filters(window, tuning_cents) for window in (LONG_WINDOW, SHORT_WINDOW)
+    )
     return Spectra(
-        magnitude(long[: frames // FRAMES_PER_STEP]) @ filters.long,
-        size[2:] @ filters.short,
-        magnitude(short[2:] - predicted) @ filters.short,
+        magnitude(long[: frames // FRAMES_PER_STEP]) @ long_filters,
+        size[2:] @ short_filters,
+        magnitude(short[2:] - predicted) @ short_filters,
     )

@@ -1,66 +1,94 @@
-"""A profile from labelled audio: the same EM as in transcription, with the notes given."""
+"""A profile from labelled audio: templates by the same EM as in transcription, and the network."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.loudness import Analyser
+from jaxtrans.core.kernels import precise
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.progress import track
-from jaxtrans.models.events import em
-from jaxtrans.models.events.packing import pack_score
-from jaxtrans.models.events.priors import NUM_BANDS, Hyperparameters
-from jaxtrans.models.events.sound import STEP, STEP_S, Notes, log_likelihood
-from jaxtrans.models.family import Lesson
-from jaxtrans.priors.templates import fill_unheard, noise_bands, normalised
+from jaxtrans.models.events import adaptation, sections
+from jaxtrans.models.events.data import Data, pack_score, places_for
+from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.sections import SECTION_STEPS
+from jaxtrans.models.events.sound import STEP, STEP_S, log_likelihood
+from jaxtrans.models.family import TrainingExample
+from jaxtrans.priors.templates import fill_unheard, normalised
 
-_SECTION_STEPS = 1024
 _PASSES = 3
-_PRIOR_WORTH = 30.0  # counts; one quiet note outweighs it
-_GAP_STEPS = 8
+_PRIOR_CONCENTRATION = 30.0  # counts; one quiet note outweighs it
+_LEARNED_CONCENTRATION = 3000.0  # counts; a profile of the very instrument gives way less than ours
+_GAP_STEPS = 8  # of silence between two examples
+_RINGING_S = 1.0  # a note that ended this long before a section still sounds in it
+
+
+def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
+    excerpts: list[adaptation.Example] = []
+
+    def noted() -> Iterator[TrainingExample]:
+        """A recording closes when the next is taken, so both learners must read it in turn."""
+        for example in examples:
+            excerpts.extend(adaptation.excerpts(model.network, example))
+            yield example
+
+    templates = learn_templates(model, noted())
+    return model.replace(
+        templates=np.stack([templates, templates]),
+        template_concentration=_LEARNED_CONCENTRATION,
+        network=adaptation.adapt(model.network, excerpts),
+    )
 
 
 def learn_templates(
-    lessons: Iterable[Lesson], before: Float[np.ndarray, "2 key part bin"]
+    model: Model, examples: Iterable[TrainingExample]
 ) -> Float[np.ndarray, "key part bin"]:
-    """The lessons are joined end to end, so that a short one costs no more than its length.
+    """The fit starts from the model's struck or held templates, whichever suit the examples."""
+    model = model.replace(template_concentration=_PRIOR_CONCENTRATION)
+    counts, score = _end_to_end(examples)
 
-    ``before`` has struck and held templates. The fit starts from whichever suits the lessons.
-    """
-    spectra, score, steps = [], [], 0
-    for recording, notes, _ in lessons:
-        spectra.append(np.pad(Analyser(recording, STEP).whole(), ((0, _GAP_STEPS), (0, 0))))
-        start_s, steps = steps * STEP_S, steps + len(spectra[-1])
-        score += [
-            Note(
-                start_s + max(n.onset_s, 0),
-                start_s + np.clip(n.offset_s, 0, recording.duration_s),
-                n.pitch,
-            )
-            for n in notes
-        ]
-    counts = np.pad(np.concatenate(spectra), ((0, _SECTION_STEPS), (0, 0)))
-    sections = []
-    for chunk in chunks(steps, _SECTION_STEPS):
-        start_s, stop_s = chunk.first * STEP_S, chunk.last * STEP_S
-        inside = [note for note in score if note.offset_s > start_s - 1 and note.onset_s < stop_s]
-        sections.append((counts[chunk.first :][:_SECTION_STEPS], pack_score(inside, start_s)))
-    busiest = max(sections, key=lambda section: section[1].alive.sum())
-    held = max((0, 1), key=lambda held: _suitability(before[held], held, *busiest))
-    sections = [(counts, notes._replace(held=notes.held + held)) for counts, notes in sections]
-    templates = before = before[held]
+    def laid_out(held: float) -> Iterator[Data]:
+        for chunk in chunks(len(counts) - SECTION_STEPS, SECTION_STEPS):
+            start_s, stop_s = chunk.first * STEP_S, chunk.last * STEP_S
+            inside = [n for n in score if n.offset_s > start_s - _RINGING_S and n.onset_s < stop_s]
+            notes = pack_score(inside, start_s, max(places_for(SECTION_STEPS), len(inside)), held)
+            share = np.full(NUM_KEYS, held, np.float32)
+            yield Data(counts[chunk.first :][:SECTION_STEPS], held_share=share, start=notes)
+
+    def suitability(held: float) -> float:
+        busiest = max(laid_out(held), key=lambda data: int(data.first_notes().alive.sum()))
+        return float(_fit(model, busiest)[0])
+
+    held = max((0, 1), key=suitability)
+    templates = before = np.asarray(model.templates[held])
     for _ in track(range(_PASSES), "Learning"):
-        hyper = Hyperparameters(_PRIOR_WORTH * templates, noise_bands(NUM_BANDS))
-        heard = sum(np.asarray(em.fit(hyper, *section, rounds=2).heard) for section in sections)
-        templates = normalised(_PRIOR_WORTH * before + heard)
+        current = jax.device_put(model.replace(templates=np.stack([templates, templates])))
+        explained = sum(np.asarray(_fit(current, data)[1]) for data in laid_out(held))
+        templates = normalised(_PRIOR_CONCENTRATION * before + explained)
     played = np.isin(LOWEST_KEY + np.arange(NUM_KEYS), [note.pitch for note in score])
     return fill_unheard(templates, played, before)
 
 
-def _suitability(templates: np.ndarray, held: int, counts: np.ndarray, notes: Notes) -> float:
-    hyper = Hyperparameters(_PRIOR_WORTH * templates, noise_bands(NUM_BANDS))
-    fit = em.fit(hyper, counts, notes._replace(held=notes.held + held), rounds=2)
-    return float(log_likelihood(counts, fit.mean).sum())
+@precise()
+def _fit(model: Model, data: Data) -> tuple[Float[Array, ""], Float[Array, "key part bin"]]:
+    """The log likelihood, and the counts that each template explains."""
+    state = sections.fit(model, data)
+    return log_likelihood(data.counts, state.mean()).sum(), state.explained
+
+
+def _end_to_end(
+    examples: Iterable[TrainingExample],
+) -> tuple[Float[np.ndarray, "step bin"], list[Note]]:
+    """Joined, so that a short one costs no more than its length, and with a section of silence."""
+    spectra, score, steps = [], [], 0
+    for recording, notes, _ in examples:
+        spectra.append(np.pad(Analyser(recording, STEP).whole(), ((0, _GAP_STEPS), (0, 0))))
+        start_s, steps = steps * STEP_S, steps + len(spectra[-1])
+        for note in notes:
+            times_s = np.clip([note.onset_s, note.offset_s], 0, recording.duration_s)
+            score.append(Note(start_s + times_s[0], start_s + times_s[1], note.pitch))
+    return np.pad(np.concatenate(spectra), ((0, SECTION_STEPS), (0, 0))), score

@@ -7,6 +7,7 @@ notes, is left out.
 from collections import deque
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -16,9 +17,10 @@ from jaxtrans.audio.resample import Resampler
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.event import Event
 from jaxtrans.core.pitch import LOWEST_KEY, pitch_to_hz
-from jaxtrans.models.events.features import HOP, HOP_S, PADDING, Filters
+from jaxtrans.models.events.candidates import find_candidates
+from jaxtrans.models.events.features import HOP, HOP_S, PADDING
 from jaxtrans.models.events.network import Network
-from jaxtrans.models.events.proposal import Proposal, find_candidates, listen
+from jaxtrans.models.events.proposal import Proposal, listen
 
 # In frames: what is decided at once, and the context before and after it.
 _TICK, _PAST, _FUTURE = 6, 32, 10
@@ -29,11 +31,11 @@ _RETUNING = 8  # ticks
 
 class Listener:
     def __init__(self, network: Network, rate_hz: float) -> None:
-        self._network, self._filters = network, Filters.tuned(0.0)
+        self._network, self._tuning_cents = jax.device_put(network), 0.0
         self._resampler = Resampler(rate_hz, RATE_HZ, _TICK * HOP)
         self._recent = np.zeros((_PAST + _TICK + _FUTURE) * HOP + 2 * PADDING, np.float32)
         self._levels: deque[float] = deque(maxlen=250)
-        self._excerpts: deque[np.ndarray] = deque(maxlen=60)
+        self._excerpts: deque[np.ndarray] = deque(maxlen=30)
         self._ticks = 0
         self._onsets_s: dict[int, float] = {}  # of the keys that sound
 
@@ -47,11 +49,12 @@ class Listener:
         self._levels.append(float(fresh.std()))
         level = max(loud_level(np.array(self._levels)), 0.3 * max(self._levels), 1e-7)
         audio = (self._recent - self._recent.mean()) / np.float32(level)
-        if self._ticks % 2 == 0:
+        if self._ticks % 4 == 0:
             self._excerpts.append(self._recent[-tuning.WINDOW :])
         if self._ticks % _RETUNING == 4:
-            self._filters = Filters.tuned(tuning.estimate_tuning(np.stack(self._excerpts)))
-        proposal = Proposal(np.asarray(listen((self._network, self._filters), audio)))
+            self._tuning_cents = tuning.estimate_tuning(np.stack(self._excerpts))
+        heard = jax.device_get(listen(self._network, (audio, np.float32(self._tuning_cents))))
+        proposal = Proposal([heard], len(heard.pedal))
 
         heard_s = self._ticks * _TICK * HOP_S
         start_s = heard_s - (len(audio) - PADDING) / RATE_HZ
@@ -64,7 +67,7 @@ class Listener:
                     del self._onsets_s[key]
                     yield Event.at(now_s, LOWEST_KEY + key, 0, 1 - sounding, heard_s)
             due = (found.frame == frame) | ((found.frame == frame - 1) & (frame == _PAST))
-            for key, local_s, mass, _ in zip(
+            for key, local_s, mass, *_ in zip(
                 *found.at(due & (found.mass > _LEAST_MASS)), strict=True
             ):
                 onset_s, pitch = max(0, start_s + local_s), LOWEST_KEY + key

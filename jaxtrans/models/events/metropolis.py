@@ -1,202 +1,213 @@
-"""Metropolis-Hastings over which notes are alive and where they start and end.
+"""Metropolis-Hastings over the notes: how many there are, where, how long and how loud.
 
-Amplitudes, templates and noise stay as fitted. Every move is its own reverse, so there is no
-Hastings term. All chains make the same kind of move on the same place in a step, and so work on
-the same stretch of spectrogram.
+The templates, the noise and the room stay as ``em`` fits them. Half of the moves visit a cell, and
+remove its note or give it one. The others disturb one property of a living note.
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxtrans.core.kernels import precise
-from jaxtrans.models.events import sound, trials
-from jaxtrans.models.events.em import Counts
-from jaxtrans.models.events.priors import Opinion
-from jaxtrans.models.events.sound import FLOOR, STEP_S, Notes, Stage
-from jaxtrans.priors.notes import NotePrior
+from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.models.events import factors, sound
+from jaxtrans.models.events.births import Births
+from jaxtrans.models.events.change import Change
+from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.em import em
+from jaxtrans.models.events.latents import as_latents
+from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.sound import NUM_PARTS, Acoustics, Counts, Notes
 
-TOGGLE, SWAP, ONSET, OFFSET = range(4)  # a toggle is a birth, a death, a split or a merge
-_PATCH_STEPS = 16
-_AUDIBLE = 1e-3  # counts
-
-
-class Target(NamedTuple):
-    counts: Counts
-    stage: Stage
-    opinion: Opinion
+_EM_STEPS = 3
+_START_WEIGHT = 0.7  # a power on the network's odds, so that chains start further apart than draws
+_START_LOG_SPREAD = 0.3  # of the first amplitudes
+_DISTURBANCES = ("amplitude", "onset", "length", "held")
+_LOG_AMPLITUDE_STEP, _ONSET_STEP_S, _LOG_LENGTH_STEP = 0.4, 0.015, 0.2
 
 
 class State(NamedTuple):
     notes: Notes
-    mean: Counts
+    acoustics: Acoustics
+    room: Int[Array, ""]
 
 
-class Move(NamedTuple):
-    """A swap exchanges the lives of ``place`` and ``partner``, which is an octave away."""
-
-    kind: Int[Array, "*move"]
-    place: Int[Array, "*move"]
-    partner: Int[Array, "*move"]
+class Info(NamedTuple):
+    log_density: Float[Array, ""]
+    accept_prob: Float[Array, ""]
+    num_notes: Int[Array, ""]
 
 
-class Change(NamedTuple):
-    """New notes, and what they add to the activations of up to two keys."""
+class Randomness(NamedTuple):
+    """All that one move needs, which is quicker drawn for a whole sweep at once."""
 
-    notes: Notes
-    activations: Float[Array, "step 2 part"]
-    log_prior_ratio: Float[Array, ""]
-
-
-def log_prior(
-    prior: NotePrior, opinion: Opinion, notes: Notes, steps: int
-) -> Float[Array, " note"]:
-    """The terms of the program's density that a move can change, other than the likelihood."""
-    occupancy = prior.occupancy(steps * STEP_S, len(notes.key))
-    length_s = notes.offset_s - notes.onset_s
-    log_length = jnp.log(jnp.maximum(length_s, 1e-6))
-    surprise = (log_length - jnp.log(prior.median_duration_s)) / prior.log_duration_spread
-    lives = notes.alive * jnp.log(occupancy / (1 - occupancy))
-    return (
-        opinion.log_factor(notes)
-        + lives
-        - jnp.where(length_s > 0, log_length + surprise**2 / 2, jnp.inf)
-    )
+    visits: Bool[Array, "*move"]
+    frame: Int[Array, "*move"]
+    key: Int[Array, "*move"]
+    choice: Float[Array, "*move"]
+    uniform: Float[Array, "*move 5"]
+    normal: Float[Array, "*move part"]
+    threshold: Float[Array, "*move"]
 
 
-def propose(
-    prior: NotePrior, target: Target, move: Move, noise: Float[Array, ""], notes: Notes
-) -> Change:
-    kind, place, partner = move
-    steps, spread_s = len(target.counts), target.opinion.spreads_s[:, place]
-    swapped = (kind == SWAP) & (notes.alive[place] != notes.alive[partner])
-    new = notes._replace(
-        alive=notes.alive.at[partner]
-        .set(notes.alive[partner] ^ swapped)
-        .at[place]
-        .set(notes.alive[place] ^ (swapped | (kind == TOGGLE))),
-        onset_s=notes.onset_s.at[place].add((kind == ONSET) * noise * spread_s[0]),
-        offset_s=notes.offset_s.at[place].add((kind == OFFSET) * noise * spread_s[1]),
-    )
-    own, other = (
-        _added(new, each, target) - _added(notes, each, target) for each in (place, partner)
-    )
-    old_prior, new_prior = (log_prior(prior, target.opinion, each, steps) for each in (notes, new))
-    ratio = (
-        new_prior[place] - old_prior[place] + swapped * (new_prior[partner] - old_prior[partner])
-    )
-    ratio = jnp.where(_keeps_order(notes, new, place) | (kind != ONSET), ratio, -jnp.inf)
-    return Change(new, jnp.stack([own, swapped * other], axis=1), ratio)
+class metropolis(eqx.Module):
+    """Draw notes from the posterior. A step makes one move for each 40 ms of the spectrogram.
 
-
-def step(
-    prior: NotePrior, target: Target, rng_key: PRNGKeyArray, move: Move, states: State
-) -> tuple[State, Bool[Array, " chain"]]:
-    """One move in every chain. Returns which accepted it; a NaN ratio is a rejection."""
-    chains, keys = len(states.mean), jax.random.split(rng_key)
-    changes = jax.vmap(partial(propose, prior, target, move))(
-        jax.random.normal(keys[0], (chains,)), states.notes
-    )
-    templates = target.stage.templates[states.notes.key[0, jnp.stack([move.place, move.partner])]]
-    gain = likelihood_gain(target.counts, states.mean, changes.activations, templates)
-    ratio = target.opinion.weight * gain + changes.log_prior_ratio
-    accepted = jnp.log(jax.random.uniform(keys[1], (chains,))) < ratio
-    notes = jax.vmap(lambda take, new, old: jax.tree.map(partial(jnp.where, take), new, old))(
-        accepted, changes.notes, states.notes
-    )
-    taken = changes.activations * accepted[:, None, None, None]
-
-    def apply(patch: Array, mean: Array) -> Array:
-        moved = _cut(mean, patch) + jnp.tensordot(_cut(taken, patch), templates)
-        return jax.lax.dynamic_update_slice_in_dim(
-            mean, jnp.maximum(moved, FLOOR), patch * _PATCH_STEPS, axis=1
-        )
-
-    return State(notes, jax.lax.fori_loop(*_patches(taken), apply, states.mean)), accepted
-
-
-def likelihood_gain(
-    counts: Counts,
-    mean: Float[Array, "chain step bin"],
-    activations: Float[Array, "chain step 2 part"],
-    templates: Float[Array, "2 part bin"],
-) -> Float[Array, " chain"]:
-    """The rise in log likelihood, summed over only the patches that the change reaches."""
-
-    def add(patch: Array, total: Array) -> Array:
-        old = _cut(mean, patch)
-        new = jnp.maximum(old + jnp.tensordot(_cut(activations, patch), templates), FLOOR)
-        return total + trials.gain(_cut(counts[None], patch), old, new).sum(axis=(1, 2))
-
-    return jax.lax.fori_loop(*_patches(activations), add, jnp.zeros(len(mean)))
-
-
-@precise("prior")
-def life_gains(
-    prior: NotePrior, target: Target, state: State, places: Int[Array, " trial"]
-) -> Float[Array, " trial"]:
-    """How much the log likelihood gains by each place being alive, with the others as they are."""
-
-    def one(place: Array) -> Array:
-        change = propose(
-            prior, target, Move(jnp.int32(TOGGLE), place, place), jnp.float32(0), state.notes
-        )
-        templates = target.stage.templates[state.notes.key[jnp.stack([place, place])]]
-        gain = likelihood_gain(
-            target.counts, state.mean[None], change.activations[None], templates
-        )[0]
-        return jnp.where(state.notes.alive[place], -gain, gain)
-
-    return jax.lax.map(one, places)
-
-
-@precise("prior")
-def sweep(
-    prior: NotePrior, target: Target, rng_key: PRNGKeyArray, moves: Move, count: int, states: State
-) -> tuple[State, Float[Array, ""]]:
-    """The first ``count`` of ``moves``, in order. Also returns the share accepted.
-
-    The number of steps in the spectrogram must be a multiple of 16.
+    >>> run = infer.sample(events.metropolis(model, data), jax.random.key(0), num_warmup=20)
+    >>> model.notes(run.draw(), data)
     """
 
-    def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        move = Move(*(each[index] for each in moves))
-        states, accepted = step(prior, target, jax.random.fold_in(rng_key, index), move, carry[0])
-        return states, carry[1] + accepted.mean()
+    model: Model
+    data: Data
 
-    states, accepted = jax.lax.fori_loop(0, count, advance, (states, jnp.zeros(())))
-    return states, accepted / jnp.maximum(count, 1)
+    summary_sites = ("count",)
+
+    def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
+        """From the fit of ``em``, with its own draw of which candidates live, and how loudly."""
+        latents, fitter = latents or {}, em(self.model, self.data)
+        fit = fitter.init(key, latents)
+        if "templates" not in latents:
+            fit = jax.lax.fori_loop(0, _EM_STEPS, lambda _, fit: fitter.step(key, fit)[0], fit)
+        notes, (lives_key, loudness_key) = fit.notes, jax.random.split(key)
+        if "alive" not in latents and self.data.proposal is not None:
+            beliefs = factors.Beliefs.of(self.data.proposal.planes, 1.0)
+            mass = beliefs.mass[beliefs.frame(notes.onset_s), notes.key].clip(max=0.995)
+            log_odds = _START_WEIGHT * jax.scipy.special.logit(mass)
+            alive = jax.random.bernoulli(lives_key, jax.nn.sigmoid(log_odds)) & (mass > 0.1)
+            notes = notes._replace(alive=alive | self._given())
+        factor = jnp.exp(_START_LOG_SPREAD * jax.random.normal(loudness_key, notes.amplitude.shape))
+        amplitude = latents.get("amplitude", jnp.maximum(fit.notes.amplitude, 1) * factor)
+        return State(notes._replace(amplitude=amplitude), fit.acoustics, fit.room)
+
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        births = Births.of(self.data, state.acoustics.templates, self.model.network_weight)
+        moves_key, empty_key = jax.random.split(key)
+
+        def move(carry: tuple[Notes, Counts], randomness: Randomness) -> tuple[tuple, Array]:
+            notes, mean = carry
+            place, new, log_ratio = self.propose(births, notes, randomness)
+            change = Change.of(notes, place, new, state.acoustics, jnp.isfinite(log_ratio))
+            log_ratio += self.model.inverse_temperature * change.gain(self.data.counts, mean)
+            accepted = randomness.threshold < log_ratio  # a NaN is a rejection
+            kept = (jnp.where(accepted, a, b) for a, b in zip(new, notes.at(place), strict=True))
+            notes = Notes(*(each.at[place].set(one) for each, one in zip(notes, kept, strict=True)))
+            return (notes, change.applied(mean, accepted)), accepted
+
+        first = state.notes, sound.render(state.notes, state.acoustics)
+        (notes, mean), accepted = jax.lax.scan(move, first, self._randomness(moves_key, births))
+        notes = self._with_empty_places_redrawn(empty_key, notes)
+        info = Info(self._log_density(notes, mean), accepted.mean(), notes.alive.sum())
+        return state._replace(notes=notes), info
+
+    def latents(self, state: State) -> dict[str, Array]:
+        return as_latents(*state) | {"count": state.notes.alive.sum()}
+
+    def propose(
+        self, births: Births, notes: Notes, randomness: Randomness
+    ) -> tuple[Int[Array, ""], Notes, Float[Array, ""]]:
+        """A place, its new note, and the log acceptance ratio but for the likelihood."""
+        place, new, log_hastings = jax.tree.map(
+            lambda a, b: jnp.where(randomness.visits, a, b),
+            _visit(births, notes, randomness),
+            _disturb(notes, randomness),
+        )
+        old, others = notes.at(place), notes._replace(alive=notes.alive.at[place].set(False))
+        before, after = (self._log_odds(births.beliefs, note, others) for note in (old, new))
+        moved = (new.onset_s != old.onset_s) | (new.offset_s != old.offset_s) | ~new.alive
+        forbidden = self._given()[place] & moved
+        return place, new, jnp.where(forbidden, -jnp.inf, after - before + log_hastings)
+
+    def _log_odds(self, beliefs: factors.Beliefs, note: Notes, others: Notes) -> Float[Array, ""]:
+        """Of a place holding this note, against its being empty with any properties at all."""
+        model, data = self.model, self.data
+        length_s = note.offset_s - note.onset_s
+        total = model.note_prior.log_intensity(note.key, length_s, data.duration_s, data.places)
+        total -= jnp.sum(note.amplitude / model.mean_amplitude + jnp.log(model.mean_amplitude))
+        total -= model.repeat_cost * factors.repeats(note, others).sum()
+        if data.proposal is not None:
+            total += factors.log_factor(model, data, beliefs, note)
+        possible = (note.onset_s > 0) & (note.onset_s < data.duration_s) & (length_s > 0)
+        return jnp.where(note.alive, jnp.where(possible, total, -jnp.inf), 0.0)
+
+    def _log_density(self, notes: Notes, mean: Counts) -> Float[Array, ""]:
+        """The program's, less the priors of what stays as it is."""
+        model, data, prior = self.model, self.data, self.model.note_prior
+        length_s = notes.offset_s - notes.onset_s
+        each = prior.log_intensity(notes.key, length_s, data.duration_s, data.places)
+        each -= ~notes.alive * jax.scipy.special.logit(
+            prior.occupancy(data.duration_s, data.places)
+        )
+        return (
+            jnp.sum(each - notes.amplitude.sum(axis=1) / model.mean_amplitude)
+            + model.inverse_temperature * sound.log_likelihood(data.counts, mean).sum()
+            + factors.network_factor(model, data, notes)
+            - model.repeat_cost * factors.count_repeats(notes)
+        )
+
+    def _with_empty_places_redrawn(self, key: PRNGKeyArray, notes: Notes) -> Notes:
+        """The data say nothing of an empty place, so its conditional is its prior."""
+        prior, keys, shape = self.model.note_prior, jax.random.split(key, 5), notes.key.shape
+        onset_s = jax.random.uniform(keys[0], shape, minval=1e-6, maxval=self.data.duration_s)
+        spread = prior.log_duration_spread * jax.random.normal(keys[1], shape)
+        drawn = Notes(
+            jax.random.choice(keys[2], NUM_KEYS, shape, p=jnp.exp(prior.key_log_probabilities())),
+            onset_s,
+            onset_s + prior.median_duration_s * jnp.exp(spread),
+            jax.random.uniform(keys[3], shape),
+            self.model.mean_amplitude * jax.random.exponential(keys[4], (*shape, NUM_PARTS)),
+            notes.alive,
+        )
+        return jax.tree.map(
+            lambda old, new: jnp.where(notes.alive, old.T, new.T.astype(old.dtype)).T, notes, drawn
+        )
+
+    def _randomness(self, key: PRNGKeyArray, births: Births) -> Randomness:
+        moves, keys = self.data.steps, jax.random.split(key)
+        kind, cell, choice, threshold, *uniform = jax.random.uniform(
+            keys[0], (9, moves), minval=1e-9
+        )
+        normal = jax.random.normal(keys[1], (moves, NUM_PARTS))
+        frame, on_key = births.cells(cell)
+        uniforms = jnp.stack(uniform, axis=1)
+        return Randomness(kind < 0.5, frame, on_key, choice, uniforms, normal, jnp.log(threshold))
+
+    def _given(self) -> Bool[Array, " note"]:
+        given = self.data.given
+        return jnp.zeros(self.data.places, bool) if given is None else jnp.asarray(given)
 
 
-def _added(notes: Notes, place: Array, target: Target) -> Float[Array, "step part"]:
-    """What a place adds to its key's activations."""
-    index = jnp.arange(len(notes.key))
-    living = notes.alive & (notes.key == notes.key[place])
-    before = jnp.where(living & (index < place), index, -1).max()
-    after = jnp.where(living & (index > place), index, len(index)).min()
-    time_s = sound.step_times(jnp.arange(len(target.counts)))
-    own = trials.effect(
-        notes, place, before, jnp.where(after < len(index), after, -1), time_s, target.stage.room_s
+def _visit(births: Births, notes: Notes, randomness: Randomness) -> tuple[Array, Notes, Array]:
+    """A birth in a random empty place if the cell has no note, and a death if it has one."""
+    frame, key = randomness.frame, randomness.key
+    there, empty = births.within(frame, key, notes), jnp.sum(~notes.alive)
+    birth = ~there.any()
+    place = jnp.where(birth, _pick(~notes.alive, randomness.choice), jnp.argmax(there))
+    born = births.draw(frame, key, randomness.uniform, randomness.normal)
+    note = jax.tree.map(lambda a, b: jnp.where(birth, a, b), born, notes.at(place))
+    forward = births.log_density(frame, note) - jnp.log(jnp.where(birth, empty, empty + 1))
+    reversible = jnp.where(birth, empty > 0, there.sum() == 1)
+    log_hastings = jnp.where(reversible, jnp.where(birth, -forward, forward), -jnp.inf)
+    return place, note._replace(alive=birth), log_hastings
+
+
+def _disturb(notes: Notes, randomness: Randomness) -> tuple[Array, Notes, Array]:
+    """A random walk in one property of a random living note. Walks in logarithms have Jacobians."""
+    place, normal = _pick(notes.alive, randomness.choice), randomness.normal
+    note, chosen = notes.at(place), (randomness.uniform[0] * len(_DISTURBANCES)).astype(int)
+    amplitude, onset, length, held = jnp.arange(len(_DISTURBANCES)) == chosen
+    louder, longer = amplitude * _LOG_AMPLITUDE_STEP * normal, length * _LOG_LENGTH_STEP * normal[0]
+    new = note._replace(
+        amplitude=note.amplitude * jnp.exp(louder),
+        onset_s=note.onset_s + onset * _ONSET_STEP_S * normal[0],
+        offset_s=note.offset_s + (note.offset_s - note.onset_s) * jnp.expm1(longer),
+        held=jnp.where(held, randomness.uniform[1], note.held),
     )
-    return notes.alive[place] * (own.envelope * notes.amplitude[place][None] - own.replaced)
+    return place, new, jnp.where(note.alive, louder.sum() + longer, -jnp.inf)
 
 
-def _keeps_order(old: Notes, new: Notes, place: Array) -> Bool[Array, ""]:
-    """An onset may not pass another on its key, nor leave the spectrogram."""
-    others = (old.key == old.key[place]) & (jnp.arange(len(old.key)) != place)
-    passed = (old.onset_s < old.onset_s[place]) != (old.onset_s < new.onset_s[place])
-    return ~jnp.any(others & passed) & (new.onset_s[place] >= 0)
-
-
-def _patches(activations: Float[Array, "chain step 2 part"]) -> tuple[Array, Array]:
-    """The range of patches in which any chain changes."""
-    changed = jnp.abs(activations).max(axis=(0, 2, 3)) > _AUDIBLE
-    patch = jnp.arange(len(changed)) // _PATCH_STEPS
-    return jnp.where(changed, patch, len(patch)).min(), jnp.where(changed, patch + 1, 0).max()
-
-
-def _cut(array: Array, patch: Array) -> Array:
-    return jax.lax.dynamic_slice_in_dim(array, patch * _PATCH_STEPS, _PATCH_STEPS, axis=1)
+def _pick(among: Bool[Array, " note"], uniform: Float[Array, ""]) -> Int[Array, ""]:
+    rank = jnp.cumsum(among)
+    return jnp.argmax(rank > uniform * rank[-1])

@@ -5,69 +5,70 @@ mixing channels and mixing keys both need no transpose.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.instruments import TIMBRES
 from jaxtrans.core.pitch import NUM_KEYS
 from jaxtrans.models.events.features import FLOOR, FRAMES_PER_STEP, Spectra
+from jaxtrans.models.events.layers import convolve, mix
 
 WIDTH = 64
 HIDDEN = 48
 SHARED = 16  # channels that keys show to each other
-DILATIONS = (1, 2, 4, 1, 8, 2)
+DILATIONS = (1, 2, 4, 1, 8, 8, 2)
 REACH_STEPS = sum(DILATIONS) + 1  # how far an output looks, each way
 
+PEDAL_HIDDEN = 32
+
 # The multiples of a key's fundamental that it sees in each view of the spectra.
-_WIDE = (
-    1 / 3,
-    1 / 2,
-    2 / 3,
-    2 ** (-1 / 12),
-    1,
-    2 ** (1 / 12),
-    3 / 2,
-    2,
-    5 / 2,
-    3,
-    4,
-    5,
-    6,
-    7,
-    8,
-    9,
-    10,
-)
+_WIDE = (1 / 3, 1 / 2, 2 / 3, 2 ** (-1 / 12), 1, 2 ** (1 / 12), 3 / 2, 2, 5 / 2, *range(3, 11))
 _NARROW = (1 / 2, 1, 3 / 2, 2, 3, 4, 5, 6, 7, 8)
 _VIEWS = ((_WIDE, 1), (_NARROW, 4), (_NARROW[:7], 2))  # with the number of channels in each
 _INPUTS = BINS_PER_SEMITONE * sum(len(multiples) * count for multiples, count in _VIEWS)
 _MARGIN = 48  # semitones of silence around the spectra
 
 
-class Logits(NamedTuple):
-    """``held`` tells a blown, bowed or sung note from a struck one."""
+class Planes(NamedTuple):
+    """What is said of every key in every frame. The first five are log odds.
 
-    onset: Float[Array, "frame key"]
-    offset: Float[Array, "frame key"]
-    sounding: Float[Array, "frame key"]
-    held: Float[Array, "frame key"]
+    Attributes:
+        held: The note is blown, bowed or sung, not struck.
+        pressed: The player still holds the note, which does not merely ring under the pedal.
+        force: How hard a note that starts here was played, from 0 to 1.
+        bend: How many semitones the note now lies above its key.
+    """
+
+    onset: Float[AnyArray, "frame key"]
+    offset: Float[AnyArray, "frame key"]
+    sounding: Float[AnyArray, "frame key"]
+    held: Float[AnyArray, "frame key"]
+    pressed: Float[AnyArray, "frame key"]
+    force: Float[AnyArray, "frame key"]
+    bend: Float[AnyArray, "frame key"]
+
+
+class Output(NamedTuple):
+    """``timbre`` has logits over ``TIMBRES``, and ``pedal`` the log odds that it is down."""
+
+    planes: Planes
+    timbre: Float[AnyArray, "timbre step key"]
+    pedal: Float[AnyArray, " step"]
+
+
+_PLANE_ROWS = len(Planes._fields) * FRAMES_PER_STEP
 
 
 def _matrix(rng_key: PRNGKeyArray, rows: int, columns: int, gain: float) -> Array:
     return gain * jax.random.normal(rng_key, (rows, columns)) / np.sqrt(columns)
-
-
-def _mix(weights: Float[Array, "out in"], x: Float[Array, "in step key"]) -> Array:
-    return (weights @ x.reshape(x.shape[0], -1)).reshape(-1, *x.shape[1:])
-
-
-def _delayed(x: Float[Array, "channel step key"], steps: int) -> Array:
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), ((0, 0, 0), (steps, -steps, 0), (0, 0, 0)))
 
 
 class Block(eqx.Module):
@@ -87,15 +88,10 @@ class Block(eqx.Module):
         return cls(intervals, expand, jnp.zeros(HIDDEN), _matrix(keys[2], WIDTH, HIDDEN, 0.4))
 
     def __call__(self, x: Float[Array, "width step key"], dilation: int) -> Array:
-        # Mixing first and shifting after moves less memory than stacking shifted copies.
-        over_time = self.expand[:, : 3 * WIDTH].reshape(HIDDEN, 3, WIDTH).swapaxes(0, 1)
-        earlier, now, later = _mix(over_time.reshape(-1, WIDTH), x).reshape(3, HIDDEN, *x.shape[1:])
-        others = _mix(
-            self.expand[:, 3 * WIDTH :], jax.nn.relu(x[:SHARED]) @ self._between(x.shape[2])
-        )
-        total = _delayed(earlier, dilation) + now + _delayed(later, -dilation) + others
-        hidden = jax.nn.relu(total + self.bias[:, None, None])
-        return x + _mix(self.project, hidden)
+        others = jax.nn.relu(x[:SHARED]).astype(jnp.float32) @ self._between(x.shape[2])
+        total = convolve(self.expand, x, others.astype(x.dtype), dilation)
+        hidden = jax.nn.relu(total + self.bias[:, None, None]).astype(x.dtype)
+        return (x + mix(self.project, hidden)).astype(x.dtype)
 
     def _between(self, keys: int) -> Float[Array, "shared key key"]:
         """A Toeplitz matrix for each channel, by reshaping: a gather's gradient is slow."""
@@ -110,42 +106,69 @@ class Network(eqx.Module):
     blocks: tuple[Block, ...]
     head: Float[Array, "output width"]
     bias: Float[Array, " output"]
+    pedal_hidden: Float[Array, "pedal_hidden pooled"]
+    pedal_head: Float[Array, " pedal_hidden"]
 
     @classmethod
     def random(cls, rng_key: PRNGKeyArray) -> "Network":
-        stem, head, *blocks = jax.random.split(rng_key, 2 + len(DILATIONS))
-        bias = jnp.repeat(jnp.array([-6.0, -6.0, -3.0, 0.0]), FRAMES_PER_STEP)
+        stem, head, pedal, *blocks = jax.random.split(rng_key, 3 + len(DILATIONS))
+        usual = jnp.array([-6.0, -6.0, -3.0, 0.0, 0.0, 0.6, 0.0])  # in the order of Planes
+        bias = jnp.append(jnp.repeat(usual, FRAMES_PER_STEP), jnp.zeros(len(TIMBRES)))
         return cls(
             _matrix(stem, WIDTH, _INPUTS, 1.4),
             jnp.zeros((WIDTH, 4)),
             tuple(map(Block.random, blocks)),
-            _matrix(head, len(bias), WIDTH, 0.3),
+            _matrix(head, len(bias), WIDTH, 0.1),
             bias,
+            _matrix(pedal, PEDAL_HIDDEN, WIDTH + 2, 0.5),
+            jnp.zeros(PEDAL_HIDDEN),
         )
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Network":
         """The inverse of ``to_arrays``."""
-        skeleton = cls(*[0, 0, (Block(*[0] * 4),) * len(DILATIONS), 0, 0])  # type: ignore[arg-type]
-        return jax.tree.map_with_path(lambda path, _: jax.device_put(arrays[_name(path)]), skeleton)
+        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], cls._skeleton())
+
+    @classmethod
+    def array_names(cls) -> list[str]:
+        return list(cls._skeleton().to_arrays())
+
+    @classmethod
+    def _skeleton(cls) -> "Network":
+        leaf: Any = 0
+        return cls(leaf, leaf, (Block(*[leaf] * 4),) * len(DILATIONS), *[leaf] * 4)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(self)}
 
     def __call__(
-        self, spectra: Spectra, first_key: Array | int = 0, keys: int = NUM_KEYS
-    ) -> Logits:
-        """Logits for ``keys`` keys from ``first_key`` up. Training saves time on fewer keys."""
+        self,
+        spectra: Spectra,
+        first_key: Array | int = 0,
+        keys: int = NUM_KEYS,
+        dtype: DTypeLike = jnp.float32,
+    ) -> Output:
+        """Training saves time on fewer ``keys``, from ``first_key`` up, and a shorter ``dtype``."""
         height = (first_key + jnp.arange(keys, dtype=jnp.float32)) * (np.pi / NUM_KEYS)
         tessitura = self.tessitura @ jnp.cos(jnp.outer(jnp.arange(4.0), height))
-        x = jax.nn.relu(
-            _mix(self.stem, _stack_harmonics(spectra, first_key, keys)) + tessitura[:, None]
-        )
+        inputs = _stack_harmonics(spectra, first_key, keys, dtype)
+        x = jax.nn.relu(mix(self.stem, inputs) + tessitura[:, None]).astype(dtype)
         for block, dilation in zip(self.blocks, DILATIONS, strict=True):
             x = block(x, dilation)
-        out = _mix(self.head, x) + self.bias[:, None, None]
-        out = out.reshape(len(Logits._fields), FRAMES_PER_STEP, -1, keys).swapaxes(1, 2)
-        return Logits(*out.reshape(len(Logits._fields), -1, keys))
+        out = mix(self.head, x) + self.bias[:, None, None]
+        by_frame = out[:_PLANE_ROWS].reshape(len(Planes._fields), FRAMES_PER_STEP, -1, keys)
+        planes = Planes(*by_frame.swapaxes(1, 2).reshape(len(Planes._fields), -1, keys))
+        return Output(planes, out[_PLANE_ROWS:], self._pedal(x, planes.sounding[::FRAMES_PER_STEP]))
+
+    def _pedal(
+        self, x: Float[Array, "width step key"], sounding: Float[Array, "step key"]
+    ) -> Float[Array, " step"]:
+        """From the mean features of the keys that sound, and from how many do."""
+        weights = jax.lax.stop_gradient(jax.nn.sigmoid(sounding))
+        count = weights.sum(axis=1)
+        mean = jnp.sum(x * weights[None], axis=2) / (count + 0.5)[None]
+        pooled = jnp.vstack([mean, jnp.log1p(count), jnp.ones_like(count)])
+        return self.pedal_head @ jax.nn.relu(self.pedal_hidden @ pooled)
 
 
 def _name(path: tuple) -> str:
@@ -153,7 +176,7 @@ def _name(path: tuple) -> str:
 
 
 def _stack_harmonics(
-    spectra: Spectra, first_key: Array | int, keys: int
+    spectra: Spectra, first_key: Array | int, keys: int, dtype: DTypeLike
 ) -> Float[Array, "input step key"]:
     long, short, surprise = (jnp.log1p(each / FLOOR) for each in spectra)
     long_rise, rise = (jnp.diff(each, axis=0, prepend=each[:1]) for each in (long, short))
@@ -165,7 +188,7 @@ def _stack_harmonics(
     stacked = []
     for view, (multiples, _) in zip(channels, _VIEWS, strict=True):
         margin = BINS_PER_SEMITONE * _MARGIN
-        bins = jnp.pad(jnp.stack(view), ((0, 0), (0, 0), (margin, margin)))
+        bins = jnp.pad(jnp.stack(view).astype(dtype), ((0, 0), (0, 0), (margin, margin)))
         bins = bins.reshape(*bins.shape[:2], (NUM_BINS + 2 * margin) // BINS_PER_SEMITONE, -1)
         thirds = jax.lax.dynamic_slice_in_dim(bins, first_key, keys + 2 * _MARGIN, axis=2)
         thirds = jax.lax.optimization_barrier(jnp.moveaxis(thirds, 3, 0))

@@ -13,12 +13,17 @@ from jaxtrans.core.kernels import precise
 STEP = 640
 STEP_S = STEP / RATE_HZ
 RAMP_S = 0.08  # how long an onset takes to pass through the analysis window
-FADES_S = (0.06, 0.35, 2.5)  # of the attack, the decay and the sustain; a held sustain never fades
+NUM_PARTS = 3  # the attack, the decay and the sustain; a held sustain never fades
 FLOOR = 0.1  # counts that are always there
+WIDEST_BEND = 2  # semitones
+_UNHEARD_BEND = 0.2  # semitones; a key's own templates are broad enough for less than this
+_SILENT = 30.0  # nats of fading, past which a float32 envelope would be denormal and slow
+
+Counts = Float[AnyArray, "step bin"]
 
 
 class Notes(NamedTuple):
-    """A fixed number of places for notes, in order of key and then of onset.
+    """A fixed number of places for notes, in any order.
 
     A key sounds its latest ``alive`` note. So an offset may lie past the key's next onset, which
     then ends the note: a birth there splits the note, and a death merges the two again.
@@ -35,13 +40,32 @@ class Notes(NamedTuple):
         return Notes(*(each[index] for each in self))
 
 
-class Stage(NamedTuple):
-    """Everything but the notes. ``room_s`` is how slowly a note dies after its offset."""
+class Acoustics(NamedTuple):
+    """Everything that shapes the sound but the notes.
+
+    Attributes:
+        room_s: The time constant with which a note dies after its offset.
+        fades_s: The time constant with which each part fades while the note lasts.
+        bend: How many semitones above its key each key's note lies.
+    """
 
     templates: Float[AnyArray, "key part bin"]
     bands: Float[AnyArray, "band bin"]
     noise: Float[AnyArray, "step band"]
     room_s: Float[AnyArray, ""]
+    fades_s: Float[AnyArray, " part"]
+    bend: Float[AnyArray, "step key"]
+
+
+class Envelopes(NamedTuple):
+    """For each step and key, its latest note and the one that it fades in over."""
+
+    note: Int[Array, "2 step key"]
+    level: Float[Array, "2 step key part"]
+
+    def activations(self, amplitude: Float[Array, "note part"]) -> Float[Array, "step key part"]:
+        latest, earlier = (jnp.take(amplitude, each, axis=0, mode="clip") for each in self.note)
+        return latest * self.level[0] + earlier * self.level[1]
 
 
 def step_times(steps: Int[Array, "..."]) -> Float[Array, "..."]:
@@ -57,79 +81,101 @@ def rise(note: Notes, time_s: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.clip((time_s - note.onset_s) / RAMP_S + 0.5, 0, 1)
 
 
-@precise()
-def envelopes(note: Notes, time_s: Float[Array, "..."], room_s: Array) -> Float[Array, "... part"]:
+def fade(
+    note: Notes, time_s: Float[Array, "..."], acoustics: Acoustics
+) -> Float[Array, "... part"]:
     """Each part's level at unit amplitude, before ``rise``."""
     age_s = jnp.maximum(time_s - note.onset_s, 0)
-    release = jnp.maximum(time_s - note.offset_s, 0) / room_s
+    release = jnp.maximum(time_s - note.offset_s, 0) / acoustics.room_s
     ages_s = (age_s, age_s, age_s * (1 - note.held))
-    fades = [age / fade_s + release for age, fade_s in zip(ages_s, FADES_S, strict=True)]
-    return jnp.exp(-jnp.minimum(jnp.stack(fades, axis=-1), 30))
-
-
-class Voices(NamedTuple):
-    """For each step and key, its latest note and the one that it fades in over."""
-
-    note: Int[Array, "2 step key"]
-    envelope: Float[Array, "2 step key part"]
-    key: Int[Array, " note"]
-    totals: Float[Array, "note part"]  # each note's envelopes, summed over time
-
-    def activations(self, amplitude: Float[Array, "note part"]) -> Float[Array, "step key part"]:
-        latest, earlier = (jnp.take(amplitude, each, axis=0, mode="clip") for each in self.note)
-        return latest * self.envelope[0] + earlier * self.envelope[1]
-
-
-def latest_notes(notes: Notes, steps: int, keys: int) -> Int[Array, "step key"]:
-    """The index of the note that each key is sounding, or -1."""
-    index = jnp.where(notes.alive, jnp.arange(len(notes.key)), -1)
-    starts = jnp.maximum(first_step(notes.onset_s), 0)
-    marks = jnp.full((steps, keys), -1).at[starts, notes.key].max(index, mode="drop")
-    return jax.lax.scan(lambda last, row: (jnp.maximum(last, row),) * 2, marks[0], marks)[1]
+    nats = [age / acoustics.fades_s[part] + release for part, age in enumerate(ages_s)]
+    return jnp.exp(-jnp.minimum(jnp.stack(nats, axis=-1), _SILENT))
 
 
 @precise()
 def neighbours(notes: Notes) -> tuple[Int[Array, " note"], Int[Array, " note"]]:
     """The living note before and after each place on its key, or -1."""
-    count = len(notes.key)
-    index = jnp.arange(count)
-    before = jax.lax.cummax(jnp.where(notes.alive, index, -1))
-    after = jax.lax.cummin(jnp.where(notes.alive, index, count), reverse=True)
-    before, after = jnp.append(-1, before[:-1]), jnp.append(after[1:], count)
-    before, after = (
-        jnp.where((other < count) & (notes.key[other] == notes.key), other, -1)
-        for other in (before, after)
-    )
-    return before, after
+    count, order = len(notes.key), jnp.lexsort((notes.onset_s, notes.key))
+    rank, alive = jnp.arange(count), notes.alive[order]
+    before = jnp.append(-1, jax.lax.cummax(jnp.where(alive, rank, -1))[:-1])
+    after = jnp.append(jax.lax.cummin(jnp.where(alive, rank, count), reverse=True)[1:], count)
+
+    def by_place(other: Array) -> Array:
+        same = (other >= 0) & (other < count) & (notes.key[order[other]] == notes.key[order])
+        return jnp.zeros_like(order).at[order].set(jnp.where(same, order[other], -1))
+
+    return by_place(before), by_place(after)
 
 
-@precise("steps", "keys")
-def voices(notes: Notes, steps: int, keys: int, room_s: Array) -> Voices:
-    latest = latest_notes(notes, steps, keys)
-    index = jnp.stack([latest, jnp.where(latest < 0, -1, neighbours(notes)[0][latest])])
-    time_s = step_times(jnp.arange(steps))[None, :, None]
-    risen = rise(notes.at(latest), time_s[0])
-    share = jnp.stack([risen, 1 - risen]) * (index >= 0)
-    envelope = share[..., None] * envelopes(notes.at(index), time_s, room_s)
-    index = jnp.maximum(index, 0)  # where there is no note the envelope is zero
-    return Voices(
-        index, envelope, notes.key, jnp.zeros_like(notes.amplitude).at[index].add(envelope)
-    )
+def sounding_notes(notes: Notes, steps: int, keys: int) -> Int[Array, "2 step key"]:
+    """The note that each key is sounding, and the one before that; -1 where there is none."""
+    order = jnp.argsort(notes.onset_s)
+    ordered = notes.at(order)
+    rank = jnp.where(ordered.alive, jnp.arange(len(order)), -1)
+    starts = jnp.maximum(first_step(ordered.onset_s), 0)
+    marks = jnp.full((steps, keys), -1).at[starts, ordered.key].max(rank, mode="drop")
+    ranks = jax.lax.scan(lambda last, row: (jnp.maximum(last, row),) * 2, marks[0], marks)[1]
+    latest = order[ranks]
+    return jnp.where(ranks < 0, -1, jnp.stack([latest, neighbours(notes)[0][latest]]))
 
 
-def mean_counts(
-    activations: Float[Array, "step key part"], stage: Stage
-) -> Float[Array, "step bin"]:
-    sources = stage.templates.reshape(-1, stage.templates.shape[-1])
-    return activations.reshape(len(activations), -1) @ sources + stage.noise @ stage.bands + FLOOR
+def envelopes(notes: Notes, sounding: Int[Array, "2 step key"], acoustics: Acoustics) -> Envelopes:
+    time_s = step_times(jnp.arange(sounding.shape[1]))[None, :, None]
+    risen = rise(notes.at(sounding[0]), time_s[0])
+    share = jnp.stack([risen, 1 - risen]) * (sounding >= 0)
+    level = share[..., None] * fade(notes.at(sounding), time_s, acoustics)
+    return Envelopes(jnp.maximum(sounding, 0), level)  # where there is no note the level is zero
+
+
+def audible_bend(bend: Float[Array, "..."]) -> Float[Array, "..."]:
+    """How far a note's sound moves from its key's templates towards its neighbours'."""
+    size = jnp.clip(jnp.abs(bend), _UNHEARD_BEND, WIDEST_BEND)
+    return jnp.sign(bend) * jnp.minimum((size - _UNHEARD_BEND) / (1 - _UNHEARD_BEND), size)
+
+
+def bent(
+    activations: Float[Array, "step key part"], bend: Float[Array, "step key"]
+) -> Float[Array, "step key part"]:
+    """A note between two keys drives the templates of both. Past the end keys it is lost."""
+    moved, keys = audible_bend(bend)[..., None], activations.shape[1]
+    total = jnp.zeros_like(activations)
+    for shift in range(-WIDEST_BEND, WIDEST_BEND + 1):
+        share = activations * jnp.maximum(1 - jnp.abs(moved - shift), 0)
+        padded = jnp.pad(share, ((0, 0), (WIDEST_BEND, WIDEST_BEND), (0, 0)))
+        total += padded[:, WIDEST_BEND - shift :][:, :keys]
+    return total
+
+
+def bent_templates(
+    acoustics: Acoustics, key: Int[Array, ""], start: Int[Array, ""], steps: int
+) -> Float[Array, "step part bin"]:
+    """What ``bent`` does to one key over a few steps, said of its templates."""
+    position = key + audible_bend(jax.lax.dynamic_slice(acoustics.bend, (start, key), (steps, 1)))
+    keys = jnp.floor(position).astype(int) + jnp.arange(2)
+    shares = (1 - jnp.abs(position - keys)) * (keys >= 0) * (keys < len(acoustics.templates))
+    below, above = (jnp.take(acoustics.templates, each, axis=0, mode="clip") for each in keys.T)
+    return shares[:, 0, None, None] * below + shares[:, 1, None, None] * above
+
+
+def mean_counts(activations: Float[Array, "step key part"], acoustics: Acoustics) -> Counts:
+    """``activations`` are already ``bent``."""
+    sources = acoustics.templates.reshape(-1, acoustics.templates.shape[-1])
+    notes = activations.reshape(len(activations), -1) @ sources
+    return notes + acoustics.noise @ acoustics.bands + FLOOR
 
 
 @precise()
-def render(notes: Notes, stage: Stage) -> Float[Array, "step bin"]:
-    sounding = voices(notes, len(stage.noise), len(stage.templates), stage.room_s)
-    return mean_counts(sounding.activations(notes.amplitude), stage)
+def render(notes: Notes, acoustics: Acoustics) -> Counts:
+    sounding = sounding_notes(notes, *acoustics.bend.shape)
+    activations = envelopes(notes, sounding, acoustics).activations(notes.amplitude)
+    return mean_counts(bent(activations, acoustics.bend), acoustics)
 
 
-def log_likelihood(counts: AnyArray, mean: Array) -> Array:
-    """Poisson, for each cell, up to a constant."""
-    return counts * jnp.log(mean) - mean
+def log_likelihood(counts: Counts, mean: Counts) -> Counts:
+    """Poisson, for each cell, less its value where the mean equals the counts."""
+    return gain(counts, jnp.maximum(counts, FLOOR), mean)
+
+
+def gain(counts: Counts, mean: Counts, new_mean: Counts) -> Counts:
+    """The rise in log likelihood of each cell."""
+    return counts * jnp.log(new_mean / mean) - (new_mean - mean)

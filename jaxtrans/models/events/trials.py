@@ -9,23 +9,34 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
 from jaxtrans.models.events import sound
-from jaxtrans.models.events.em import Counts, Fit, mode
-from jaxtrans.models.events.priors import Hyperparameters
-from jaxtrans.models.events.sound import FLOOR, Notes
+from jaxtrans.models.events.sound import FLOOR, NUM_PARTS, Acoustics, Counts, Notes
+from jaxtrans.priors.gamma import Gamma
 
 PATCH_STEPS = 10
 SHIFTS_S = (-0.08, -0.04, 0.0, 0.04, 0.08)
 _EDGE_STEPS = 8
 _ITERATIONS = 4
-_BATCH = 64
+_FIRST_SHARE = 0.03  # of the loudest step's counts, with which each part of a note starts
+_BATCH = 32
 
 Result = TypeVar("Result")
+
+
+class Fitted(NamedTuple):
+    """A spectrogram with its fit. ``before`` and ``after`` are each place's living neighbours."""
+
+    counts: Counts
+    mean: Counts
+    notes: Notes
+    acoustics: Acoustics
+    amplitude_prior: Gamma
+    before: Int[AnyArray, " note"]
+    after: Int[AnyArray, " note"]
 
 
 class Trial(NamedTuple):
@@ -34,20 +45,20 @@ class Trial(NamedTuple):
     Attributes:
         gain: The rise in log likelihood at each step.
         amplitude: The note's best amplitudes.
-        gain_alone: The whole rise if its rival, a note an octave away, were not there.
         level: The counts that the note explains at each step.
         replaced: The counts that the earlier note would have explained in its place.
         total: All the counts at each step.
         misfit: How far the data are from the mean under the note's own partials.
+        rise: The log ratio of the counts under those partials, from before the onset to after it.
     """
 
     gain: Float[AnyArray, "*note step"]
     amplitude: Float[AnyArray, "*note part"]
-    gain_alone: Float[AnyArray, "*note"]
     level: Float[AnyArray, "*note step"]
     replaced: Float[AnyArray, "*note step"]
     total: Float[AnyArray, "*note step"]
     misfit: Float[AnyArray, "*note"]
+    rise: Float[AnyArray, "*note"]
 
 
 class Effect(NamedTuple):
@@ -56,136 +67,124 @@ class Effect(NamedTuple):
     envelope: Float[Array, "step part"]
     replaced: Float[Array, "step part"]
 
+    def activations(self, amplitude: Float[Array, " part"]) -> Float[Array, "step part"]:
+        return self.envelope * amplitude[None] - self.replaced
 
-@precise()
+
 def effect(
-    notes: Notes, index: Array, before: Array, after: Array, time_s: Array, room_s: Array
+    note: Notes, earlier: Notes, later: Notes, time_s: Array, acoustics: Acoustics
 ) -> Effect:
-    note, earlier = notes.at(index), notes.at(before)
-    share = sound.rise(note, time_s) * (1 - (after >= 0) * sound.rise(notes.at(after), time_s))
-    replaced = (before >= 0) * earlier.amplitude[None] * sound.envelopes(earlier, time_s, room_s)
-    return Effect(share[:, None] * sound.envelopes(note, time_s, room_s), share[:, None] * replaced)
+    """Of one note between its neighbours on its key, which count only if they are ``alive``."""
+    share = (sound.rise(note, time_s) * (1 - later.alive * sound.rise(later, time_s)))[:, None]
+    replaced = earlier.alive * earlier.amplitude[None] * sound.fade(earlier, time_s, acoustics)
+    return Effect(share * sound.fade(note, time_s, acoustics), share * replaced)
 
 
-@precise()
-def try_notes(
-    hyper: Hyperparameters,
-    counts: Counts,
-    fit: Fit,
-    places: Int[Array, " trial"],
-    rivals: Int[Array, " trial"],
-) -> Trial:
-    """``rivals`` are living notes, or -1."""
-    notes, stage = fit.notes, fit.stage
-    before, after = sound.neighbours(notes)
-
-    def one(index: Array, rival: Array) -> Trial:
-        time_s, observed, mean = _patch(counts, fit, notes.onset_s[index], PATCH_STEPS)
-
-        def without(index: Array, mean: Array) -> tuple[Array, Effect]:
-            own = effect(notes, index, before[index], after[index], time_s, stage.room_s)
-            change = own.envelope * notes.amplitude[index][None] - own.replaced
-            present = (index >= 0) & notes.alive[index]
-            return jnp.maximum(
-                mean - present * _through(change, stage.templates[notes.key[index]]), FLOOR
-            ), own
-
-        absent, own = without(index, mean)
-        templates = stage.templates[notes.key[index]]
-        amplitude, present = _best_amplitude(hyper, observed, absent, own, templates)
-        alone = without(rival, absent)[0]
-        sounded = _through(own.envelope * amplitude[None], templates)
-        return Trial(
-            gain=gain(observed, absent, present).sum(axis=1),
-            amplitude=amplitude,
-            gain_alone=gain(
-                observed, alone, _best_amplitude(hyper, observed, alone, own, templates)[1]
-            ).sum(),
-            level=sounded.sum(axis=1),
-            replaced=own.replaced.sum(axis=1),
-            total=observed.sum(axis=1),
-            misfit=jnp.sum(sounded * jnp.abs(observed / present - 1)) / (sounded.sum() + 1e-6),
-        )
-
-    return jax.vmap(one)(places, rivals)
-
-
-def _through(activations: Float[Array, "step part"], templates: Float[Array, "part bin"]) -> Array:
+def through(
+    activations: Float[Array, "step part"], templates: Float[Array, "step part bin"]
+) -> Array:
     """A product over three parts is quicker written out than as a batch of tiny matrices."""
-    parts = (activations[:, part, None] * templates[None, part] for part in range(len(templates)))
+    parts = (activations[:, part, None] * templates[:, part] for part in range(NUM_PARTS))
     return reduce(jnp.add, parts)
 
 
-def gain(observed: Array, mean: Array, new_mean: Array) -> Array:
-    """The rise in log likelihood of each cell."""
-    return observed * jnp.log(new_mean / mean) - (new_mean - mean)
-
-
-def _best_amplitude(
-    hyper: Hyperparameters, observed: Array, absent: Array, own: Effect, templates: Array
-) -> tuple[Float[Array, " part"], Float[Array, "step bin"]]:
-    """A few steps of EM for one note. Returns its amplitudes, and the mean with it there."""
-    rest = jnp.maximum(absent - _through(own.replaced, templates), FLOOR)
-    exposure = own.envelope.sum(axis=0) * templates.sum(axis=1)
-
-    def mean(amplitude: Array) -> Array:
-        return rest + _through(own.envelope * amplitude[None], templates)
-
-    def update(_: int, amplitude: Array) -> Array:
-        claimed = amplitude * jnp.sum(
-            own.envelope * ((observed / mean(amplitude)) @ templates.T), axis=0
+@precise()
+def try_notes(fitted: Fitted, places: Int[Array, " trial"]) -> Trial:
+    def one(place: Array) -> Trial:
+        note, earlier, later = _with_neighbours(fitted, place)
+        time_s, counts, mean, templates = _patch(fitted, note.key, note.onset_s, PATCH_STEPS)
+        own = effect(note, earlier, later, time_s, fitted.acoustics)
+        others = mean - through(note.alive * own.activations(note.amplitude), templates)
+        absent = jnp.maximum(others, FLOOR)
+        rest = jnp.maximum(absent - through(own.replaced, templates), FLOOR)
+        amplitude = _best_amplitude(fitted.amplitude_prior, counts, rest, own.envelope, templates)
+        sounded = through(own.envelope * amplitude[None], templates)
+        present, partials = rest + sounded, templates[0, 1]
+        _, counts_before, _, _ = _patch(fitted, note.key, note.onset_s - 2 * sound.STEP_S, 1)
+        return Trial(
+            gain=sound.gain(counts, absent, present).sum(axis=1),
+            amplitude=amplitude,
+            level=sounded.sum(axis=1),
+            replaced=own.replaced.sum(axis=1),
+            total=counts.sum(axis=1),
+            misfit=jnp.sum(sounded * jnp.abs(counts / present - 1)) / (sounded.sum() + 1e-6),
+            rise=partials @ jnp.log((counts[2] + 1) / (counts_before[0] + 1)),
         )
-        return mode(claimed, exposure, hyper.amplitude, hyper.amplitude_worth)
 
-    first = jnp.full(len(templates), 0.03 * observed.sum(axis=1).max() + 1)
-    amplitude = jax.lax.fori_loop(0, _ITERATIONS, update, first)
-    return amplitude, mean(amplitude)
+    return jax.vmap(one)(places)
 
 
 @precise()
-def try_boundaries(
-    counts: Counts, fit: Fit, places: Int[Array, " trial"]
-) -> Float[Array, "trial 2 shift"]:
+def try_boundaries(fitted: Fitted, places: Int[Array, " trial"]) -> Float[Array, "trial 2 shift"]:
     """The rise in log likelihood from moving each living note's two edges by ``SHIFTS_S``."""
-    notes, stage = fit.notes, fit.stage
-    before, after = sound.neighbours(notes)
 
-    def one(index: Array, edge: Float[Array, " 2"]) -> Float[Array, " shift"]:
+    def one(place: Array, edge: Float[Array, " 2"]) -> Float[Array, " shift"]:
         """``edge`` is (1, 0) for the onset, and (0, 1) for the offset."""
-        three = notes.at(jnp.stack([index, before[index], after[index]]))
-        sides = jnp.where(before[index] < 0, -1, 1), jnp.where(after[index] < 0, -1, 2)
-        edge_s = edge[0] * three.onset_s[0] + edge[1] * three.offset_s[0]
-        time_s, observed, mean = _patch(counts, fit, edge_s + SHIFTS_S[0], _EDGE_STEPS)
-
-        def added(shift_s: Array) -> Array:
-            moved = three._replace(
-                onset_s=three.onset_s.at[0].add(edge[0] * shift_s),
-                offset_s=three.offset_s.at[0].add(edge[1] * shift_s),
-            )
-            own = effect(moved, jnp.int32(0), *sides, time_s, stage.room_s)
-            return own.envelope * three.amplitude[:1] - own.replaced
-
-        each = jax.vmap(added)(jnp.array(SHIFTS_S))
-        change = (each - each[None, SHIFTS_S.index(0)]) @ stage.templates[three.key[0]]
-        return gain(observed[None], mean[None], jnp.maximum(mean[None] + change, FLOOR)).sum(
-            axis=(1, 2)
+        note, earlier, later = _with_neighbours(fitted, place)
+        edge_s = edge[0] * note.onset_s + edge[1] * note.offset_s
+        time_s, counts, mean, templates = _patch(
+            fitted, note.key, edge_s + SHIFTS_S[0], _EDGE_STEPS
         )
+
+        def added(shift_s: Array | float) -> Array:
+            onset_s, offset_s = jnp.array([note.onset_s, note.offset_s]) + edge * shift_s
+            moved = note._replace(onset_s=onset_s, offset_s=offset_s)
+            return effect(moved, earlier, later, time_s, fitted.acoustics).activations(
+                note.amplitude
+            )
+
+        def gain(shift_s: Array) -> Array:
+            moved = jnp.maximum(mean + through(added(shift_s) - added(0.0), templates), FLOOR)
+            return sound.gain(counts, mean, moved).sum()
+
+        return jax.vmap(gain)(jnp.array(SHIFTS_S))
 
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(places, jnp.eye(2))
 
 
-def in_batches(kernel: Callable[..., Result], *indices: Int[np.ndarray, " trial"]) -> Result:
-    """Run any number of trials through a kernel that was compiled for one size."""
-    count = len(indices[0])
-    padded = np.pad(indices, ((0, 0), (0, _BATCH - count % _BATCH))).astype(np.int32)
-    results = [kernel(*batch) for batch in np.split(padded, padded.shape[1] // _BATCH, axis=1)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+def where(wanted: Bool[Array, " note"], trial: Callable[..., Result], fitted: Fitted) -> Result:
+    """A ``trial`` of each wanted place, and zeros for the rest, which cost nothing."""
+    count = len(wanted)
+    places = jnp.nonzero(wanted, size=count + -count % _BATCH, fill_value=count)[0]
+    batches = places.reshape(-1, _BATCH)
+
+    def run(index: Array, results: Result) -> Result:
+        def placed(every: Array, these: Array) -> Array:
+            return every.at[batches[index]].set(these, mode="drop")
+
+        return jax.tree.map(placed, results, trial(fitted, batches[index]))
+
+    shapes = jax.eval_shape(trial, fitted, batches[0])
+    zeros = jax.tree.map(lambda each: jnp.zeros((count, *each.shape[1:]), each.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-wanted.sum() // _BATCH), run, zeros)
 
 
-def _patch(counts: Counts, fit: Fit, from_s: Array, steps: int) -> tuple[Array, Array, Array]:
-    """The times, the counts and the mean of a few steps."""
-    start = jnp.clip(sound.first_step(from_s), 0, len(counts) - steps)
-    observed, mean = (
-        jax.lax.dynamic_slice_in_dim(each, start, steps) for each in (counts, fit.mean)
+def _best_amplitude(
+    prior: Gamma, counts: Counts, rest: Counts, envelope: Array, templates: Array
+) -> Float[Array, " part"]:
+    """A few steps of EM for one note, over the ``rest`` of the mean."""
+    exposure = jnp.sum(envelope * templates.sum(axis=2), axis=0)
+
+    def update(_: int, amplitude: Array) -> Array:
+        ratio = counts / (rest + through(envelope * amplitude[None], templates))
+        support = jnp.sum(envelope * jnp.sum(templates * ratio[:, None], axis=2), axis=0)
+        return prior.updated(Gamma(amplitude * support, exposure)).mode
+
+    first = jnp.full(NUM_PARTS, _FIRST_SHARE * counts.sum(axis=1).max() + 1)
+    return jax.lax.fori_loop(0, _ITERATIONS, update, first)
+
+
+def _with_neighbours(fitted: Fitted, place: Array) -> tuple[Notes, Notes, Notes]:
+    earlier, later = (
+        fitted.notes.at(each[place])._replace(alive=each[place] >= 0)
+        for each in (fitted.before, fitted.after)
     )
-    return sound.step_times(start + jnp.arange(steps)), observed, mean
+    return fitted.notes.at(place), earlier, later
+
+
+def _patch(fitted: Fitted, key: Array, from_s: Array, steps: int) -> tuple[Array, ...]:
+    """The times, the counts, the mean and the key's templates, for a few steps."""
+    start = jnp.clip(sound.first_step(from_s), 0, len(fitted.counts) - steps)
+    counts, mean = (jax.lax.dynamic_slice_in_dim(each, start, steps) for each in fitted[:2])
+    templates = sound.bent_templates(fitted.acoustics, key, start, steps)
+    return sound.step_times(start + jnp.arange(steps)), counts, mean, templates

@@ -2,14 +2,13 @@
 
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.limits import check_a4, check_excerpt
 from jaxtrans.tasks.collection.inputs import find_inputs
 from jaxtrans.tasks.collection.jobs import Job, Outcome, work
@@ -131,13 +130,23 @@ def _outcomes(
         from jaxtrans.tasks.collection.workers import local_outcomes
 
         yield from local_outcomes(jobs, workers)
+    elif len(jobs) > 1 and _packs(jobs[0]):
+        from jaxtrans.tasks.collection.threads import threaded_outcomes
+
+        yield from threaded_outcomes(jobs)
     else:
         yield from ((job, work(job)) for job in jobs)
 
 
+def _packs(job: Job) -> bool:
+    """Only the default model batches across inputs, and a user's own may not be safe in threads."""
+    model = job.options.get("model") or "events"
+    return job.command == "transcribe" and getattr(model, "name", model) == "events"
+
+
 def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report, taken: set[Path]) -> None:
     for notice in outcome.notices:
-        warnings.warn(notice, JaxtransWarning, stacklevel=3)
+        warn(notice, stacklevel=3)
     try:
         if outcome.error:
             raise JaxtransError(outcome.error)

@@ -2,14 +2,13 @@
 
 import logging
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import jaxtrans
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning, import_extra
+from jaxtrans.core.errors import JaxtransError, import_extra, warn
 from jaxtrans.tasks.collection.jobs import Job, Outcome, work
 
 _CONNECT_S = 15
@@ -163,7 +162,7 @@ class _Cluster:
         if now_s > self._staffed_s + _NOTICE_S and not self._told:
             self._told = True
             message = f"{empty}; waiting up to {self._patience_s:g} s for one"
-            warnings.warn(message, JaxtransWarning, stacklevel=2)
+            warn(message)
 
 
 def _result(future: Any) -> Any:

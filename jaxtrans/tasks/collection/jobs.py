@@ -3,13 +3,15 @@
 import os
 import platform
 import tempfile
-import warnings
+import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxtrans
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning, naming
+from jaxtrans.core.errors import JaxtransError, collecting, naming
+
+_saving = threading.Lock()  # Matplotlib is not safe in threads
 
 
 class Job(NamedTuple):
@@ -42,15 +44,14 @@ def work(job: Job) -> Outcome:
         return str(message).replace(str(job.source), job.name)
 
     try:
-        with warnings.catch_warnings(record=True) as caught, using(job.device):
-            warnings.simplefilter("always", JaxtransWarning)
+        with collecting() as notices, using(job.device):
             files, used = _results(job), describe_devices()
     except JaxtransError as error:
         return Outcome(error=named(error))
     except Exception as error:  # a fault of ours, or no memory: the other files may yet be fine
         return Outcome(error=f"{job.name}: {type(error).__name__}: {error}")
-    notices = [named(each.message) for each in caught if each.category is JaxtransWarning]
-    return Outcome(files, list(dict.fromkeys(notices)), device=used, worker=_worker_name())
+    distinct = list(dict.fromkeys(map(named, notices)))
+    return Outcome(files, distinct, device=used, worker=_worker_name())
 
 
 def _worker_name() -> str:
@@ -71,7 +72,7 @@ def _results(job: Job) -> Mapping[str, bytes | Path]:
         else:
             result = getattr(jaxtrans, job.command)(job.source, **job.options)
             paths = {ending: Path(folder, f"result.{ending}") for ending in job.endings}
-            with naming(job.source):
+            with naming(job.source), _saving:
                 for path in paths.values():
                     result.save(path)
         return {ending: path.read_bytes() for ending, path in paths.items()}

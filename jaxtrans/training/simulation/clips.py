@@ -1,25 +1,37 @@
 """Whole simulated recordings: choose an ensemble, play it and record it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.formats.dispatch import load
 from jaxtrans.training.bank import Instrument, load_bank
-from jaxtrans.training.simulation import scores, studio
-from jaxtrans.training.simulation.sampler import Sound, Take, play_drums, play_held, play_struck
+from jaxtrans.training.simulation import electric, pianist, repertoire, scores
+from jaxtrans.training.simulation.phonemes import Speech
+from jaxtrans.training.simulation.repertoire import Repertoire
+from jaxtrans.training.simulation.sampler import play_drums, play_held, play_steady, play_struck
 from jaxtrans.training.simulation.scores import Event, Plan
-from jaxtrans.training.simulation.voice import sing
+from jaxtrans.training.simulation.studio import Studio, colour, hum, read_all
+from jaxtrans.training.simulation.takes import Sound, Take
+from jaxtrans.training.simulation.voice import sing, speak
 
+Item = TypeVar("Item")
+
+# Each ensemble's share of the clips, and how often it plays in a hall.
 ENSEMBLES = {
-    "piano": 0.39, "guitar": 0.13, "struck": 0.04, "lines": 0.23, "chamber": 0.08,
-    "voice": 0.09, "scatter": 0.03, "unpitched": 0.01,
+    "piano": (0.28, 0.5), "guitar": (0.1, 0.1), "struck": (0.01, 0.2), "lines": (0.12, 0.15),
+    "soloist": (0.08, 0.7), "chamber": (0.085, 0.35), "voice": (0.125, 0.06), "song": (0.025, 0.4),
+    "choir": (0.035, 0.4), "organ": (0.025, 0.4), "bass": (0.02, 0.0), "distortion": (0.03, 0.0),
+    "band": (0.015, 0.1), "scatter": (0.01, 0.2), "speech": (0.025, 0.05),
+    "unpitched": (0.015, 0.1),
 }  # fmt: skip
 _RECORDED_WEIGHT = 2.5  # real notes are drawn this much more often than a soundfont's
+_REAL_SCORES = 0.55  # the share of parts that come from the repertoire, where it has some
+_REGISTERS = (70, 64, 58, 49)  # of soprano, alto, tenor and bass
 
 
 class Clip(NamedTuple):
@@ -31,94 +43,199 @@ class Clip(NamedTuple):
 @dataclass(frozen=True)
 class Simulator:
     bank: Sequence[Instrument]
-    performances: Sequence[Sequence[Event]]
+    music: Repertoire = field(default_factory=Repertoire)
+    studio: Studio = field(default_factory=Studio)
+    speech: Speech | None = None
 
     @classmethod
-    def load(cls, bank: Path, performances: Path) -> "Simulator":
-        played = [
-            [Event(n.onset_s, n.offset_s, n.pitch, n.velocity / 127) for n in load(path)]
-            for path in sorted(performances.glob("*.mid"))
-        ]
-        return cls(load_bank(bank), played)
+    def load(cls, bank: Path, material: Path) -> "Simulator":
+        spoken = read_all(material / "recordings" / "speech")
+        speech = Speech.analyse(spoken) if spoken else None
+        return cls(
+            load_bank(bank), Repertoire.load(bank), Studio.load(material / "recordings"), speech
+        )
 
-    def clip(self, rng: Generator) -> Clip:
-        ensemble = str(rng.choice(list(ENSEMBLES), p=list(ENSEMBLES.values())))
+    def clip(self, rng: Generator, ensemble: str | None = None) -> Clip:
+        shares = np.array([share for share, _ in ENSEMBLES.values()])
+        ensemble = ensemble or str(rng.choice(list(ENSEMBLES), p=shares / shares.sum()))
         plan = scores.draw_plan(rng)
         takes = self._play(rng, ensemble, plan)
-        if ensemble == "unpitched" or rng.random() < 0.06:
-            times_s = [plan.time_s(beat) for beat, _ in plan.rhythm(rng, [0.5, 0.5, 0.25])]
-            takes.append(play_drums(rng, self._pick(rng, "drums"), times_s))
-        parts = [studio.colour(rng, take.sound) for take in takes]
-        mix = sum(part / np.float32((part.std() + 1e-6) * rng.lognormal(0, 0.35)) for part in parts)
-        longest_reverb_s = 2.0 if ensemble in ("piano", "chamber") or rng.random() < 0.25 else 0.7
-        sound = studio.record(rng, np.asarray(mix), longest_reverb_s=longest_reverb_s)
-        return Clip(ensemble, sound, takes)
+        if ensemble == "band" or (ensemble != "speech" and rng.random() < 0.04):
+            takes.append(self._drums(rng, plan))
+        levels = rng.lognormal(0, 0.35, len(takes))
+        if ensemble in ("chamber", "song"):  # the piano may be far over the melody, or under it
+            levels[0] = 10 ** (rng.uniform(-9, 18) / 20)
+        parts = [colour(rng, take.sound) for take in takes]
+        mix = sum(p * np.float32(k / (p.std() + 1e-6)) for p, k in zip(parts, levels, strict=True))
+        hall, bass = rng.random() < ENSEMBLES[ensemble][1], ensemble in ("bass", "band")
+        return Clip(ensemble, self.studio.record(rng, np.asarray(mix), hall=hall, bass=bass), takes)
 
     def _play(self, rng: Generator, ensemble: str, plan: Plan) -> list[Take]:
         match ensemble:
-            case "piano":
-                return [self._keys(rng, plan, "piano")]
-            case "struck":
-                return [self._keys(rng, plan, "struck")]
+            case "piano" | "struck":
+                return [self._keys(rng, plan, ensemble)]
             case "guitar":
-                return [play_struck(rng, self._pick(rng, "guitar"), scores.guitar(rng, plan))]
+                return [self._guitar(rng, plan)]
             case "lines":
-                return self._lines(rng, plan, rng.choice([1, 2, 3, 4], p=[0.2, 0.25, 0.15, 0.4]))
-            case "chamber":
-                return [
-                    self._keys(rng, plan, "piano"),
-                    *self._lines(rng, plan, int(rng.integers(1, 3))),
-                ]
+                count = rng.choice([1, 2, 3, 4], p=[0.2, 0.25, 0.15, 0.4])
+                return [self._line(rng, each) for each in self._lines(rng, plan, count)]
+            case "soloist":
+                return self._soloist(rng, plan)
+            case "chamber" | "song":
+                melody, accompaniment = self._song(rng, plan)
+                lead = self._singer if ensemble == "song" else self._line
+                if rng.random() < 0.3:  # over long chords
+                    chords = scores.chords(rng, plan, 43, 67, values=[2, 3])
+                    melody, accompaniment = scores.line(rng, plan, 65, 82, [0.5, 1]), chords
+                others = self._lines(rng, plan, int(ensemble == "chamber" and rng.random() < 0.4))
+                lines = [lead(rng, each) for each in (melody, *others)]
+                return [self._keys(rng, plan, "piano", accompaniment), *lines]
             case "voice":
-                low = int(rng.integers(40, 68))
-                values = [[0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 0.25, 1]][rng.integers(3)]
-                takes = [sing(rng, scores.line(rng, plan, low, low + 12, values))]
-                if rng.random() < 0.2:
-                    takes += self._play(rng, str(rng.choice(["piano", "guitar"])), plan)
-                return takes
+                return [self._singer(rng, self._song(rng, plan)[0])]
+            case "choir" if rng.random() < 0.45:
+                return [sing(rng, each, None, voices=3) for each in self._lines(rng, plan, 4)]
+            case "choir" | "organ":
+                voices = self._lines(rng, plan, rng.choice([1, 3, 4, 4]), together=0.9)
+                return [play_steady(rng, self._pick(rng, ensemble), list(chain(*voices)))]
+            case "bass":
+                return [self._bass(rng, plan)]
+            case "distortion":
+                events = scores.line(rng, plan, 38, 57, scores.melody_values(rng))
+                events = electric.power_chords(rng, events) if rng.random() < 0.8 else events
+                strings = self._pick(rng, rng.choice(["guitar", "held", "struck"]))
+                return [electric.overdrive(rng, play_struck(rng, strings, events))]
+            case "band":
+                singer = self._singer(rng, scores.line(rng, plan, 55, 69, [0.5, 1, 2]))
+                return [self._bass(rng, plan), self._guitar(rng, plan), singer][
+                    : rng.integers(2, 4)
+                ]
             case "scatter":
                 instrument = self._pick(rng, "piano", "struck", "held")
                 events = scores.from_prior(rng)
                 return [play_struck(rng, instrument, events)._replace(held=not instrument.struck)]
-        return []
+            case "speech":
+                return [speak(rng, self.speech)]
+        if rng.random() < 0.65:
+            return [self._drums(rng, plan)]
+        return [Take(self.studio.noise(rng) + hum(rng) * (rng.random() < 0.3), [], held=False)]
 
-    def _keys(self, rng: Generator, plan: Plan, family: str) -> Take:
-        if rng.random() < 0.22:
-            events = scores.excerpt(
-                rng, self.performances[int(rng.integers(len(self.performances)))]
-            )
+    def _keys(
+        self, rng: Generator, plan: Plan, family: str, events: list[Event] | None = None
+    ) -> Take:
+        pedal: pianist.Spans | None = None
+        if events is None and self.music.performances and rng.random() < 0.17:
+            events, pedal = repertoire.as_performed(rng, _any(rng, self.music.performances))
+        elif events is None and self.music.songs and rng.random() < _REAL_SCORES:
+            piece = _any(rng, _any(rng, [self.music.songs] * 3 + [self.music.quartets]))
+            parts = repertoire.interpret(rng, piece, faster=rng.uniform(1, 1.7))
+            events = repertoire.with_touch(rng, [event for part in parts for event in part])
+        events = events or scores.keyboard(rng, plan)
+        if pedal is None:
+            pedal = pianist.choose_pedal(rng, events) if rng.random() < 0.55 else ()
+        take = play_struck(rng, self._pick(rng, family), pianist.sustained(events, pedal))
+        action = next((each for each in self.bank if each.family == "action"), None)
+        return pianist.with_mechanism(rng, take, pedal, action) if family == "piano" else take
+
+    def _guitar(self, rng: Generator, plan: Plan) -> Take:
+        if rng.random() < 0.2:  # a lead line, with bends
+            events = scores.line(rng, plan, 52, 78, _values(rng, [1, 2], [0.5, 1, 2]))
+            strings = self._pick(rng, *(["guitar"] if rng.random() < 0.7 else ["struck"]))
+            as_guitar = Instrument(strings.name, "guitar", strings.timbre, strings.samples)
+            return play_struck(rng, as_guitar, events, bends=0.6)
+        return play_struck(rng, self._pick(rng, "guitar"), scores.guitar(rng, plan))
+
+    def _bass(self, rng: Generator, plan: Plan) -> Take:
+        low = int(rng.integers(23, 36))
+        events = scores.line(rng, plan, low, low + 16, _values(rng, [1, 2], [1, 0.5, 2]))
+        if rng.random() < 0.55:
+            return electric.play_synth_bass(rng, events)
+        return play_struck(rng, self._pick(rng, "bass"), events)
+
+    def _drums(self, rng: Generator, plan: Plan) -> Take:
+        times_s = [plan.time_s(beat) for beat, _ in plan.rhythm(rng, [0.5, 0.5, 0.25])]
+        return play_drums(rng, self._pick(rng, "drums"), times_s)
+
+    def _song(self, rng: Generator, plan: Plan) -> tuple[list[Event], list[Event] | None]:
+        """A melody, and its accompaniment if it has one."""
+        low = int(rng.integers(39, 67))
+        if self.music.songs and rng.random() < _REAL_SCORES:
+            parts = repertoire.interpret(rng, _any(rng, self.music.songs), faster=1.15)
+            melody = repertoire.as_line(rng, parts[0], low + 8)
+            return melody, repertoire.with_touch(rng, parts[-1]) if len(parts) > 1 else None
+        values = _values(rng, [0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 0.25, 1])
+        return scores.line(rng, plan, low, low + 12, values), None
+
+    def _singer(self, rng: Generator, events: list[Event]) -> Take:
+        if rng.random() < 0.08:
+            return play_held(rng, self._pick(rng, "choir"), events)
+        return sing(rng, events, self.speech if rng.random() < 0.55 else None)
+
+    def _soloist(self, rng: Generator, plan: Plan) -> list[Take]:
+        """Quick passages and trills on one instrument, with double stops if it is bowed."""
+        family = rng.choice(["wind", "bowed", "held"], p=[0.45, 0.4, 0.15])
+        centre = int(rng.normal(73, 7))
+        instrument = self._pick(rng, family, pitch=centre)
+        if self.music.quartets and rng.random() < _REAL_SCORES:
+            parts = repertoire.interpret(rng, _any(rng, self.music.quartets))
+            events = repertoire.as_line(rng, parts[0], centre)
         else:
-            events = scores.keyboard(rng, plan)
-        return play_struck(rng, self._pick(rng, family), events)
+            values = _values(rng, [0.25, 0.5], [0.25, 1 / 3], [0.5, 1, 2], [1, 2])
+            events = scores.line(rng, plan, centre - 11, centre + 11, values)
+        lines = [scores.trills(rng, events) if rng.random() < 0.25 else events]
+        if family == "bowed" and rng.random() < 0.35:
+            under = rng.choice([3, 4, 5, 7, 8, 9, 12, 15, 16], len(events))
+            stops = [e._replace(pitch=e.pitch - k) for e, k in zip(events, under, strict=True)]
+            lines.append([event for event in stops if rng.random() < 0.5])
+        return [play_held(rng, instrument, line) for line in lines]
 
-    def _lines(self, rng: Generator, plan: Plan, count: int) -> list[Take]:
-        """Single lines in their own registers, which as often as not move together."""
-        together = [1, 1, 1, 1, 0.5, 0.5, 2] if rng.random() < 0.6 else None
-        centres = np.array([49, 58, 64, 70]) + rng.normal(0, 3) + rng.normal(0, 2, 4)
-        centres += rng.choice([0, 14, -10], 4, p=[0.86, 0.1, 0.04])
-        takes = []
-        for centre in rng.choice(centres, count, replace=False).astype(int):
-            family = rng.choice(["wind", "bowed", "held"], p=[0.57, 0.33, 0.1])
-            values = together or scores.melody_values(rng)
-            events = scores.line(rng, plan, centre - 7, centre + 7, values)
-            late_s = rng.normal(
-                0, 0.02, 64
-            )  # by time, so that one note still ends as the next starts
-            events = [
-                Event(
-                    on + late_s[round(on * 100) % 64],
-                    off + late_s[round(off * 100) % 64],
-                    pitch,
-                    force,
-                )
-                for on, off, pitch, force in events
+    def _lines(
+        self, rng: Generator, plan: Plan, count: int, together: float = 0.6
+    ) -> list[list[Event]]:
+        """Single lines in their own registers, which often move ``together``."""
+        if count and self.music.quartets and rng.random() < _REAL_SCORES / 2:
+            parts = repertoire.interpret(rng, _any(rng, self.music.quartets), faster=0.6)
+            lines = [repertoire.as_line(rng, parts[i]) for i in rng.permutation(len(parts))[:count]]
+        else:
+            chorale = [1, 2, 2] if rng.random() < 0.2 else [1, 1, 1, 1, 0.5, 0.5, 2]
+            values = chorale if rng.random() < together else None
+            centres = np.array(_REGISTERS) + rng.normal(0, 3) + rng.normal(0, 2, 4)
+            centres += rng.choice([0, 14, -10], 4, p=[0.86, 0.1, 0.04])
+            lines = [
+                scores.line(rng, plan, centre - 7, centre + 7, values or scores.melody_values(rng))
+                for centre in rng.choice(centres, count, replace=False).astype(int)
             ]
-            takes.append(play_held(rng, self._pick(rng, family, pitch=centre), events))
-        return takes
+        return [_out_of_step(rng, line) for line in lines]
+
+    def _line(self, rng: Generator, events: list[Event]) -> Take:
+        family = rng.choice(["wind", "bowed", "held"], p=[0.6, 0.32, 0.08])
+        centre = round(np.mean([event.pitch for event in events] or [60]))
+        return play_held(rng, self._pick(rng, family, pitch=centre), events)
 
     def _pick(self, rng: Generator, *families: str, pitch: int | None = None) -> Instrument:
-        choices = [each for each in self.bank if each.family in families]
+        """Timbres with few instruments are drawn more often than their number alone would give."""
+        choices = [each for each in self.bank if each.family in families] or list(self.bank)
         if pitch is not None:
             choices = [c for c in choices if c.compass[0] <= pitch <= c.compass[1]] or choices
-        weights = np.array([_RECORDED_WEIGHT ** c.name.startswith("recorded") for c in choices])
+        recorded = np.array([each.name.startswith(("recorded", "layered")) for each in choices])
+        weights = _RECORDED_WEIGHT**recorded
+        timbres = np.array([each.timbre for each in choices])
+        weights /= np.sqrt((timbres[:, None] == timbres) @ weights)
         return choices[rng.choice(len(choices), p=weights / weights.sum())]
+
+
+def _any(rng: Generator, items: Sequence[Item]) -> Item:
+    return items[int(rng.integers(len(items)))]
+
+
+def _values(rng: Generator, *choices: Sequence[float]) -> Sequence[float]:
+    """One of several sets of note values, in beats."""
+    return _any(rng, choices)
+
+
+def _out_of_step(rng: Generator, events: Sequence[Event]) -> list[Event]:
+    """The delay goes by time, so that one note still ends as the next starts."""
+    late_s = rng.normal(0, 0.017, 64)
+    return [
+        Event(on + late_s[round(on * 100) % 64], off + late_s[round(off * 100) % 64], pitch, force)
+        for on, off, pitch, force, _ in events
+    ]

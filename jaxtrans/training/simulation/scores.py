@@ -15,12 +15,16 @@ _SCALES = ([0, 2, 4, 5, 7, 9, 11], [0, 2, 3, 5, 7, 8, 11], [0, 2, 4, 5, 7, 9, 11
 
 
 class Event(NamedTuple):
-    """A note to play. ``force`` runs from 0 to 1, like a MIDI velocity."""
+    """A note to play. ``force`` runs from 0 to 1, like a MIDI velocity.
+
+    ``release_s`` is when the key comes up, if the pedal holds the note past that.
+    """
 
     onset_s: float
     offset_s: float
     pitch: int
     force: float
+    release_s: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -85,9 +89,18 @@ def line(rng: Generator, plan: Plan, low: int, high: int, values: Sequence[float
     return events
 
 
-def chords(rng: Generator, plan: Plan, low: int, high: int, *, strum_s: float = 0.0) -> list[Event]:
+def chords(
+    rng: Generator,
+    plan: Plan,
+    low: int,
+    high: int,
+    *,
+    strum_s: float = 0.0,
+    values: Sequence[float] = (),
+) -> list[Event]:
     """Block chords or strums, often repeated unchanged."""
-    values = [[1.0, 2], [0.5], [0.5, 1], [1.0], [1 / 3, 1], [0.5, 0.25, 1]][rng.integers(6)]
+    usual = [[1.0, 2], [0.5], [0.5, 1], [1.0], [1 / 3, 1], [0.5, 0.25, 1]]
+    values = values or usual[rng.integers(len(usual))]
     size, held = rng.integers(2, 6), rng.choice([1.0, 0.9, 0.6, 0.35])
     events, force, keep = [], rng.uniform(0.3, 0.85), rng.uniform(0.3, 0.95)
     voicing: list[int] = []
@@ -124,7 +137,7 @@ def melody_values(rng: Generator) -> Sequence[float]:
 
 
 def keyboard(rng: Generator, plan: Plan) -> list[Event]:
-    """Two to four layers in their own registers, with octave doubling and perhaps the pedal."""
+    """Two to four layers in their own registers, perhaps doubled at the octave."""
     events: list[Event] = []
     centres = np.array([42, 56, 68, 78]) + rng.normal(0, 5) + rng.normal(0, 4, 4)
     for centre in rng.choice(centres, rng.choice([1, 2, 3, 4], p=[0.07, 0.43, 0.4, 0.1]), False):
@@ -141,8 +154,7 @@ def keyboard(rng: Generator, plan: Plan) -> list[Event]:
             touch_s = rng.uniform(0.035, 0.11)
             layer = [e._replace(offset_s=min(e.offset_s, e.onset_s + touch_s)) for e in layer]
         events += layer
-    events = loosen(rng, events, rng.choice([0.001, 0.006, 0.014]), force_spread=0.07)
-    return _pedal(rng, plan, events) if rng.random() < 0.45 else events
+    return loosen(rng, events, rng.choice([0.001, 0.006, 0.014]), force_spread=0.09)
 
 
 def guitar(rng: Generator, plan: Plan) -> list[Event]:
@@ -167,21 +179,23 @@ def from_prior(rng: Generator) -> list[Event]:
     count = rng.poisson(prior.notes_per_s * CLIP_S)
     onsets_s = rng.uniform(0, CLIP_S, count)
     durations_s = prior.median_duration_s * rng.lognormal(0, prior.log_duration_spread, count)
-    pitches = LOWEST_KEY + rng.choice(NUM_KEYS, count, p=prior.key_probabilities())
+    chances = np.exp(np.asarray(prior.key_log_probabilities(), float))
+    pitches = LOWEST_KEY + rng.choice(NUM_KEYS, count, p=chances / chances.sum())
     return list(map(Event, onsets_s, onsets_s + durations_s, pitches, rng.uniform(0.4, 0.9, count)))
 
 
-def excerpt(rng: Generator, performance: Sequence[Event]) -> list[Event]:
-    """Part of a human performance, transposed and at another tempo."""
-    start_s = rng.uniform(0, max(0.0, performance[-1].onset_s - CLIP_S))
-    stretch, shift, louder = rng.uniform(0.55, 1.2), rng.integers(-7, 10), rng.uniform(0, 0.2)
-    return [
-        Event(
-            (on - start_s) * stretch, (off - start_s) * stretch, pitch + int(shift), force + louder
-        )
-        for on, off, pitch, force in performance
-        if -2 < (on - start_s) * stretch < CLIP_S
-    ]
+def trills(rng: Generator, events: Sequence[Event]) -> list[Event]:
+    """The line with some of its long notes trilled, at 8 to 14 notes a second."""
+    ornamented = []
+    for event in events:
+        if event.offset_s - event.onset_s < 0.4 or rng.random() < 0.5:
+            ornamented.append(event)
+            continue
+        count, step = int((event.offset_s - event.onset_s) * rng.uniform(8, 14)), rng.integers(1, 3)
+        edges_s = np.linspace(event.onset_s, event.offset_s, count + 1)
+        pitches = event.pitch + step * (np.arange(count) % 2)
+        ornamented += map(Event, edges_s, edges_s[1:], pitches.tolist(), [event.force] * count)
+    return ornamented
 
 
 def loosen(
@@ -191,16 +205,5 @@ def loosen(
     noise = rng.normal(size=(len(events), 3))
     return [
         Event(on + jitter_s * a, off + 2 * jitter_s * b, pitch, force + force_spread * c)
-        for (on, off, pitch, force), (a, b, c) in zip(events, noise, strict=True)
-    ]
-
-
-def _pedal(rng: Generator, plan: Plan, events: Sequence[Event]) -> list[Event]:
-    lifts_s = np.array(plan.beats_s[:: rng.choice([1, 2, 2, 4])]) + rng.uniform(0, 0.08)
-    down = rng.random(len(lifts_s) + 1) < 0.8
-    down[-1] = False
-    bars = np.searchsorted(lifts_s, [event.offset_s - 0.03 for event in events])
-    return [
-        event._replace(offset_s=max(event.offset_s, lifts_s[bar])) if down[bar] else event
-        for event, bar in zip(events, bars, strict=True)
+        for (on, off, pitch, force, _), (a, b, c) in zip(events, noise, strict=True)
     ]

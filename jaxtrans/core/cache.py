@@ -1,6 +1,7 @@
 """The folder in which JAX keeps compiled kernels between runs."""
 
 import os
+import sys
 import time
 from contextlib import suppress
 from importlib import import_module
@@ -9,22 +10,36 @@ from pathlib import Path
 import platformdirs
 
 LARGEST_BYTES = 2**29  # every model's kernels together take a small part of this
+ENTRY_ENDING = "-cache"  # JAX's own
 _CHECKED = ".checked"  # its time is that of the last search for damage
 _CLOCK_SLACK_S = 2  # some file systems keep times no finer
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def use_compile_cache() -> None:
-    """Keep compiled kernels in the user's cache, if it can be written. Call before JAX loads."""
+    """Keep compiled kernels between runs, as the command line does, so that later ones start fast.
+
+    The folder is the one that JAX has been given, or else one in the user's cache. The setting
+    holds for all of JAX, in this process and in those that it starts.
+
+    >>> jaxtrans.use_compile_cache()
+    """
+    jax = sys.modules.get("jax")  # until it is imported, the environment is enough
+    if jax and jax.config.jax_compilation_cache_dir:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
     with suppress(OSError, RuntimeError):
         ours = platformdirs.user_cache_path("jaxtrans", ensure_exists=True)
         if os.access(ours, os.W_OK):
             os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ours))
             trim(ours, LARGEST_BYTES)  # a folder that the user chose may serve other programs too
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        with suppress(OSError):
-            heal(Path(chosen))
+    least_s = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if not (chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
+        return
+    with suppress(OSError):
+        heal(Path(chosen))
+    if jax:
+        jax.config.update("jax_compilation_cache_dir", chosen)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least_s))
 
 
 def heal(folder: Path) -> None:
@@ -57,7 +72,7 @@ def trim(folder: Path, largest_bytes: int) -> None:
 def _entries(folder: Path) -> list[tuple[Path, os.stat_result]]:
     """The most recently used first."""
     entries = []
-    for path in folder.glob("*-cache"):
+    for path in folder.glob(f"*{ENTRY_ENDING}"):
         with suppress(OSError):  # another process may be trimming too
             entries.append((path, path.stat()))
     return sorted(entries, key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime))

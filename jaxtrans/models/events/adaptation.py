@@ -1,0 +1,85 @@
+"""Adapting the network to a few labelled recordings, by a short run of gradient descent."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+import optax
+
+from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.core.progress import track
+from jaxtrans.models.events.features import FRAMES_PER_STEP, HOP, PADDING, Spectra, analyse
+from jaxtrans.models.events.network import Network, Planes
+from jaxtrans.models.events.sound import STEP, STEP_S
+from jaxtrans.models.events.supervision import Example, Label, blank_targets, crop, loss, mark
+from jaxtrans.models.family import TrainingExample
+
+_EXCERPT_STEPS, _CROP_STEPS = 200, 88
+_MOST_EXCERPTS = 150  # from one recording, which is twenty minutes
+_FEWEST_NOTES = 10  # a recording of single notes would teach the network that chords do not occur
+_BATCH = 2
+_UPDATES_PER_EXCERPT, _MOST_UPDATES = 12, 400
+_LEARNING_RATE = 4e-4
+_NARROW_KEYS = 56
+
+
+def excerpts(network: Network, example: TrainingExample) -> Iterator[Example]:
+    """What the labels leave unsaid, such as the timbre, is to stay as the network has it."""
+    recording, notes, _ = example
+    if len(notes) < _FEWEST_NOTES:
+        return
+    size = _EXCERPT_STEPS * STEP
+    count = min(_MOST_EXCERPTS, -(-recording.num_samples // size))
+    for start in np.linspace(0, max(0, recording.num_samples - size), count).astype(int):
+        spectra = analyse(
+            recording.read(start - PADDING, size + 2 * PADDING), recording.tuning_cents
+        )
+        targets, start_s = blank_targets(size // HOP), start / STEP * STEP_S
+        for note in notes:
+            label = Label(note.onset_s - start_s, note.offset_s - start_s, note.pitch, np.nan)
+            mark(targets, label, np.nan)
+        said, planes = jax.device_get(_listen(network, spectra)), Planes(*targets.planes)
+        sounding, starting = planes.sounding > 0, planes.onset > 0
+        for name, where in (("held", sounding), ("pressed", sounding)):
+            getattr(planes, name)[where] = 1 / (1 + np.exp(-getattr(said.planes, name)[where]))
+        planes.force[starting], planes.bend[:] = said.planes.force[starting], np.nan
+        sure = sounding & (said.planes.sounding > 0)
+        planes.bend[sure] = said.planes.bend[sure]
+        heard = sounding[::FRAMES_PER_STEP]
+        targets.timbre[heard] = said.timbre.argmax(axis=0)[heard]
+        targets.pedal[:] = 1 / (1 + np.exp(-said.pedal))
+        yield Example(Spectra(*map(np.asarray, spectra)), targets, np.array(0))
+
+
+def adapt(network: Network, examples: Sequence[Example]) -> Network:
+    if not examples:
+        return network
+    updates = min(_MOST_UPDATES, _UPDATES_PER_EXCERPT * len(examples))
+    rng, moments = np.random.default_rng(0), optax.scale_by_adam().init(network)
+    keys = _NARROW_KEYS if all(map(_is_narrow, examples)) else NUM_KEYS
+    for index in track(range(updates), "Adapting"):
+        picks = rng.integers(len(examples), size=_BATCH)
+        gradients = [
+            _gradient(network, crop(rng, examples[i], _CROP_STEPS, keys))[0] for i in picks
+        ]
+        rate = _LEARNING_RATE * min((index + 1) / 10, 1 - index / updates)
+        network, moments = _update(network, moments, gradients, rate)
+    return jax.device_get(network)
+
+
+def _is_narrow(example: Example) -> bool:
+    used = np.flatnonzero((Planes(*example.targets.planes).sounding > 0).any(axis=0))
+    return not len(used) or bool(np.ptp(used) < _NARROW_KEYS / 2)
+
+
+_listen = jax.jit(Network.__call__)
+_gradient = jax.jit(jax.grad(loss, has_aux=True))
+
+
+@jax.jit
+def _update(
+    network: Network, moments: optax.OptState, gradients: list[Network], rate: float
+) -> tuple[Network, optax.OptState]:
+    gradient = jax.tree.map(lambda *each: sum(each), *gradients)
+    direction, moments = optax.scale_by_adam().update(gradient, moments)
+    return jax.tree.map(lambda weights, step: weights - rate * step, network, direction), moments

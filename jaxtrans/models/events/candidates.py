@@ -1,0 +1,167 @@
+"""Reading candidate notes from what the network says."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.instruments import TIMBRES
+from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.models.events.features import FRAMES_PER_STEP, HOP_S
+from jaxtrans.models.events.proposal import PER_LOGIT, Proposal, sigmoid
+
+LEAST_MASS = 0.04  # fainter onsets are not even candidates
+PEAK_REACH = 2  # frames on each side of a peak that belong to its onset
+FINAL_OFFSET = 0.1  # the chance of an offset where a note is cut short
+VOCAL = np.isin(TIMBRES, ("voice", "speech"))
+
+_LINGER = 0.3  # added to the log odds of sounding on
+_HEAD_FRAMES = 14  # a note is described by how it starts
+_FAINTEST_PEAK_LOGIT = -5.0  # five frames as faint as this have less than the least mass
+_TWINS_S = 0.07  # two onsets a semitone apart may be one note if they are this close
+_TWINS_SEMITONES = 0.55  # and if their measured pitches are
+_STRUCK_PITCH_S = 0.12  # a string may be bent after this
+_PITCH_SAMPLES = np.linspace(0.15, 0.85, 29)  # through a note, clear of its scoop and its fall
+
+
+class Candidates(NamedTuple):
+    """Places where a note may start, in order of key and then of time.
+
+    Attributes:
+        mass: The network's chance of an onset there.
+        held: Its chance that the note is not struck.
+        bend: How many semitones above its key the note starts.
+        timbre: The chance of each of ``TIMBRES``.
+        given_offset_s: Where the note ends, if the user gave it, and otherwise NaN.
+    """
+
+    key: np.ndarray
+    onset_s: Float[np.ndarray, " note"]
+    mass: Float[np.ndarray, " note"]
+    held: Float[np.ndarray, " note"]
+    bend: Float[np.ndarray, " note"]
+    timbre: Float[np.ndarray, "note timbre"]
+    given_offset_s: Float[np.ndarray, " note"]
+
+    @property
+    def frame(self) -> np.ndarray:
+        return np.round(self.onset_s / HOP_S).astype(int)
+
+    @property
+    def given(self) -> Bool[np.ndarray, " note"]:
+        return ~np.isnan(self.given_offset_s)
+
+    @property
+    def vocal(self) -> Float[np.ndarray, " note"]:
+        return self.timbre[:, VOCAL].sum(axis=1)
+
+    def at(self, index: np.ndarray) -> "Candidates":
+        return Candidates(*(each[index] for each in self))
+
+    def joined(self, other: "Candidates") -> "Candidates":
+        return Candidates(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def ordered(self) -> "Candidates":
+        return self.at(np.lexsort((self.onset_s, self.key)))
+
+
+def find_candidates(proposal: Proposal) -> Candidates:
+    """The peaks of the onset output, each with the probability that lies around it."""
+    frames, keys = np.nonzero(proposal.dense[0] > PER_LOGIT * _FAINTEST_PEAK_LOGIT)
+    onset = proposal.chances("onset", keys[:, None], frames[:, None] + np.arange(-3, 4))
+    smooth = onset[:, :-2] + 2 * onset[:, 1:-1] + onset[:, 2:]
+    peaks = (smooth.argmax(axis=1) == PEAK_REACH) & (onset[:, 1:-1].sum(axis=1) >= LEAST_MASS)
+    return _merge_twins(describe(proposal, keys[peaks], frames[peaks]).ordered())
+
+
+def describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candidates:
+    near = np.arange(-PEAK_REACH, PEAK_REACH + 1)
+    onset = proposal.chances("onset", keys[:, None], frames[:, None] + near)
+    mass = onset.sum(axis=1)
+    onset_s = np.maximum(frames + onset @ near / (mass + 1e-3), 0) * HOP_S
+    head = keys[:, None], frames[:, None] + np.arange(_HEAD_FRAMES)
+    sounding = proposal.chances("sounding", *head) + 1e-6
+    weights = sounding / sounding.sum(axis=1, keepdims=True)
+    held = np.sum(weights * proposal.chances("held", *head), axis=1)
+    bend = np.sum(weights * proposal.values("bend", *head), axis=1)
+    timbres = proposal.timbres(head[0], head[1][:, ::FRAMES_PER_STEP] // FRAMES_PER_STEP)
+    timbre = np.einsum("ns,nst->nt", weights[:, ::FRAMES_PER_STEP], timbres)
+    timbre /= timbre.sum(axis=1, keepdims=True)
+    return Candidates(keys, onset_s, mass, held, bend, timbre, np.full(len(keys), np.nan))
+
+
+def _merge_twins(found: Candidates) -> Candidates:
+    """A note sung between two keys shares its onset between them. The likelier takes it all."""
+    if len(found.key) < 2:
+        return found
+    span_s = found.onset_s.max() + 1
+    position = found.key * span_s + found.onset_s  # rising, as the candidates are ordered
+    upper = np.searchsorted(position, position + span_s - _TWINS_S).clip(max=len(position) - 1)
+    twins = (
+        (np.abs(position[upper] - position - span_s) <= _TWINS_S)
+        & (1 + found.bend[upper] - found.bend < _TWINS_SEMITONES)
+        & (np.minimum(found.held, found.held[upper]) > 0.5)
+    )
+    mass, onset_s = found.mass.copy(), found.onset_s.copy()
+    for pair in zip(np.flatnonzero(twins), upper[twins], strict=True):
+        loser, winner = sorted(pair, key=lambda each: mass[each])
+        if mass[loser]:
+            onset_s[winner] = np.average(onset_s[list(pair)], weights=mass[list(pair)])
+            mass[winner], mass[loser] = mass[winner] + mass[loser], 0
+    return found._replace(mass=mass, onset_s=onset_s).at(mass > 0).ordered()
+
+
+def lingering(sounding: AnyArray) -> AnyArray:
+    """A frame's log odds of lying in a note. Neighbours say much the same, so it is halved."""
+    return (sounding + _LINGER) / 2
+
+
+def find_offsets(
+    proposal: Proposal, candidates: Candidates, latest_s: Float[np.ndarray, " note"]
+) -> Float[np.ndarray, " note"]:
+    """Each candidate's end, by ``latest_s``: where it stops sounding, near an offset.
+
+    The search looks a short way ahead at first, and then further for the notes that still sound.
+    """
+    first = np.minimum(candidates.frame, proposal.num_frames - 1)
+    limit = np.round(np.minimum(latest_s / HOP_S, proposal.num_frames))
+    longest = np.maximum(limit - first, 1)[:, None]
+    lengths, pending, width = np.zeros(len(first)), np.arange(len(first)), 32
+    while len(pending):
+        ahead, last = np.arange(width), longest[pending] - 1
+        frames, these = first[pending, None] + ahead, candidates.at(pending)
+        sounding = _along(proposal, "sounding", these, frames)
+        offset = sigmoid(_along(proposal, "offset", these, frames + 1))
+        ending = np.log(np.where(ahead == last, FINAL_OFFSET, offset) + 1e-4)
+        scores = np.cumsum(lingering(sounding), axis=1) + ending
+        allowed = (ahead <= last) & (ahead >= np.minimum(1, last))
+        lengths[pending] = 1 + np.where(allowed, scores, -np.inf).argmax(axis=1)
+        still_sounding = sounding[:, -_HEAD_FRAMES:].max(axis=1) > -2
+        pending, width = pending[(last[:, 0] >= width) & still_sounding], 4 * width
+    return np.where(candidates.given, candidates.given_offset_s, (first + lengths) * HOP_S)
+
+
+def _along(proposal: Proposal, plane: str, notes: Candidates, frames: np.ndarray) -> np.ndarray:
+    """An output along each note. A voice counts on the next key too, while it keeps its pitch."""
+    logits = proposal.values(plane, notes.key[:, None], frames)
+    sung = np.flatnonzero(notes.vocal > 0.5)
+    bend = notes.bend[sung, None]
+    side = np.where(bend > 0, 1, -1)
+    other = (notes.key[sung, None] + side).clip(0, NUM_KEYS - 1), frames[sung]
+    same = np.abs(side + proposal.values("bend", *other) - bend) < _TWINS_SEMITONES
+    chance = np.minimum(sigmoid(logits[sung]) + same * proposal.chances(plane, *other), 0.999)
+    logits[sung] = np.log(chance / (1 - chance))
+    return logits
+
+
+def measure_bends(
+    proposal: Proposal, notes: Candidates, offsets_s: Float[np.ndarray, " note"]
+) -> Float[np.ndarray, " note"]:
+    """Semitones from each key to the pitch: a held note's centre, or a struck one's start."""
+    length_s = offsets_s - notes.onset_s
+    length_s = np.where(notes.held > 0.5, length_s, np.minimum(length_s, _STRUCK_PITCH_S))
+    times_s = notes.onset_s[:, None] + length_s[:, None] * _PITCH_SAMPLES
+    where = notes.key[:, None], np.round(times_s / HOP_S).astype(int)
+    weights = proposal.chances("sounding", *where) + 1e-6
+    return np.sum(weights * proposal.values("bend", *where), axis=1) / weights.sum(axis=1)

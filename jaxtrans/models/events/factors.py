@@ -1,0 +1,104 @@
+"""The program's factors: the network's belief in each note, and what the user knows.
+
+The network's output is a posterior, which holds a prior already. So its factor is divided by the
+default ``NotePrior``, and a model with another prior departs from the network by the difference.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtrans.models.events.candidates import FINAL_OFFSET, PEAK_REACH, lingering
+from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.features import HOP_S
+from jaxtrans.models.events.network import Planes
+from jaxtrans.models.events.sound import RAMP_S, Notes
+from jaxtrans.priors.notes import NotePrior
+
+if TYPE_CHECKING:
+    from jaxtrans.models.events.model import Model
+
+_SUREST = 0.98  # a peak of the onset output is never believed more than this
+_RAREST_OFFSET = 1e-4  # a note may end where the network sees no offset
+_OVERRUN_NATS_PER_S = 500.0  # of a note past the last frame, where the network says nothing
+
+
+class Beliefs(NamedTuple):
+    """The network's output as a distribution over notes. All but ``mass`` are logarithms.
+
+    Attributes:
+        mass: The chance of an onset within ``PEAK_REACH`` of each frame.
+        onset: Each frame's share of the odds of that onset.
+        ending: The weight of a note's last frame, up to a term in its first.
+        later_endings: The sum of those weights from each frame on.
+    """
+
+    mass: Float[Array, "frame key"]
+    onset: Float[Array, "frame key"]
+    ending: Float[Array, "frame key"]
+    later_endings: Float[Array, "frame key"]
+
+    @classmethod
+    def of(cls, planes: Planes, weight: Float[Array, ""] | float) -> "Beliefs":
+        """``weight`` is the power on the odds of an onset."""
+        window = dict(window_dimensions=(2 * PEAK_REACH + 1, 1), window_strides=(1, 1))
+        chance = jax.nn.sigmoid(planes.onset)
+        mass = jax.lax.reduce_window(chance, 0.0, jax.lax.add, padding="SAME", **window) + 1e-30
+        odds = mass / (1 - jnp.minimum(mass, _SUREST))
+        onset = jax.nn.log_sigmoid(planes.onset) - jnp.log(mass) + weight * jnp.log(odds)
+        offset = jnp.pad(
+            jax.nn.sigmoid(planes.offset[1:]), ((0, 1), (0, 0)), constant_values=FINAL_OFFSET
+        )
+        ending = jnp.cumsum(lingering(planes.sounding), axis=0) + jnp.log(offset + _RAREST_OFFSET)
+        return cls(mass, onset, ending, jax.lax.cumlogsumexp(ending, axis=0, reverse=True))
+
+    def frame(self, time_s: Float[Array, "*note"]) -> Int[Array, "*note"]:
+        """The frame whose centre is nearest."""
+        return jnp.clip(jnp.round(time_s / HOP_S).astype(int), 0, len(self.onset) - 1)
+
+    def log_offset_density(self, note: Notes) -> Float[Array, "*note"]:
+        """Per second, given the onset. A note whose last frame is ``n`` ends nearest ``n + 1``."""
+        first, last = self.frame(note.onset_s), self.frame(note.offset_s - HOP_S)
+        chance = self.ending[last, note.key] - self.later_endings[first, note.key]
+        return jnp.where(last >= first, chance, jnp.log(_RAREST_OFFSET)) - jnp.log(HOP_S)
+
+
+def log_factor(model: "Model", data: Data, beliefs: Beliefs, note: Notes) -> Float[Array, "*note"]:
+    """What the network adds to the log density of a place for being alive."""
+    onset = beliefs.onset[beliefs.frame(note.onset_s), note.key] - jnp.log(HOP_S)
+    overrun = _OVERRUN_NATS_PER_S * jnp.maximum(note.offset_s - data.duration_s - HOP_S / 2, 0)
+    length_s = note.offset_s - note.onset_s
+    usual = NotePrior().log_intensity(note.key, length_s, data.duration_s, data.places)
+    believed = onset + beliefs.log_offset_density(note) - overrun
+    return model.note_bonus + believed - usual - jnp.log(data.places)
+
+
+def network_factor(model: "Model", data: Data, notes: Notes) -> Float[Array, ""]:
+    if data.proposal is None:
+        return jnp.zeros(())
+    beliefs = Beliefs.of(data.proposal.planes, model.network_weight)
+    return jnp.sum(jnp.where(notes.alive, log_factor(model, data, beliefs, notes), 0))
+
+
+def repeats(note: Notes, others: Notes) -> Bool[Array, " note"]:
+    """Which living ``others`` start on the note's key before its onset has passed the window."""
+    close = jnp.abs(others.onset_s - note.onset_s) < RAMP_S
+    return others.alive & (others.key == note.key) & close
+
+
+def count_repeats(notes: Notes) -> Float[Array, ""]:
+    """The number of such pairs."""
+    pairs = jax.vmap(repeats, (0, None))(notes, notes) & notes.alive[:, None]
+    return (pairs.sum() - notes.alive.sum()) / 2
+
+
+def given_factor(data: Data, notes: Notes) -> Float[Array, ""]:
+    """Zero while every given note is alive and in its place, and otherwise minus infinity."""
+    if data.given is None:
+        return jnp.zeros(())
+    start = data.first_notes()
+    moved_s = jnp.abs(notes.onset_s - start.onset_s) + jnp.abs(notes.offset_s - start.offset_s)
+    kept = notes.alive & (notes.key == start.key) & (moved_s < HOP_S / 10)
+    return jnp.where(jnp.all(kept | ~data.given), 0.0, -jnp.inf)

@@ -1,0 +1,81 @@
+"""Fit the weights that turn a candidate's features into log odds, on clips new to the network.
+
+python -m jaxtrans.training.rescoring BANK_DIR MATERIAL_DIR -o jaxtrans/data --clips N
+
+Run it after the network or the templates change.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.pitch import LOWEST_KEY
+from jaxtrans.core.profile import Profile
+from jaxtrans.core.progress import track
+from jaxtrans.models.events.candidates import Candidates
+from jaxtrans.models.events.listening import Hearing
+from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.proposal import propose, sigmoid
+from jaxtrans.models.events.rescoring import features
+from jaxtrans.models.events.sections import FIRST_MASS, fit_sections
+from jaxtrans.models.events.trials import Trial
+from jaxtrans.training.simulation.clips import Clip, Simulator
+
+_TOLERANCE_S = 0.06
+_RIDGE = 3.0
+
+
+def truths(clip: Clip, candidates: Candidates) -> Bool[np.ndarray, " note"]:
+    """Each played note makes one candidate true: the likeliest on its key and near its onset."""
+    true = np.zeros(len(candidates.key), bool)
+    for note in (note for take in clip.takes for note in take.notes if note.offset_s > 0):
+        near = (candidates.key == note.pitch - LOWEST_KEY) & (
+            np.abs(candidates.onset_s - max(note.onset_s, 0)) < _TOLERANCE_S
+        )
+        if near.any():
+            true[np.argmax(near * candidates.mass)] = True
+    return true
+
+
+def examples(
+    model: Model, simulator: Simulator, count: int, seed: int
+) -> Iterator[tuple[Candidates, Trial, Bool[np.ndarray, " note"]]]:
+    for index in track(range(count), "Simulating"):
+        clip = simulator.clip(np.random.default_rng([seed, 2, index]))
+        with Recording(clip.sound, RATE_HZ) as recording:
+            hearing = Hearing.of(propose(model.network, recording), FIRST_MASS)
+            for section in fit_sections(model, hearing, recording):
+                yield section.candidates, section.trial, truths(clip, section.candidates)
+
+
+def regress(
+    rows: Float[np.ndarray, "note feature"], true: Bool[np.ndarray, " note"]
+) -> Float[np.ndarray, " feature"]:
+    """Ridge logistic regression, by Newton's method."""
+    weights = np.zeros(rows.shape[1])
+    for _ in range(20):
+        chance = sigmoid(rows @ weights)
+        hessian = (rows.T * chance * (1 - chance)) @ rows + _RIDGE * np.eye(len(weights))
+        weights += np.linalg.solve(hessian, rows.T @ (true - chance) - _RIDGE * weights)
+    return weights
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bank", type=Path)
+    parser.add_argument("material", type=Path)
+    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument("--clips", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    simulator = Simulator.load(arguments.bank, arguments.material)
+    found = list(examples(Model(), simulator, arguments.clips, arguments.seed))
+    rows = np.concatenate([features(candidates, trial) for candidates, trial, _ in found])
+    weights = regress(rows, np.concatenate([true for *_, true in found]))
+    profile = Profile("events", {"rescoring": weights.astype(np.float32)})
+    profile.save(arguments.output / "events.rescoring.npz", overwrite=True)

@@ -1,0 +1,49 @@
+"""Synthesised basses, and guitars through an overdriven amplifier."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.models.events.supervision import Label
+from jaxtrans.training.simulation.scores import Event
+from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken, log_uniform
+
+
+def play_synth_bass(rng: Generator, events: Sequence[Event]) -> Take:
+    """A sine, perhaps saturated, and perhaps decaying from a sharp start like a tuned kick drum."""
+    sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
+    kick = rng.random() < 0.5
+    drop, drop_s = kick * rng.uniform(0, 20), log_uniform(rng, 0.008, 0.05)
+    decay = rng.uniform(0.3, 3) if kick else rng.choice([0, 0.7])
+    drive = log_uniform(rng, 0.3, 4) if rng.random() < 0.5 else 0.01
+    edge_s = log_uniform(rng, 0.003, 0.04)
+    for onset_s, offset_s, pitch, force, _ in events:
+        time_s = np.arange(max(1, round((offset_s - onset_s) * RATE_HZ))) / RATE_HZ
+        hz = pitch_to_hz(pitch + drop * np.exp(-time_s / drop_s))
+        edges = np.minimum(1, np.minimum(time_s * (4 if kick else 1), time_s[::-1]) / edge_s)
+        tone = np.sin(2 * np.pi * np.cumsum(hz) / RATE_HZ) * np.exp(-decay * time_s)
+        add(sound, force * edges * np.tanh(drive * tone) / np.tanh(drive), onset_s)
+        played.append(Label(onset_s, offset_s, pitch, force))
+    return Take(sound, played, not kick, "electric_bass")
+
+
+def power_chords(rng: Generator, roots: Sequence[Event]) -> list[Event]:
+    """Each root with its fifth, and sometimes its octave."""
+    intervals = (0, 7, 12) if rng.random() < 0.15 else (0, 7)
+    strum_s = rng.uniform(0, 0.01)
+    return [
+        root._replace(onset_s=root.onset_s + order * strum_s, pitch=root.pitch + interval)
+        for root in roots
+        for order, interval in enumerate(intervals)
+    ]
+
+
+def overdrive(rng: Generator, take: Take) -> Take:
+    """Clipping adds difference tones, so that a fifth sounds the octave under its root."""
+    driven = take.sound / (take.sound.std() + 1e-9) * np.float32(log_uniform(rng, 1.5, 25))
+    bias = np.float32(rng.choice([0, rng.uniform(0, 0.6)]))
+    clipped = darken(np.tanh(driven + bias) - np.tanh(bias), rng.uniform(2000, 7000))
+    return take._replace(sound=clipped, timbre="electric_guitar")

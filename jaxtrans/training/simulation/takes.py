@@ -1,0 +1,62 @@
+"""What every simulated player returns, and the small signals that they all use."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.random import Generator
+from scipy.signal import lfilter
+
+from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.models.events.supervision import Label
+from jaxtrans.training.simulation.scores import CLIP_S
+
+CLIP_SAMPLES = round(CLIP_S * RATE_HZ)
+
+Sound = Float[np.ndarray, " sample"]
+Curve = Float[np.ndarray, " time"]
+
+
+class Take(NamedTuple):
+    """One part's sound and notes. ``timbre`` is one of the network's, or empty."""
+
+    sound: Sound
+    notes: list[Label]
+    held: bool
+    timbre: str = ""
+    pedal: tuple[tuple[float, float], ...] = ()
+
+
+def add(mix: Sound, sound: Sound, onset_s: float) -> None:
+    start = round(onset_s * RATE_HZ)
+    inside = sound[max(0, -start) : max(0, len(mix) - start)]
+    mix[max(0, start) : max(0, start) + len(inside)] += inside
+
+
+def burst(rng: Generator, decay_s: float) -> Sound:
+    count = round(4 * decay_s * RATE_HZ)
+    noise = darken(rng.standard_normal(count, np.float32), 2 ** rng.uniform(7, 13))
+    return noise / noise.std() * np.exp(-np.linspace(0, 4, count))
+
+
+def darken(sound: Sound, cutoff_hz: float) -> Sound:
+    pole = np.exp(-2 * np.pi * cutoff_hz / RATE_HZ)
+    return (
+        lfilter(*np.array([[1 - pole, 0], [1, -pole]], np.float32), sound) if pole > 0.1 else sound
+    )
+
+
+def wander(rng: Generator, time_s: Curve, rate_hz: float, spread: float) -> Curve:
+    """Slow random drift."""
+    knots = rng.normal(0, spread, int(time_s[-1] * rate_hz) + 3)
+    return np.interp(time_s * rate_hz + rng.random(), np.arange(len(knots)), knots)
+
+
+def shake(rng: Generator, time_s: Curve) -> Curve:
+    """Unit vibrato, which mostly grows in after the attack."""
+    cycles = rng.uniform(4.5, 7.2) * time_s + wander(rng, time_s, 2, 0.1) + rng.random()
+    return np.sin(2 * np.pi * cycles) * np.minimum(1, time_s / max(0.01, rng.uniform(-0.1, 0.4)))
+
+
+def log_uniform(rng: Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
