@@ -2,7 +2,7 @@
 
 JAX's own cache saves compiling a kernel, but finds it only by tracing and lowering it again, which
 takes longer than transcribing a short clip. Here a kernel is found by its name and its arguments'
-shapes, for as long as the package's files, JAX and the machine stay the same.
+shapes, for as long as the package's files, JAX and the kind of processor stay the same.
 """
 
 import hashlib
@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.tree_util import PyTreeDef
 
@@ -77,9 +78,15 @@ def _executable(
     with suppress(Exception):  # it is missing or damaged, in any of many ways
         code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
         return deserialize_and_load(code, inputs, outputs, device.client, [device])
-    flat = jax.jit(lambda *leaves: kernel(*structure.unflatten(leaves)))
+
+    def flat(*leaves: Any) -> Any:
+        return kernel(*structure.unflatten(leaves))
+
+    # An executable that came from JAX's cache loses its code when it is serialised again, and a
+    # new name keeps it from being found there.
+    flat.__name__ = f"{kernel.__name__}_{secrets.token_hex(8)}"
     blanks = [jax.ShapeDtypeStruct(s.shape, s.dtype, weak_type=s.weak_type) for s in shapes]
-    compiled = flat.lower(*blanks).compile()
+    compiled = jax.jit(flat).lower(*blanks).compile()
     with suppress(Exception):  # a full disk, or a device that cannot serialise, only costs time
         partial = path.with_name(secrets.token_hex(8) + ENTRY_ENDING)
         partial.write_bytes(zlib.compress(pickle.dumps(serialize(compiled)), level=1))
@@ -90,7 +97,9 @@ def _executable(
 @cache
 def _environment() -> tuple:
     """Machines that share a home folder may differ in their processors."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    files = [(str(path), path.stat().st_mtime_ns, path.stat().st_size) for path in sources]
+    package, source = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        source.update(path.read_bytes())
+    processor = platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")
     versions = jax.__version__, jaxlib.__version__, platform.python_version()
-    return files, versions, platform.node(), os.environ.get("XLA_FLAGS")
+    return source.hexdigest(), versions, processor, os.environ.get("XLA_FLAGS")

@@ -86,7 +86,7 @@ def test_a_kept_kernel_is_not_compiled_again_unless_its_file_is_damaged(folder, 
         patch.setattr(jax, "jit", None)
         assert in_a_new_run() == [[-1, 0], [1, -1]]
     entry.write_bytes(entry.read_bytes()[:100])
-    for _ in range(2):  # compiled from JAX's own cache, and then read back
+    for _ in range(2):  # compiled again, and then read back
         assert in_a_new_run() == [[-1, 0], [1, -1]]
     assert entry.stat().st_size > 100
 

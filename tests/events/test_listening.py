@@ -108,4 +108,4 @@ def test_silence_is_skipped_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(proposal, "map_batched", counted)
     later = [note.shifted(33.8) for note in TUNE]
     assert_same_notes(jaxtrans.transcribe(sound, RATE), TUNE + later)
-    assert len(heard) == 3  # of four chunks
+    assert len(heard) == 2  # of four chunks

@@ -11,6 +11,7 @@ from jaxtrans.models.events.proposal import Proposal, sigmoid
 _REACH_STEPS = 125  # five seconds each way; a singer may speak a word, but not a sentence
 _EVEN_SHARE = 0.45  # of speech among all that sounds, at which half the penalty applies
 _SHARE_WIDTH = 0.05
+_DOUBT_STEPS = 10  # counted as song, so that a few short notes cannot pass for a sentence
 _PENALTY_NATS = 9.0
 _BLOCK = 2**16  # cells at a time, to keep memory flat
 
@@ -32,7 +33,9 @@ def silence_speech(proposal: Proposal) -> None:
         return np.convolve(by_step, np.bartlett(2 * _REACH_STEPS + 1))[_REACH_STEPS + step]
 
     # Where speech is nearly all that sounds, whatever seems to be an instrument is speech too.
-    among_voices, among_all = nearby(spoken) / (np.stack([nearby(vocal), nearby(1.0)]) + 1)
+    among_voices, among_all = nearby(spoken) / (
+        np.stack([nearby(vocal), nearby(1.0)]) + _DOUBT_STEPS
+    )
     speaking, only_speaking = (
         sigmoid((share - _EVEN_SHARE) / _SHARE_WIDTH) for share in (among_voices, among_all)
     )

@@ -1,6 +1,5 @@
 """The ``gabor`` model, as the tasks see it."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise, tee
@@ -14,7 +13,7 @@ from jaxtrans import infer
 from jaxtrans.audio.onsets import find_onsets
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.devices import map_batched
-from jaxtrans.core.errors import JaxtransError, JaxtransWarning
+from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.note import Note
 from jaxtrans.core.progress import track
 from jaxtrans.core.transcription import Transcription
@@ -77,7 +76,7 @@ class Gabor(Family):
         }
         if chains_disagree(arrays):
             doubt = "the chains disagree, so the chord is in doubt; see each note's confidence"
-            warnings.warn(f"{recording.name}: {doubt}", JaxtransWarning, stacklevel=3)
+            warn(f"{recording.name}: {doubt}", stacklevel=3)
         notes = list(_notes(chord, recording, 0, recording.duration_s))
         return Transcription(notes, tuning_cents=recording.tuning_cents, posterior=arrays)
 

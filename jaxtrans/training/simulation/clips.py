@@ -23,12 +23,13 @@ Item = TypeVar("Item")
 
 # Each ensemble's share of the clips, and how often it plays in a hall.
 ENSEMBLES = {
-    "piano": (0.28, 0.5), "guitar": (0.1, 0.1), "struck": (0.01, 0.2), "lines": (0.12, 0.15),
-    "soloist": (0.08, 0.7), "chamber": (0.085, 0.35), "voice": (0.125, 0.06), "song": (0.025, 0.4),
-    "choir": (0.035, 0.4), "organ": (0.025, 0.4), "bass": (0.02, 0.0), "distortion": (0.03, 0.0),
-    "band": (0.015, 0.1), "scatter": (0.01, 0.2), "speech": (0.025, 0.05),
-    "unpitched": (0.015, 0.1),
+    "piano": (0.28, 0.5), "guitar": (0.09, 0.1), "struck": (0.01, 0.2), "lines": (0.115, 0.15),
+    "soloist": (0.085, 0.65), "chamber": (0.085, 0.35), "voice": (0.11, 0.06), "song": (0.025, 0.4),
+    "choir": (0.025, 0.4), "organ": (0.02, 0.4), "synth": (0.045, 0.1), "bass": (0.03, 0.0),
+    "distortion": (0.017, 0.0), "band": (0.015, 0.1), "scatter": (0.008, 0.2),
+    "speech": (0.025, 0.05), "unpitched": (0.015, 0.1),
 }  # fmt: skip
+_DIRECT_SHARE = 0.45  # of synthesisers and basses, which go down a wire with no microphone
 _RECORDED_WEIGHT = 2.5  # real notes are drawn this much more often than a soundfont's
 _REAL_SCORES = 0.55  # the share of parts that come from the repertoire, where it has some
 _REGISTERS = (70, 64, 58, 49)  # of soprano, alto, tenor and bass
@@ -62,6 +63,10 @@ class Simulator:
         takes = self._play(rng, ensemble, plan)
         if ensemble == "band" or (ensemble != "speech" and rng.random() < 0.04):
             takes.append(self._drums(rng, plan))
+        if ensemble in ("synth", "bass") and len(takes) == 1 and rng.random() < _DIRECT_SHARE:
+            sound = takes[0].sound / (takes[0].sound.std() + 1e-6)
+            hiss = self.studio.noise(rng) * np.float32(10 ** rng.uniform(-4, -2.3))
+            return Clip(ensemble, (sound + hiss) / 20, takes)
         levels = rng.lognormal(0, 0.35, len(takes))
         if ensemble in ("chamber", "song"):  # the piano may be far over the melody, or under it
             levels[0] = 10 ** (rng.uniform(-9, 18) / 20)
@@ -97,12 +102,14 @@ class Simulator:
             case "choir" | "organ":
                 voices = self._lines(rng, plan, rng.choice([1, 3, 4, 4]), together=0.9)
                 return [play_steady(rng, self._pick(rng, ensemble), list(chain(*voices)))]
+            case "synth":
+                return [electric.play_synth(rng, _synth_part(rng, plan))]
             case "bass":
                 return [self._bass(rng, plan)]
             case "distortion":
                 events = scores.line(rng, plan, 38, 57, scores.melody_values(rng))
                 events = electric.power_chords(rng, events) if rng.random() < 0.8 else events
-                strings = self._pick(rng, rng.choice(["guitar", "held", "struck"]))
+                strings = self._pick(rng, "guitar" if rng.random() < 0.8 else "struck")
                 return [electric.overdrive(rng, play_struck(rng, strings, events))]
             case "band":
                 singer = self._singer(rng, scores.line(rng, plan, 55, 69, [0.5, 1, 2]))
@@ -147,7 +154,7 @@ class Simulator:
     def _bass(self, rng: Generator, plan: Plan) -> Take:
         low = int(rng.integers(23, 36))
         events = scores.line(rng, plan, low, low + 16, _values(rng, [1, 2], [1, 0.5, 2]))
-        if rng.random() < 0.55:
+        if rng.random() < 0.5:
             return electric.play_synth_bass(rng, events)
         return play_struck(rng, self._pick(rng, "bass"), events)
 
@@ -175,7 +182,9 @@ class Simulator:
         family = rng.choice(["wind", "bowed", "held"], p=[0.45, 0.4, 0.15])
         centre = int(rng.normal(73, 7))
         instrument = self._pick(rng, family, pitch=centre)
-        if self.music.quartets and rng.random() < _REAL_SCORES:
+        if rng.random() < 0.12:
+            events = scores.trills(rng, scores.line(rng, plan, centre - 7, centre + 7, [2, 3]))
+        elif self.music.quartets and rng.random() < _REAL_SCORES:
             parts = repertoire.interpret(rng, _any(rng, self.music.quartets))
             events = repertoire.as_line(rng, parts[0], centre)
         else:
@@ -221,6 +230,20 @@ class Simulator:
         timbres = np.array([each.timbre for each in choices])
         weights /= np.sqrt((timbres[:, None] == timbres) @ weights)
         return choices[rng.choice(len(choices), p=weights / weights.sum())]
+
+
+def _synth_part(rng: Generator, plan: Plan) -> list[Event]:
+    """Chords, or a line in any register, whose notes may be mere blips."""
+    if rng.random() < 0.25:
+        return scores.chords(rng, plan, 45, 74, values=[1, 2])
+    low = int(rng.choice([28, 34, 40, 52, 58, 64, 76]))
+    line = scores.line(
+        rng, plan, low, low + 16, _values(rng, [0.25, 0.5], [0.5, 1], [2, 3], [2, 4])
+    )
+    longest_s = rng.uniform(0.05, 0.15) if low > 45 and rng.random() < 0.25 else np.inf
+    gap = rng.choice([0, 0.1, 0.3])
+    lengths_s = [min(longest_s, (1 - gap) * (e.offset_s - e.onset_s)) for e in line]
+    return [e._replace(offset_s=e.onset_s + s) for e, s in zip(line, lengths_s, strict=True)]
 
 
 def _any(rng: Generator, items: Sequence[Item]) -> Item:

@@ -1,4 +1,4 @@
-"""Synthesised basses, and guitars through an overdriven amplifier."""
+"""Synthesisers, and guitars through an overdriven amplifier."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,40 @@ from jaxtrans.core.pitch import pitch_to_hz
 from jaxtrans.models.events.supervision import Label
 from jaxtrans.training.simulation.scores import Event
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken, log_uniform
+
+
+_MOST_PARTIALS = 40
+_HIGHEST_PARTIAL_HZ = 7500
+
+
+def play_synth(rng: Generator, events: Sequence[Event]) -> Take:
+    """Exact harmonics behind a plain gate, from a sine to a buzz, with vibrato or tremolo."""
+    sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
+    slope, count = rng.uniform(0.2, 2.0), rng.choice([1, 4, 10, 24, _MOST_PARTIALS, _MOST_PARTIALS])
+    decay = 0.0 if rng.random() < 0.4 else log_uniform(rng, 0.5, 6)
+    vibrato = rng.uniform(0.1, 1.3) * (rng.random() < (0.1 if decay else 0.5))
+    tremolo, wobble_hz = rng.uniform(0, 0.5) * (rng.random() < 0.15), rng.uniform(4.5, 7)
+    attack_s, release_s = log_uniform(rng, 0.002, 0.03), log_uniform(rng, 0.005, 0.05)
+    darkening, phases = rng.uniform(0, 0.8), rng.random((_MOST_PARTIALS, 1), np.float32)
+    for onset_s, offset_s, pitch, force, _ in events:
+        time_s = np.arange(max(1, round(min(offset_s - onset_s, 4) * RATE_HZ))) / RATE_HZ
+        wobble = np.sin(2 * np.pi * wobble_hz * time_s)
+        contour = pitch + vibrato * wobble
+        cycles = (np.cumsum(pitch_to_hz(contour) / RATE_HZ) % 1).astype(np.float32)
+        highest = np.clip(_HIGHEST_PARTIAL_HZ // pitch_to_hz(pitch + vibrato), 1, count)
+        number = np.arange(1, highest + 1, dtype=np.float32)[:, None]
+        nats = np.minimum(number**darkening * (decay * time_s).astype(np.float32), 20)
+        waves = np.sin(np.float32(2 * np.pi) * (number * cycles + phases[: len(number)]))
+        tone = np.sum(number**-slope * np.exp(-nats) * waves, axis=0)
+        gate = np.minimum(1, np.minimum(time_s / attack_s, time_s[::-1] / release_s))
+        add(sound, force**2 * gate * (1 + tremolo * wobble) * tone, onset_s)
+        audible_s = min(time_s[-1], 5 / (decay or 1e-3))
+        played.append(
+            Label(
+                onset_s, onset_s + audible_s, pitch, force, (onset_s + time_s[::80], contour[::80])
+            )
+        )
+    return Take(sound, played, not decay, "electric_piano" if decay else "organ")
 
 
 def play_synth_bass(rng: Generator, events: Sequence[Event]) -> Take:
