@@ -7,7 +7,7 @@ from typing import Any
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats.text import decode_text
 
-_KINDS = {dict: "an object", list: "a list", str: "text"}
+_KINDS: dict[type, str] = {dict: "an object", list: "a list", str: "text"}
 
 
 def parse_json(data: bytes) -> Any:

@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
 class Chain(NamedTuple):
     """A chain's number, its last state, and its records with their steps on the first axis."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     state: Any
     draws: Latents
     info: Any
@@ -113,7 +113,7 @@ def _start(algorithm: Algorithm, schedule: Schedule, shared: Any, own: Any) -> C
         return after, _kept_sites(algorithm, schedule, after), info
 
     after, draws, info = jax.eval_shape(one_step)
-    if jax.tree.structure(after) != jax.tree.structure(state):
+    if jax.tree.structure(after) != jax.tree.structure(state):  # type: ignore[operator]
         raise JaxtransError("step must return a state with the same fields as that of init")
     state = jax.tree.map(lambda x, like: x.astype(like.dtype), state, after)
     room = jax.tree.map(
@@ -130,14 +130,14 @@ def _advance(algorithm: Algorithm, schedule: Schedule, span: Any, chain: Chain) 
     key, first, last = span
 
     def body(step: Int[Array, ""], chain: Chain) -> Chain:
-        state, info = _step(algorithm, schedule, key, chain.index, step, chain.state)
+        state, info = _step(algorithm, schedule, key, chain.number, step, chain.state)
         place = jnp.maximum(step - schedule.num_warmup, 0) // schedule.thinning
         records = jax.tree.map(
             lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, place, 0),
             (chain.draws, chain.info),
             jax.tree.map(jnp.asarray, (_kept_sites(algorithm, schedule, state), info)),
         )
-        return Chain(chain.index, state, *records)
+        return Chain(chain.number, state, *records)
 
     return jax.lax.fori_loop(first, last, body, chain)
 

@@ -29,9 +29,8 @@ def gamma(key: PRNGKeyArray, concentration: Array) -> Array:
         return key, jnp.where(pending, d * (1 + step) ** 3, value), pending & ~accepted
 
     key, last = jax.random.split(key)
-    value = jax.lax.while_loop(lambda s: s[2].any(), propose, (key, d, jnp.isfinite(d) & (d > 0)))[
-        1
-    ]
+    first = key, d, jnp.isfinite(d) & (d > 0)
+    _, value, _ = jax.lax.while_loop(lambda state: state[2].any(), propose, first)
     scale = (1 - jax.random.uniform(last, d.shape)) ** (1 / concentration)
     return jnp.where(small, value * scale, value)
 
@@ -55,7 +54,7 @@ def binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
         return key, *jnp.where(is_large(trials, chance), halved, jnp.stack(state[1:]))
 
     key, last = jax.random.split(key)
-    first = (key, jnp.zeros_like(chance), trials.astype(chance.dtype), chance)
+    first: tuple[Array, ...] = (key, jnp.zeros_like(chance), trials.astype(chance.dtype), chance)
     _, successes, trials, chance = jax.lax.while_loop(
         lambda s: is_large(*s[2:]).any(), halve, first
     )
@@ -77,9 +76,6 @@ def _inverted(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
         return tuple(jnp.where(onward(state), a, b) for a, b in zip(moved, state, strict=True))
 
     uniform = jax.random.uniform(key, chance.shape, chance.dtype)
-    first = (
-        jnp.zeros_like(chance),
-        jnp.exp(trials * jnp.log1p(-chance) + jnp.log(_SCALE)),
-        _SCALE * uniform,
-    )
+    none = jnp.exp(trials * jnp.log1p(-chance) + jnp.log(_SCALE))
+    first: tuple[Array, ...] = jnp.zeros_like(chance), none, _SCALE * uniform
     return jax.lax.while_loop(lambda state: onward(state).any(), advance, first)[0]

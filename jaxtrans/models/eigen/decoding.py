@@ -80,7 +80,7 @@ def transcribe(model: Model, analyse: Analyser, seed: int) -> list[Note]:
 
 def notes_of_latents(model: Model, latents: Latents, data: Data) -> Transcription:
     frames, hop_s = len(data.counts), float(data.hop_s)
-    if np.shape(latents.get("pitch")) != (frames, NUM_KEYS):
+    if np.shape(latents.get("pitch", ())) != (frames, NUM_KEYS):
         raise JaxtransError("notes needs the latents of one fit to these data")
     _, templates, activations = jax.device_get(mixture.from_sites(model, data, latents))
     timbres, labels = _timbres(model, np.asarray(data.counts), templates, activations)

@@ -51,7 +51,7 @@ class em(eqx.Module):
         """A named instrument starts at its own weights, and a vaguer part at random."""
         model, bank, keys = self.model, self.model.bank, jax.random.split(key)
         mixture.check_data(model, self.data)
-        weights = bank.first_weights(model.parts)
+        weights = jnp.asarray(bank.first_weights(model.parts))
         vague = np.array([part not in bank.names for part in model.parts])[:, None]
         scatter = jax.random.normal(keys[0], weights.shape) ** 2  # Gamma(1/2): a few dominate
         weights = normalised(weights * jnp.where(vague, scatter, 1))

@@ -25,7 +25,8 @@ _NOTHING = 1e-15  # a sum below this is shared evenly; its square must fit in fl
 def weights_of(model: "Model", family: Float[Array, "part family"], within: Weights) -> Weights:
     """A named part takes only the eigeninstruments of its own family."""
     bank = model.bank
-    scale = contract(family / contract(within, bank.membership.T, 1), bank.membership, 1)
+    membership = jnp.asarray(bank.membership)
+    scale = contract(family / contract(within, membership.T, 1), membership, 1)
     return normalised(scale * within * (bank.first_weights(model.parts) > 0))
 
 
@@ -74,7 +75,7 @@ def to_sites(
     if model.prior == "nmf":
         sites["templates"] = normalised(templates)
     else:
-        membership = model.bank.membership
+        membership = jnp.asarray(model.bank.membership)
         sites["family"] = normalised(contract(weights, membership.T, 1))
         sites["within"] = normalised(membership * (weights[:, None] + 10 * _NOTHING)).mean(axis=1)
     return {name: jnp.maximum(value, _NOTHING) for name, value in sites.items()}

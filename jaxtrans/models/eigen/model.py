@@ -13,6 +13,7 @@ from jaxtrans.audio.decode import Source
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import NUM_BINS
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import (
     NONNEGATIVE,
@@ -39,10 +40,16 @@ _SPECTRA = (NUM_KEYS, "component", "bin")
 class Data(Checked):
     """A spectrogram, frame by bin, in the bins of the model's basis.
 
-    ``duration_s`` is the length of the audio, if that is less than the frames'.
+    >>> data = eigen.Data(counts)
+
+    Attributes:
+        counts: Magnitudes, which the model takes for counts.
+        hop_s: The time from one frame to the next.
+        duration_s: The length of the audio, if that is less than the frames'.
+        tuning_cents: How far the bins were moved from A4 = 440 Hz.
     """
 
-    counts: Float[Array, "frame bin"] = numeric(support=NONNEGATIVE, shape=("frame", "bin"))
+    counts: Float[AnyArray, "frame bin"] = numeric(support=NONNEGATIVE, shape=("frame", "bin"))
     hop_s: float = numeric(HOP_S, POSITIVE)
     duration_s: float | None = numeric(None, POSITIVE)
     tuning_cents: float = numeric(0.0)
@@ -135,15 +142,18 @@ class Model(BaseModel):
         return bank.with_instrument(LEARNED, self.learned_templates, self.learned_compass)
 
     def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Data:
+        """The tuned spectrogram."""
         with Recording(audio, rate, a4=a4) as recording:
             counts = Analyser(recording, HOP).whole()
             return Data(counts, HOP_S, recording.duration_s, recording.tuning_cents)
 
     def program(self, data: Data, observe: bool = True) -> None:
+        """The NumPyro program. Without ``observe``, the counts are drawn too."""
         mixture.check_data(self, data)
         ensemble(self, data.counts.sum(axis=1), data.counts if observe else None)
 
     def notes(self, latents: Latents, data: Data) -> Transcription:
+        """The notes of a fit, each with its part."""
         from jaxtrans.models.eigen.decoding import notes_of_latents
 
         return notes_of_latents(self, latents, data)
