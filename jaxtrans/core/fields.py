@@ -82,6 +82,13 @@ class Checked(eqx.Module):
             if "support" in rules and not (value is None and field.default is None):
                 check_field(field.name, value, rules["support"], rules["shape"], sizes)
 
+    def __hash__(self) -> int:
+        """A record with arrays goes by its identity, so that ``jax.jit(em.step)`` can cache it."""
+        try:
+            return super().__hash__()
+        except TypeError:
+            return id(self)
+
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed, as in ``model.replace(floor=0.2)``."""
         names = [field.name for field in dataclasses.fields(self) if field.init]
