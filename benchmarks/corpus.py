@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxtrans
 from jaxtrans import Transcription
+from jaxtrans.tasks.evaluate import match_notes, merge_unisons
 
 SETS = (
     "piano_close",
@@ -32,6 +33,19 @@ def recordings(corpus: Path, name: str) -> list[tuple[Path, Transcription]]:
 
 def mean_scores(scores: Sequence[dict[str, float]], names: Sequence[str]) -> np.ndarray:
     return np.mean([[each[name] for name in names] for each in scores], axis=0)
+
+
+def outcomes(truth: Transcription, found: Transcription) -> list[tuple[float, bool]]:
+    """Each reported note's confidence, and whether it is right."""
+    right = {index for _, index in match_notes(merge_unisons(truth.notes), found.notes)}
+    return [(note.confidence, index in right) for index, note in enumerate(found)]
+
+
+def calibration_error(pairs: list[tuple[float, bool]]) -> float:
+    """The gap between confidence and accuracy in ten equal bins, weighted by their notes."""
+    confidence, right = np.array(pairs).T
+    bins = np.minimum(confidence * 10, 9).astype(int)
+    return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(pairs))
 
 
 def seconds(run: Callable, *arguments: object, **options: object) -> float:

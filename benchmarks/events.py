@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from corpus import SETS, mean_scores, print_row, recordings
+from corpus import SETS, calibration_error, mean_scores, outcomes, print_row, recordings
 
 import jaxtrans
 from jaxtrans import Note, Transcription
@@ -18,7 +18,6 @@ from jaxtrans.models.events.family import EVENTS
 from jaxtrans.models.events.network import Network
 from jaxtrans.models.events.proposal import Proposal, find_candidates, find_offsets, propose
 from jaxtrans.models.family import Options
-from jaxtrans.tasks.evaluate import match_notes, merge_unisons
 
 COLUMNS = ("note_f", "note_offset_f", "frame_f")
 THRESHOLDS = (0.45, 0.5, 0.55, 0.6, 0.65)  # the proposal alone is given the best of these
@@ -30,19 +29,6 @@ def proposal_alone(proposal: Proposal, threshold: float) -> Transcription:
     next_s = np.where(np.diff(found.key, append=-1) == 0, np.roll(found.onset_s, -1), np.inf)
     offsets_s = np.maximum(find_offsets(proposal, found, next_s), found.onset_s)
     return Transcription(list(map(Note, found.onset_s, offsets_s, LOWEST_KEY + found.key)))
-
-
-def outcomes(truth: Transcription, found: Transcription) -> list[tuple[float, bool]]:
-    """Each reported note's confidence, and whether it is right."""
-    right = {index for _, index in match_notes(merge_unisons(truth.notes), found.notes)}
-    return [(note.confidence, index in right) for index, note in enumerate(found)]
-
-
-def calibration_error(pairs: list[tuple[float, bool]]) -> float:
-    """The gap between confidence and accuracy in ten equal bins, weighted by their notes."""
-    confidence, right = np.array(pairs).T
-    bins = np.minimum(confidence * 10, 9).astype(int)
-    return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(pairs))
 
 
 def main(corpus: Path, keep: Path | None) -> None:

@@ -45,14 +45,19 @@ class Gamma(NamedTuple):
         return variates.gamma(key, concentration) / rate
 
 
-def poisson_evidence(render: Callable[[Array], Array], value: Array, counts: Array) -> Gamma:
+def poisson_evidence(
+    render: Callable[[Array], Array], value: Array, counts: Array, mean: Array | None = None
+) -> Gamma:
     """The E step for ``counts ~ Poisson(render(value))``, where ``render`` is affine.
 
     Each entry of ``value`` gets the counts that it is expected to have made as a concentration,
     and the counts that one unit of it would make as a rate. So one step of EM is
 
     >>> value = prior.updated(poisson_evidence(render, value, counts)).mode
+
+    A caller that has ``render(value)`` already can pass it as ``mean``, to save rendering again.
     """
-    mean, transpose = jax.vjp(render, value)
+    rendered, transpose = jax.vjp(render, value)
+    mean = rendered if mean is None else mean
     (support,), (exposure,) = transpose(counts / mean), transpose(jnp.ones_like(mean))
     return Gamma(value * support, exposure)

@@ -12,7 +12,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.factorization.likelihoods import Moments
+from jaxtrans.models.factorization.likelihoods import Spectrogram
+from jaxtrans.models.factorization.moments import Expectation, Moments
 from jaxtrans.models.factorization.parameters import FactorProblem
 from jaxtrans.priors.gamma import Gamma
 
@@ -38,18 +39,13 @@ def natural(problem: FactorProblem, factors: Factors) -> tuple[Moments, Moments]
     return templates, excitations
 
 
-def excitation_evidence(problem: FactorProblem, templates: Moments, excitations: Moments) -> Gamma:
+def expectation(
+    problem: FactorProblem, templates: Moments, excitations: Moments, predicted: Array | None = None
+) -> Expectation:
     likelihood, priors, magnitudes = problem
-    masks = priors.active, jnp.ones_like(priors.templates)
-    return likelihood.expected_evidence(magnitudes, excitations, templates, masks)
-
-
-def template_evidence(problem: FactorProblem, templates: Moments, excitations: Moments) -> Gamma:
-    likelihood, priors, magnitudes = problem
-    own, other = (Moments(each.mean.T, each.log.T) for each in (templates, excitations))
-    masks = jnp.ones_like(own.mean), priors.active.T
-    evidence = likelihood.expected_evidence(magnitudes.T, own, other, masks)
-    return Gamma(evidence.concentration.T, evidence.rate.T)
+    if predicted is None:
+        predicted = likelihood.predict(excitations, templates, priors.active)
+    return Expectation(magnitudes, predicted, excitations, templates, priors.active)
 
 
 def template_prior(problem: FactorProblem) -> Gamma:
@@ -62,56 +58,87 @@ def excitation_prior(problem: FactorProblem, links: Moments) -> Gamma:
     """An excitation's conditional before the data: given its own link, and the next frame's."""
     priors = problem.priors
     concentration, inverse_mean = _given_link(problem, links)
+    if priors.linked is None:
+        return Gamma(concentration, concentration * inverse_mean.mean)
     leads = priors.coupling * jnp.roll(priors.linked, -1, axis=0)
     onward = leads * priors.decay**problem.likelihood.sign * jnp.roll(links.mean, -1, axis=0)
     return Gamma(concentration + leads, concentration * inverse_mean.mean + onward)
 
 
 def link_conditional(problem: FactorProblem, excitations: Moments) -> Gamma:
-    priors = problem.priors
-    rate = _decayed(problem, excitations).mean + priors.linked * excitations.mean
-    return Gamma(priors.coupling * (1.0 + priors.linked), priors.coupling * rate)
+    """Where nothing is linked, the links are of no consequence, and have a mean of one."""
+    coupling, linked = problem.priors.coupling, problem.priors.linked
+    if linked is None:
+        return Gamma(coupling, coupling)
+    rate = _decayed(problem, linked, excitations).mean + linked * excitations.mean
+    return Gamma(coupling * (1.0 + linked), coupling * rate)
 
 
-def expected_log_joint(
-    problem: FactorProblem, templates: Moments, excitations: Moments
-) -> Float[Array, ""]:
-    """For the data and the natural forms, with the links bounded by their best distribution.
+def expected_log_joint(problem: FactorProblem, at: Expectation) -> Float[Array, ""]:
+    """For the data and the natural forms, less the likelihood's ``constant``.
 
-    At point values that distribution is their posterior, so they are integrated out exactly.
+    The links are bounded by their best distribution. At point values that is their posterior, so
+    they are integrated out exactly.
     """
-    likelihood, priors, magnitudes = problem
+    (likelihood, priors, _), templates, excitations = problem, at.templates, at.excitations
     links = link_conditional(problem, excitations)
-    link_terms = links.entropy + _log_gamma(
-        Moments.of(links), priors.coupling, _decayed(problem, excitations)
-    )
     inverse_centres = Moments.at(priors.templates**-likelihood.sign)
-    return (
-        likelihood.bound(magnitudes, excitations, templates, priors.active)
+    total = (
+        likelihood.bound(at)
         + _log_gamma(templates, priors.template_concentration, inverse_centres).sum()
         + _log_gamma(excitations, *_given_link(problem, Moments.of(links))).sum()
-        + jnp.sum(priors.linked * link_terms)
     )
+    if priors.linked is None:
+        return total
+    decayed = _decayed(problem, priors.linked, excitations)
+    link_terms = links.entropy + _log_gamma(Moments.of(links), priors.coupling, decayed)
+    return total + jnp.sum(priors.linked * link_terms)
 
 
-def log_density(problem: FactorProblem, factors: Factors) -> Float[Array, ""]:
+class State(NamedTuple):
+    """The two sites, and what follows from them and would be costly to work out again.
+
+    Attributes:
+        predicted: The mean of the spectrogram.
+        constant: The part of the log likelihood that depends only on the data.
+    """
+
+    latents: Factors
+    predicted: Spectrogram
+    constant: Float[Array, ""]
+
+
+def state_at(problem: FactorProblem, factors: Factors, constant: Array | None = None) -> State:
+    if constant is None:
+        constant = problem.likelihood.constant(problem.magnitudes)
+    return State(factors, expectation(problem, *natural(problem, factors)).predicted, constant)
+
+
+def log_density(problem: FactorProblem, state: State) -> Float[Array, ""]:
     """The program's log density."""
-    templates, excitations = natural(problem, factors)
-    jacobian = (1 - problem.likelihood.sign) * (templates.log.sum() + excitations.log.sum())
-    return expected_log_joint(problem, templates, excitations) + jacobian
+    templates, excitations = natural(problem, state.latents)
+    total = (
+        expected_log_joint(problem, expectation(problem, templates, excitations, state.predicted))
+        + state.constant
+    )
+    if problem.likelihood.sign > 0:
+        return total
+    return total + 2 * (templates.log.sum() + excitations.log.sum())  # the Jacobian of inverting
 
 
 def _given_link(problem: FactorProblem, links: Moments) -> tuple[Array, Moments]:
     """An excitation's concentration, and the inverse of its mean: a link, or else a constant."""
     priors = problem.priors
     own = Moments.at(priors.excitations**-problem.likelihood.sign)
-    inverse = Moments(*(jnp.where(priors.linked, a, b) for a, b in zip(links, own, strict=True)))
-    return jnp.where(priors.linked, priors.coupling, priors.excitation_concentration), inverse
+    if (linked := priors.linked) is None:
+        return priors.excitation_concentration, own
+    inverse = Moments(*(jnp.where(linked, a, b) for a, b in zip(links, own, strict=True)))
+    return jnp.where(linked, priors.coupling, priors.excitation_concentration), inverse
 
 
-def _decayed(problem: FactorProblem, excitations: Moments) -> Moments:
+def _decayed(problem: FactorProblem, linked: Array, excitations: Moments) -> Moments:
     """The inverse of a link's mean: the excitation before it, decayed. Unused links have one."""
-    linked, decay = problem.priors.linked, problem.priors.decay**problem.likelihood.sign
+    decay = problem.priors.decay**problem.likelihood.sign
     mean, log = (jnp.roll(each, 1, axis=0) for each in excitations)
     return Moments(jnp.where(linked, decay * mean, 1.0), linked * (jnp.log(decay) + log))
 
@@ -119,5 +146,6 @@ def _decayed(problem: FactorProblem, excitations: Moments) -> Moments:
 def _log_gamma(x: Moments, concentration: Array, inverse_mean: Moments) -> Array:
     """E[log Gamma(x | a, a * inverse_mean)], grouped so that large terms cancel first."""
     a, ratio = concentration, x.mean * inverse_mean.mean
-    gaps = (x.log - jnp.log(x.mean)) + (inverse_mean.log - jnp.log(inverse_mean.mean))
-    return a * (jnp.log(ratio) + gaps - (ratio - 1)) - x.log + (a * jnp.log(a) - a - gammaln(a))
+    log_ratio = jnp.log(ratio) + x.gap + inverse_mean.gap
+    log_x = log_ratio - inverse_mean.log
+    return a * (log_ratio - (ratio - 1)) - log_x + (a * jnp.log(a) - a - gammaln(a))

@@ -1,7 +1,8 @@
 """What the factorization models observe."""
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, Checked, numeric
 from jaxtrans.models.factorization.constants import HOP_S, NUM_NOISE_BANDS
 
@@ -24,15 +25,15 @@ class Data(Checked):
         tuning_cents: How far the bins were moved from A4 = 440 Hz.
     """
 
-    magnitudes: Float[Array, "frame bin"] = numeric(support=NONNEGATIVE, shape=("frame", "bin"))
-    excitations: Float[Array, "frame key timbre"] | None = numeric(
+    magnitudes: Float[AnyArray, "frame bin"] = numeric(support=NONNEGATIVE, shape=("frame", "bin"))
+    excitations: Float[AnyArray, "frame key timbre"] | None = numeric(
         None, NONNEGATIVE, ("frame", "key", "timbre")
     )
-    linked: Bool[Array, "frame key"] | None = numeric(None, PROBABILITY, ("frame", "key"))
-    noise: Float[Array, "frame band"] | None = numeric(
+    linked: Bool[AnyArray, "frame key"] | None = numeric(None, PROBABILITY, ("frame", "key"))
+    noise: Float[AnyArray, "frame band"] | None = numeric(
         None, NONNEGATIVE, ("frame", NUM_NOISE_BANDS)
     )
-    blend: Float[Array, "frame key timbre"] | None = numeric(
+    blend: Float[AnyArray, "frame key timbre"] | None = numeric(
         None, NONNEGATIVE, ("frame", "key", "timbre")
     )
     hop_s: float = numeric(HOP_S, POSITIVE)

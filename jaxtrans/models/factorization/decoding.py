@@ -76,7 +76,7 @@ def notes_of_latents(model: Model, latents: Latents, data: Data) -> Transcriptio
 
 
 def _site(latents: Latents, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    if np.shape(latents.get(name)) != shape:
+    if np.shape(latents.get(name, ())) != shape:
         raise JaxtransError(
             f"notes needs the latents of one fit or one draw, whose {name} has shape {shape}"
         )
@@ -95,14 +95,15 @@ def _decode(
     )
     rules = model.note_rules
     for nearby, (key, data, fit) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
-        note_prob = np.mean([notes.note_prob(each, rules) for each in (fit.roll, *nearby)], axis=0)
+        best = np.asarray(fit.roll, np.uint8)
+        note_prob = np.mean([notes.note_prob(each, rules) for each in (best, *nearby)], axis=0)
         rng, rolls = np.random.default_rng(key), _posterior_rolls(model, data, key, count)
         strokes = np.zeros(rolls.shape, bool)
         for index, roll in enumerate(rolls):
             strokes[index] = notes.draw_strokes(rng, roll, rules)
-        chances = (each.astype(np.float16) for each in (fit.sounding, note_prob))
+        chances = (np.asarray(each, np.float16) for each in (fit.sounding, note_prob))
         drawn = (each.swapaxes(0, 1) for each in (rolls, strokes))
-        yield _Decoded(fit.roll.astype(np.uint8), *chances, *drawn)
+        yield _Decoded(best, *chances, *drawn)
 
 
 @precise()
@@ -112,8 +113,15 @@ def _nearby(
     """A few sweeps from the best roll, over the keys that sound in it."""
     key, data, fit = item
     sampler = roll_gibbs(model, data, keys=fit.roll.any(axis=0))
-    sizes = {"num_chains": 1, "num_warmup": 0, "num_samples": _CONFIDENCE_SWEEPS}
-    return sample(sampler, key, init_latents=fit.latents, **sizes).draws["roll"][0]
+    run = sample(
+        sampler,
+        key,
+        num_chains=1,
+        num_warmup=0,
+        num_samples=_CONFIDENCE_SWEEPS,
+        init_latents=fit.latents,
+    )
+    return run.draws["roll"][0]
 
 
 def _posterior_rolls(model: Model, data: Data, key: np.ndarray, count: int) -> np.ndarray:

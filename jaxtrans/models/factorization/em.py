@@ -2,17 +2,18 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtrans.core.fields import PROBABILITY, Checked, numeric
 from jaxtrans.core.kernels import precise
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
-from jaxtrans.models.factorization.conjugate import Factors
+from jaxtrans.models.factorization.conjugate import Factors, State
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import Likelihood, Moments, Spectrogram, product
+from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
+from jaxtrans.models.factorization.moments import Moments
 from jaxtrans.models.factorization.parameters import factor_problem
 from jaxtrans.priors.gamma import Gamma
 
@@ -26,33 +27,59 @@ class FitInfo(NamedTuple):
     objective: Float[Array, ""]
 
 
-class em(eqx.Module):
+class em(Checked):
     """EM for the ``templates`` and ``excitations``. Its objective is the program's log density.
 
     >>> fit = infer.fit(factorization.em(model, data), key, num_steps=30)
+
+    Attributes:
+        overshoot: How far past its mode each M step goes, as a share of the way that it came. This
+            over-relaxation saves steps. With 0, the steps are the paper's.
     """
 
     model: "Model"
     data: Data
+    overshoot: float = numeric(0.8, PROBABILITY)
 
-    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Factors:
+    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> State:
         problem = factor_problem(self.model, self.data)
-        return conjugate.first_factors(problem, key, START_SPREAD, latents)
+        factors = conjugate.first_factors(problem, key, START_SPREAD, latents)
+        return conjugate.state_at(problem, factors)
 
-    def step(self, key: PRNGKeyArray, state: Factors) -> tuple[Factors, FitInfo]:
-        """Each factor in turn moves to its mode, after an E step of its own."""
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, FitInfo]:
+        """One E step, after which each factor in turn moves towards its mode."""
         problem = factor_problem(self.model, self.data)
-        sign, (templates, excitations) = problem.likelihood.sign, conjugate.natural(problem, state)
+        likelihood, sign = problem.likelihood, problem.likelihood.sign
+        at = conjugate.expectation(
+            problem, *conjugate.natural(problem, state.latents), state.predicted
+        )
 
-        links = Moments.of(conjugate.link_conditional(problem, excitations))
-        evidence = conjugate.excitation_evidence(problem, templates, excitations)
-        excitations = mode(conjugate.excitation_prior(problem, links).updated(evidence), sign)
+        links = Moments.of(conjugate.link_conditional(problem, at.excitations))
+        prior, evidence = (
+            conjugate.excitation_prior(problem, links),
+            likelihood.excitation_evidence(at),
+        )
+        excitations = self._moved(at.excitations.mean, prior, evidence)
 
-        evidence = conjugate.template_evidence(problem, templates, excitations)
-        templates = mode(conjugate.template_prior(problem).updated(evidence), sign)
+        evidence = likelihood.template_evidence(at, excitations)
+        templates = self._moved(at.templates.mean, conjugate.template_prior(problem), evidence)
 
-        state = Factors(templates.mean**sign, excitations.mean**sign)
+        factors = Factors(templates.mean**sign, excitations.mean**sign)
+        state = conjugate.state_at(problem, factors, state.constant)
         return state, FitInfo(conjugate.log_density(problem, state))
+
+    def _moved(self, old: Array, prior: Gamma, evidence: Gamma) -> Moments:
+        """Past the mode, by less than the old value's distance from it.
+
+        That distance is a difference on the way up, and a ratio on the way down. A gamma density
+        is then higher at the new value than at the old, so the objective still never falls. Only
+        the part of the step that is owed to the data is slow, and so only that part is stretched.
+        """
+        conditional = prior.updated(evidence)
+        best = mode(conditional, self.model.observation.sign).mean
+        stretch = self.overshoot * evidence.concentration / conditional.concentration
+        further = stretch * (1 - old / best)
+        return Moments.at(jnp.where(further > 0, best * (1 + further), best / (1 - further)))
 
 
 def mode(conditional: Gamma, sign: int) -> Moments:

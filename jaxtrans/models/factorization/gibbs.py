@@ -11,7 +11,8 @@ from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Factors
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import Moments, product
+from jaxtrans.models.factorization.likelihoods import product
+from jaxtrans.models.factorization.moments import Moments
 from jaxtrans.models.factorization.parameters import FactorProblem, factor_problem
 from jaxtrans.priors.gamma import Gamma
 
@@ -54,9 +55,10 @@ class gibbs(eqx.Module):
         keys, sign = jax.random.split(key, 3), problem.likelihood.sign
         links = conjugate.link_conditional(problem, Moments.at(state.excitations**sign))
         prior = conjugate.excitation_prior(problem, Moments.at(links.sample(keys[0])))
+        prior = Gamma(*jnp.broadcast_arrays(*prior))
         _, excitations, templates = _draw_sources(problem, keys[1], state, prior)
         state = Factors(templates.sample(keys[2]) ** sign, excitations**sign)
-        return state, SampleInfo(conjugate.log_density(problem, state))
+        return state, SampleInfo(conjugate.log_density(problem, conjugate.state_at(problem, state)))
 
     def latents(self, state: Factors) -> Latents:
         active = factor_problem(self.model, self.data).priors.active

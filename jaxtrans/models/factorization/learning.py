@@ -24,7 +24,8 @@ from jaxtrans.models.factorization.constants import (
     TIMBRE_AGES_S,
 )
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import Likelihood, Moments, Spectrogram
+from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram
+from jaxtrans.models.factorization.moments import Expectation, Moments
 from jaxtrans.models.factorization.model import Model
 from jaxtrans.models.factorization.parameters import (
     Keyboard,
@@ -65,7 +66,7 @@ def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
     given, before = Nuisance(*(each[known] for each in given)), model.to_arrays()
     arrays = {
         "templates": fill_unheard(
-            np.asarray(fitted.templates), roll.any(axis=0), before["templates"]
+            np.asarray(fitted.templates), np.asarray(roll.any(axis=0)), before["templates"]
         ),
         "excitations": _fit_map(fitted, roll[known], given, magnitudes[known]),
         "decay": _fit_decay(model, np.asarray(totals) * (roll > 0)),
@@ -113,9 +114,9 @@ def excitation_map_step(
         blended = jnp.sum(given.blend[..., None] * keyboard.templates, axis=1)
         other = jnp.concatenate([blended, given.noise[None]])
         factors = Moments.at(own**sign), Moments.at(other**sign)
-        evidence = likelihood.expected_evidence(
-            magnitudes[None], *factors, (active, jnp.ones_like(other))
-        )
+        predicted = likelihood.predict(*factors, active)
+        at = Expectation(magnitudes[None], predicted, *factors, active)
+        evidence = likelihood.excitation_evidence(at)
         return Gamma(*(each[0, :keys] for each in evidence))
 
     frames = jax.lax.map(lambda each: one_frame(*each), (roll, given, magnitudes), batch_size=64)

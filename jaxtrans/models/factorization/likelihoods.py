@@ -6,13 +6,14 @@ conditional, so one set of algorithms serves both. That power is the parameter's
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtrans.models.factorization.moments import Expectation, Moments
 from jaxtrans.priors import variates
 from jaxtrans.priors.gamma import Gamma, poisson_evidence
 
@@ -20,24 +21,14 @@ Spectrogram = Float[Array, "frame bin"]
 _LEAST_SLOPE = 1e-9  # keeps a multiplicative update from dividing by zero
 
 
-class Moments(NamedTuple):
-    """E[u] and E[log u] of a parameter's natural form u. A point value is a special case."""
-
-    mean: Array
-    log: Array
-
-    @classmethod
-    def at(cls, natural: Array) -> "Moments":
-        return cls(natural, jnp.log(natural))
-
-    @classmethod
-    def of(cls, gamma: Gamma) -> "Moments":
-        return cls(gamma.mean, gamma.mean_log)
-
-
 def product(left: Array, right: Array) -> Array:
     """A matrix product in full float32, which accelerators give only when asked."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def _over_frames(gains: Float[Array, "frame source"], cells: Spectrogram) -> Array:
+    """The barrier keeps the transpose out of the product, which XLA's fastest CPU kernel needs."""
+    return product(jax.lax.optimization_barrier(gains.T), cells)
 
 
 class Likelihood(Protocol):
@@ -50,18 +41,20 @@ class Likelihood(Protocol):
     def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
         """The rising and the falling part of the derivative of ``log_prob`` in the mean."""
 
-    def expected_evidence(
-        self, magnitudes: Array, own: Moments, other: Moments, masks: tuple[Array, Array]
-    ) -> Gamma:
-        """The E step for the left factor ``own[i, source]`` of ``own @ other`` (Eq. 6).
+    def constant(self, magnitudes: Array) -> Array:
+        """The sum over all cells of what ``log_prob`` leaves out."""
 
-        ``masks`` are 0 or 1 for the entries of each factor, and switch sources off.
-        """
+    def predict(self, excitations: Moments, templates: Moments, active: Array) -> Spectrogram:
+        """The sum of the sources, as the E step weighs them. At point values it is the mean."""
 
-    def bound(
-        self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
-    ) -> Array:
-        """The expected log likelihood with the sources optimised out; exact at point values."""
+    def excitation_evidence(self, at: Expectation) -> Gamma:
+        """What the expected sources say of the excitations (Eq. 6)."""
+
+    def template_evidence(self, at: Expectation, excitations: Moments) -> Gamma:
+        """What the same sources say of the templates, once the ``excitations`` have moved on."""
+
+    def bound(self, at: Expectation) -> Array:
+        """The expected ``log_prob`` with the sources optimised out; exact at point values."""
 
     def coefficients(self, magnitudes: Array) -> Array:
         """The magnitudes as the kind of number that the sources add up to."""
@@ -86,19 +79,27 @@ class Intensity:
     def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
         return magnitudes / mean, jnp.ones_like(mean)
 
-    def expected_evidence(
-        self, magnitudes: Array, own: Moments, other: Moments, masks: tuple[Array, Array]
-    ) -> Gamma:
-        left, right = jnp.exp(own.log) * masks[0], jnp.exp(other.log) * masks[1]
-        counts = poisson_evidence(lambda each: product(each, right), left, magnitudes).concentration
-        return Gamma(counts, masks[0] * (other.mean * masks[1]).sum(axis=1)[None])
+    def constant(self, magnitudes: Array) -> Array:
+        return -gammaln(magnitudes + 1).sum()
 
-    def bound(
-        self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
-    ) -> Array:
-        geometric = product(jnp.exp(excitations.log) * active, jnp.exp(templates.log))
-        mean = product(excitations.mean * active, templates.mean)
-        return jnp.sum(magnitudes * jnp.log(geometric) - mean - gammaln(magnitudes + 1))
+    def predict(self, excitations: Moments, templates: Moments, active: Array) -> Spectrogram:
+        return product(excitations.geometric * active, templates.geometric)
+
+    def excitation_evidence(self, at: Expectation) -> Gamma:
+        gains, spectra = at.excitations.geometric * at.active, at.templates.geometric
+        counts, _ = poisson_evidence(
+            lambda each: product(each, spectra), gains, at.magnitudes, at.predicted
+        )
+        return Gamma(counts, at.active * at.templates.mean.sum(axis=1)[None])
+
+    def template_evidence(self, at: Expectation, excitations: Moments) -> Gamma:
+        support = _over_frames(at.excitations.geometric * at.active, at.magnitudes / at.predicted)
+        exposure = (excitations.mean * at.active).sum(axis=0)[:, None]
+        return Gamma(at.templates.geometric * support, exposure)
+
+    def bound(self, at: Expectation) -> Array:
+        by_source = (at.excitations.mean * at.active).sum(axis=0) * at.templates.mean.sum(axis=1)
+        return jnp.sum(at.magnitudes * jnp.log(at.predicted)) - by_source.sum()
 
     def coefficients(self, magnitudes: Array) -> Array:
         return jnp.round(magnitudes)
@@ -143,22 +144,31 @@ class Variance:
     def slopes(self, magnitudes: Array, mean: Array) -> tuple[Array, Array]:
         return (magnitudes / mean) ** 2, 1 / mean
 
-    def expected_evidence(
-        self, magnitudes: Array, own: Moments, other: Moments, masks: tuple[Array, Array]
-    ) -> Gamma:
-        left, right = masks[0] / own.mean, masks[1] / other.mean
-        rising, falling = self.slopes(magnitudes, product(left, right))
-        cells = masks[0] * masks[1].sum(axis=1)[None]
-        energy = left * (cells + left * product(rising - falling, right.T))
-        return Gamma(cells, jnp.maximum(energy, 0))
+    def constant(self, magnitudes: Array) -> Array:
+        return -magnitudes.size * jnp.log(jnp.pi)
 
-    def bound(
-        self, magnitudes: Array, excitations: Moments, templates: Moments, active: Array
-    ) -> Array:
-        mean = product(active / excitations.mean, 1 / templates.mean)
-        gaps = [each.log - jnp.log(each.mean) for each in (excitations, templates)]
-        spread = magnitudes.shape[1] * jnp.sum(active * gaps[0]) + jnp.sum(product(active, gaps[1]))
-        return jnp.sum(self.log_prob(magnitudes, mean) - jnp.log(jnp.pi)) + spread
+    def predict(self, excitations: Moments, templates: Moments, active: Array) -> Spectrogram:
+        return product(active / excitations.mean, 1 / templates.mean)
+
+    def excitation_evidence(self, at: Expectation) -> Gamma:
+        """A source of variance v has an expected energy of v + v² times the slope."""
+        gains, cells = at.active / at.excitations.mean, at.active * at.magnitudes.shape[1]
+        excess = product(self._slope(at), 1 / at.templates.mean.T)
+        return Gamma(cells, jnp.maximum(gains * (cells + gains * excess), 0))
+
+    def template_evidence(self, at: Expectation, excitations: Moments) -> Gamma:
+        gains, spectra = at.active / at.excitations.mean, 1 / at.templates.mean
+        relative = gains * excitations.mean
+        excess = _over_frames(relative * gains, self._slope(at))
+        energy = spectra * (relative.sum(axis=0)[:, None] + spectra * excess)
+        return Gamma(at.active.sum(axis=0)[:, None], jnp.maximum(energy, 0))
+
+    def _slope(self, at: Expectation) -> Spectrogram:
+        return jnp.subtract(*self.slopes(at.magnitudes, at.predicted))
+
+    def bound(self, at: Expectation) -> Array:
+        gaps = at.magnitudes.shape[1] * at.excitations.gap + at.templates.gap.sum(axis=1)[None]
+        return self.log_prob(at.magnitudes, at.predicted).sum() + jnp.sum(at.active * gaps)
 
     def coefficients(self, magnitudes: Array) -> Array:
         return magnitudes + 0j

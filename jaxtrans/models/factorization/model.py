@@ -27,7 +27,7 @@ from jaxtrans.priors.roll import RollPrior
 PRIORS = ("markov", "decay", "independent")
 _ABOVE_ONE = Support("finite and above 1", lambda x: np.isfinite(x) & (x > 1))  # to have a mode
 _CHANCE = Support("above 0 and below 1", lambda x: (x > 0) & (x < 1))
-_SETTINGS = {
+_SETTINGS: dict[str, dict[str, Any]] = {
     "intensity": {"floor": 0.1, "likelihood_weight": 0.27, "template_concentration": 11.0},
     "variance": {"floor": 3.0, "likelihood_weight": 0.3, "template_concentration": 31.0},
 }
@@ -112,7 +112,7 @@ class Model(BaseModel):
         return search.restrict(self, data)
 
     def program(self, data: Data, observe: bool = True) -> None:
-        """Continuous ``templates`` and ``excitations``, which ``em``, ``vb`` and ``gibbs`` infer."""
+        """Continuous ``templates`` and ``excitations``, for ``em``, ``vb`` and ``gibbs``."""
         from jaxtrans.models.factorization.programs import factorization
 
         likelihood, priors, magnitudes = parameters.factor_problem(self, data)
@@ -122,8 +122,8 @@ class Model(BaseModel):
         """A discrete ``roll``, which ``search`` and ``roll_gibbs`` infer."""
         from jaxtrans.models.factorization.programs import piano_roll
 
-        *story, magnitudes = search.roll_problem(self, data)
-        piano_roll(*story, magnitudes if observe else None)
+        likelihood, keyboard, prior, given, magnitudes = search.roll_problem(self, data)
+        piano_roll(likelihood, keyboard, prior, given, magnitudes if observe else None)
 
     def notes(self, latents: Latents, data: Data) -> Transcription:
         """The notes of a ``roll``, or of the roll that the search finds with some ``templates``."""

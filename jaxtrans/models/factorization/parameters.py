@@ -29,7 +29,7 @@ class FactorPriors(NamedTuple):
         templates, excitations: The centres of their priors.
         active: 1 where a source sounds, else 0. Every frame needs one, or it has no variance.
         linked: Where an excitation follows the one before, about ``decay`` times it, in place of
-            its own centre. False in the first frame.
+            its own centre. False in the first frame, and None if there are no chains at all.
     """
 
     templates: Float[Array, "source bin"]
@@ -37,7 +37,7 @@ class FactorPriors(NamedTuple):
     excitations: Float[Array, "frame source"]
     excitation_concentration: Float[Array, ""]
     active: Float[Array, "frame source"]
-    linked: Bool[Array, "frame source"]
+    linked: Bool[Array, "frame source"] | None
     decay: Float[Array, " source"]
     coupling: Float[Array, ""]
 
@@ -102,11 +102,9 @@ def factor_problem(model: "Model", data: Data) -> FactorProblem:
     softest = jnp.broadcast_to(model.excitation_map[:, :1], (frames, keys, timbres))
     notes = softest if data.excitations is None else data.excitations
     noise = jnp.broadcast_to(softest.mean(), (frames, NUM_NOISE_BANDS))
-    noise = (noise if data.noise is None else data.noise) + floor_mean(
-        model
-    ) * bins / NUM_NOISE_BANDS
+    least = floor_mean(model) * bins / NUM_NOISE_BANDS
+    noise = (noise if data.noise is None else data.noise) + least
     centres = jnp.concatenate([notes.reshape(frames, -1), noise], axis=1)
-    linked = jnp.zeros((frames, keys), bool) if data.linked is None else data.linked
 
     def by_source(by_key: Any, bands: Any) -> Array:
         """Each key's value for each of its templates, and then a value for the bands."""
@@ -120,7 +118,7 @@ def factor_problem(model: "Model", data: Data) -> FactorProblem:
         excitations=jnp.where(centres > 0, centres, 1.0),
         excitation_concentration=jnp.asarray(model.excitation_concentration),
         active=(centres > 0).astype(float),
-        linked=by_source(linked > 0, False).at[0].set(False),
+        linked=None if data.linked is None else by_source(data.linked > 0, False).at[0].set(False),
         decay=by_source(model.decay, 1.0),
         coupling=jnp.asarray(model.coupling),
     )

@@ -31,8 +31,9 @@ def factorization(
     templates = sample("templates", dist.Gamma(shape, shape / priors.templates**sign).to_event(2))
     shape = priors.excitation_concentration
     rate, decay = shape / priors.excitations**sign, priors.decay**sign
+    linked = jnp.zeros(rate.shape, bool) if priors.linked is None else priors.linked
     excitations = sample(
-        "excitations", GammaChain(shape, rate, priors.coupling, decay, linked=priors.linked)
+        "excitations", GammaChain(shape, rate, priors.coupling, decay, linked=linked)
     )
     mean = jnp.matmul(excitations * priors.active, templates, precision="highest")
 

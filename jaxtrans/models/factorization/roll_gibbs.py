@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxtrans.core.fields import PROBABILITY, Checked, numeric
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import rows, search
 from jaxtrans.models.factorization.data import Data
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxtrans.models.factorization.model import Model
 
 
-class roll_gibbs(eqx.Module):
+class roll_gibbs(Checked):
     """Draws of the ``roll``, by forward filtering and backward sampling of each key in turn.
 
     >>> run = infer.sample(factorization.roll_gibbs(model, data), key, num_warmup=10)
@@ -33,7 +33,7 @@ class roll_gibbs(eqx.Module):
 
     model: "Model"
     data: Data
-    keys: Bool[Array, " key"] | None = None
+    keys: Bool[Array, " key"] | None = numeric(None, PROBABILITY, ("key",))
 
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Roll:
         if latents and "roll" in latents:
@@ -59,6 +59,5 @@ class roll_gibbs(eqx.Module):
 
     @property
     def _visited(self) -> Bool[Array, " key"]:
-        return (
-            jnp.ones(len(self.model.decay), bool) if self.keys is None else jnp.asarray(self.keys)
-        )
+        every = jnp.ones(len(self.model.decay), bool)
+        return every if self.keys is None else every & jnp.asarray(self.keys, bool)

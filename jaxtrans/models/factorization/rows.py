@@ -46,8 +46,9 @@ def sweep(
         unchanged = mean, (roll[:, key], jnp.zeros(len(mean), mean.dtype))
         return jax.lax.cond(visited[key], lambda: revise(mean, key), lambda: unchanged)
 
-    rows, sounding = jax.lax.scan(visit, keyboard.sound(roll, given), jnp.arange(len(visited)))[1]
-    return rows.T, sounding.T
+    by_key: tuple[Array, Array]
+    _, by_key = jax.lax.scan(visit, keyboard.sound(roll, given), jnp.arange(len(visited)))
+    return by_key[0].T, by_key[1].T
 
 
 def state_scores(

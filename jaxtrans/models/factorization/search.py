@@ -75,11 +75,14 @@ def restrict(model: "Model", data: Data, found: RollFit | None = None) -> Data:
     held, linked = np.zeros((2, *roll.shape), bool)
     for key, start, stop in note_spans(roll, model.note_rules):
         held[start:stop, key] = True
-        linked[start + model.note_rules.ramp_frames : stop, key] = model.prior == "decay"
+        linked[start + model.note_rules.ramp_frames : stop, key] = True
     by_state = np.pad(model.excitation_map, ((0, 0), (1, 0)))
     levels = held * by_state[np.arange(len(by_state)), roll]
     return data.replace(
-        excitations=levels[..., None] * blend, linked=linked, noise=noise, blend=blend
+        excitations=levels[..., None] * blend,
+        linked=linked if model.prior == "decay" else None,
+        noise=noise,
+        blend=blend,
     )
 
 
@@ -145,7 +148,7 @@ def greedy(problem: RollProblem, roll: Roll, moves: int, shortlist: int) -> Roll
     Each move scores every state of the ``shortlist`` keys that a quadratic guess likes best. With
     all the keys listed, it is the paper's exactly.
     """
-    likelihood, keyboard, (log_prior, _), *frames = problem
+    likelihood, keyboard, (log_prior, _) = problem.likelihood, problem.keyboard, problem.prior
     keys, weight = jnp.arange(roll.shape[1]), keyboard.likelihood_weight
 
     def move(states: Array, given: Nuisance, magnitudes: Array) -> Array:
@@ -172,6 +175,7 @@ def greedy(problem: RollProblem, roll: Roll, moves: int, shortlist: int) -> Roll
         row, state = jnp.unravel_index(gains.argmax(), gains.shape)
         return jnp.where((keys == listed[row]) & (gains.max() > 0), state, states)
 
+    frames = problem.given, problem.magnitudes
     return jax.lax.fori_loop(0, moves, lambda _, roll: jax.vmap(move)(roll, *frames), roll)
 
 

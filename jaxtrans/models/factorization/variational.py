@@ -9,7 +9,7 @@ from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.em import START_SPREAD, FitInfo
-from jaxtrans.models.factorization.likelihoods import Moments
+from jaxtrans.models.factorization.moments import Moments
 from jaxtrans.models.factorization.parameters import FactorProblem, factor_problem
 from jaxtrans.priors.gamma import Gamma
 
@@ -46,14 +46,14 @@ class vb(eqx.Module):
 
     def step(self, key: PRNGKeyArray, state: Posterior) -> tuple[Posterior, FitInfo]:
         problem = factor_problem(self.model, self.data)
-        templates, excitations = map(Moments.of, state)
+        at = conjugate.expectation(problem, *map(Moments.of, state))
 
-        links = Moments.of(conjugate.link_conditional(problem, excitations))
-        evidence = conjugate.excitation_evidence(problem, templates, excitations)
-        new_excitations = conjugate.excitation_prior(problem, links).updated(evidence)
+        links = Moments.of(conjugate.link_conditional(problem, at.excitations))
+        evidence = problem.likelihood.excitation_evidence(at)
+        excitations = conjugate.excitation_prior(problem, links).updated(evidence)
 
-        evidence = conjugate.template_evidence(problem, templates, Moments.of(new_excitations))
-        state = Posterior(conjugate.template_prior(problem).updated(evidence), new_excitations)
+        evidence = problem.likelihood.template_evidence(at, Moments.of(excitations))
+        state = Posterior(conjugate.template_prior(problem).updated(evidence), excitations)
         return state, FitInfo(lower_bound(problem, state))
 
     def latents(self, state: Posterior) -> Latents:
@@ -62,5 +62,7 @@ class vb(eqx.Module):
 
 
 def lower_bound(problem: FactorProblem, posterior: Posterior) -> Float[Array, ""]:
+    at = conjugate.expectation(problem, *map(Moments.of, posterior))
+    expected = conjugate.expected_log_joint(problem, at)
     entropy = sum(each.entropy.sum() for each in posterior)
-    return conjugate.expected_log_joint(problem, *map(Moments.of, posterior)) + entropy
+    return expected + problem.likelihood.constant(problem.magnitudes) + entropy
