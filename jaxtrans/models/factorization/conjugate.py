@@ -40,7 +40,11 @@ def natural(problem: FactorProblem, factors: Factors) -> tuple[Moments, Moments]
 
 
 def expectation(
-    problem: FactorProblem, templates: Moments, excitations: Moments, predicted: Array | None = None
+    problem: FactorProblem,
+    templates: Moments,
+    excitations: Moments,
+    *,
+    predicted: Spectrogram | None = None,
 ) -> Expectation:
     likelihood, priors, magnitudes = problem
     if predicted is None:
@@ -117,10 +121,8 @@ def state_at(problem: FactorProblem, factors: Factors, constant: Array | None = 
 def log_density(problem: FactorProblem, state: State) -> Float[Array, ""]:
     """The program's log density."""
     templates, excitations = natural(problem, state.latents)
-    total = (
-        expected_log_joint(problem, expectation(problem, templates, excitations, state.predicted))
-        + state.constant
-    )
+    at = expectation(problem, templates, excitations, predicted=state.predicted)
+    total = expected_log_joint(problem, at) + state.constant
     if problem.likelihood.sign > 0:
         return total
     return total + 2 * (templates.log.sum() + excitations.log.sum())  # the Jacobian of inverting

@@ -51,7 +51,7 @@ class em(Checked):
         problem = factor_problem(self.model, self.data)
         likelihood, sign = problem.likelihood, problem.likelihood.sign
         at = conjugate.expectation(
-            problem, *conjugate.natural(problem, state.latents), state.predicted
+            problem, *conjugate.natural(problem, state.latents), predicted=state.predicted
         )
 
         links = Moments.of(conjugate.link_conditional(problem, at.excitations))
