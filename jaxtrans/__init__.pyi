@@ -26,6 +26,7 @@ from .tasks.chord import chord as chord
 from .tasks.collection.batch import Report as Report
 from .tasks.collection.batch import batch as batch
 from .tasks.evaluate import evaluate as evaluate
+from .tasks.follow import Follower as Follower
 from .tasks.follow import follow as follow
 from .tasks.learn import learn as learn
 from .tasks.pitch import PitchTracker as PitchTracker

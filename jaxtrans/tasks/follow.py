@@ -1,30 +1,47 @@
 """Where a performance is in its score."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
 
 import numpy as np
-from jaxtyping import Float
+import soxr
+from numpy.typing import ArrayLike
 
-from jaxtrans.audio.chunks import chunks
-from jaxtrans.audio.decode import Source
-from jaxtrans.audio.loudness import WINDOW, Analyser
+from jaxtrans.audio.decode import Source, mono_block
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.beats import Alignment
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.limits import check_a4, check_rate
+from jaxtrans.core.note import Note
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes, load_score
+from jaxtrans.formats.dispatch import Notes, is_notes, load_score
 from jaxtrans.models.family import Options
-from jaxtrans.models.performance.following import hear_notes
-from jaxtrans.models.performance.listening import hear_audio
-from jaxtrans.models.performance.pointer import Chords
-from jaxtrans.models.performance.positions import filtered, smoothed
+from jaxtrans.models.performance.following.from_audio import HOP_S, AudioFollower
+from jaxtrans.models.performance.following.from_notes import NoteFollower
+from jaxtrans.models.performance.following.pointer import Chords, Step
+from jaxtrans.models.performance.following.positions import Curve, Reader, smoothed
+from jaxtrans.tasks.beats import notes_between
 from jaxtrans.tasks.parameters import choose
 from jaxtrans.tasks.transcribe import find_notes
 
-_HOP = 320
-_HOP_S = _HOP / RATE_HZ
-_FALL = 512  # samples; a frame weighs its newest sound most
+_BLOCK = 10 * RATE_HZ  # samples read from a recording at once
+
+
+class _Score:
+    """A score's chords and its written tempos."""
+
+    def __init__(self, score: Notes) -> None:
+        written, tempos = load_score(score)
+        if not written.notes:
+            raise JaxtransError("the score has no notes")
+        self.chords = Chords.of(written.notes)
+        self._starts_s, self._bpm = np.array(tempos).T
+
+    def alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:
+        written = self._bpm[(np.searchsorted(self._starts_s, curve.place_s, "right") - 1).clip(0)]
+        bpm = written * np.exp(-curve.period)
+        return Alignment(time_s, curve.place_s, bpm, confidence=curve.confidence)
 
 
 def follow(
@@ -33,45 +50,100 @@ def follow(
     *,
     score: Notes,
     offline: bool = False,
+    a4: float | None = None,
+    start_s: float = 0.0,
+    end_s: float | None = None,
 ) -> Alignment:
-    """The place in the score and the tempo, every 20 ms and at every note given.
+    """The place in the score, the tempo and a confidence, every 20 ms and at every note given.
+
+    The player may start anywhere, skip, go back or leave out a repeat.
+
+    >>> scale = [Note(n / 2, n / 2 + 0.4, 60 + n) for n in range(12)]
+    >>> found = follow(Transcription(scale[6:]), score=Transcription(scale))
+    >>> round(float(np.interp(5.0, found.time_s, found.score_s)), 1)
+    5.0
 
     Args:
         source: Audio as for ``transcribe``, a ``Transcription``, or a path to MIDI, CSV or JSON.
         rate: An array's sample rate, in Hz.
         score: A ``Transcription``, or a path to MIDI or MusicXML.
         offline: Use the whole performance. Otherwise each row depends only on what came before it.
+        a4: The reference pitch of audio in Hz, such as 415.
+        start_s, end_s: An excerpt. Times stay on the source's clock.
     """
-    written, tempos = load_score(score)
-    if not written.notes:
-        raise JaxtransError("the score has no notes")
-    chords, curve = Chords.of(written.notes), smoothed if offline else filtered
+    written = _Score(score)
+    chords = written.chords
+    steps: Iterable[Step]
     if is_notes(source):
-        played = as_transcription(source)
+        played = notes_between(source, start_s, end_s)
         onsets_s = np.ceil(1e4 * np.array([note.onset_s for note in played])) / 1e4
-        time_s = np.union1d(np.arange(0, played.duration_s + _HOP_S, _HOP_S).round(4), onsets_s)
-        score_s, period = curve(chords, hear_notes(chords, played.notes), time_s)
-    else:
-        with Recording(source, rate) as recording:
-            if recording.silent:
-                raise JaxtransError(f"{recording.name}: the audio is silent")
-            if offline:
-                steps = hear_notes(
-                    chords, find_notes(recording, choose(None, None), Options()).notes
-                )
-            else:
-                steps = hear_audio(chords, _frames(recording), _HOP_S)
-            time_s = np.arange(0, recording.duration_s, _HOP_S)
-            score_s, period = curve(chords, steps, time_s)
-    starts_s, bpm = np.array(tempos).T
-    written_bpm = bpm[(np.searchsorted(starts_s, score_s, "right") - 1).clip(0)]
-    return Alignment(time_s, score_s, written_bpm * np.exp(-period))
+        grid_s = np.arange(start_s, played.duration_s + HOP_S, HOP_S).round(4)
+        time_s, follower = np.union1d(grid_s, onsets_s), NoteFollower(chords)
+        steps = follower.hear_all(played.notes) if offline else map(follower.hear, played.notes)
+        curve = smoothed(chords, steps, time_s) if offline else Reader(chords).read(steps, time_s)
+        return written.alignment(time_s, curve)
+    with Recording(source, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
+        if recording.silent:
+            raise JaxtransError(f"{recording.name}: the audio is silent")
+        time_s = HOP_S * np.arange(np.ceil(recording.duration_s / HOP_S))
+        if offline:
+            heard = find_notes(recording, choose(None, None), Options())
+            curve = smoothed(chords, NoteFollower(chords).hear_all(heard.notes), time_s)
+        else:
+            listener = AudioFollower(chords, recording.reference_cents)
+            blocks = (recording.read(at, _BLOCK) for at in range(0, recording.num_samples, _BLOCK))
+            steps = chain.from_iterable(map(listener.hear, blocks))
+            curve = Reader(chords).read(islice(steps, len(time_s)), time_s)
+    return written.alignment(start_s + time_s, curve)
 
 
-def _frames(recording: Recording) -> Iterator[tuple[float, Float[np.ndarray, " bin"]]]:
-    """Each spectrum, with the time at which its window ends."""
-    recording.tuning_cents = 0.0  # its estimate would use what comes later
-    analyse = Analyser(recording, _HOP, _FALL)
-    for chunk in chunks(analyse.num_frames, 256):
-        ends = (np.arange(chunk.first, chunk.last) + 0.5) * _HOP + WINDOW / 2
-        yield from zip(ends / RATE_HZ, np.asarray(analyse(chunk))[chunk.own], strict=True)
+class Follower:
+    """Follows a performance that is still arriving, as audio or as notes. Its memory is bounded.
+
+    Blocks of any size give the same rows.
+
+    >>> scale = [Note(n / 2, n / 2 + 0.4, 60 + n) for n in range(12)]
+    >>> follower = Follower(score=Transcription(scale))
+    >>> follower.feed_notes([Note(7.0, 7.3, 60), Note(7.4, 7.7, 61)]).score_s.tolist()
+    [0.0, 0.5]
+
+    Args:
+        rate: The sample rate in Hz, if it is to be fed audio.
+        score: A ``Transcription``, or a path to MIDI or MusicXML.
+        a4: The reference pitch of audio in Hz, such as 415.
+    """
+
+    def __init__(self, rate: float | None = None, *, score: Notes, a4: float | None = None) -> None:
+        self._score, self._last_s = _Score(score), -np.inf
+        self._reader = Reader(chords := self._score.chords)
+        self._follower: AudioFollower | NoteFollower
+        if rate is None:
+            self._follower = NoteFollower(chords)
+        else:
+            check_rate(rate)
+            check_a4(a4)
+            self._follower = AudioFollower(chords, 1200 * np.log2((a4 or 440) / 440))
+            self._resampler = soxr.ResampleStream(rate, RATE_HZ, 1, quality="LQ")  # least delay
+
+    def feed(self, samples: ArrayLike) -> Alignment:
+        """Take the next samples, mono or with channels last, and return a row for each 20 ms."""
+        if not isinstance(self._follower, AudioFollower):
+            raise JaxtransError("to follow audio, give Follower its sample rate")
+        return self._rows(self._follower.hear(self._resampler.resample_chunk(mono_block(samples))))
+
+    def feed_notes(self, notes: Iterable[Note]) -> Alignment:
+        """Take the next notes and return a row for each. Only onsets and pitches are used."""
+        if not isinstance(self._follower, NoteFollower):
+            raise JaxtransError("to follow notes, give Follower no sample rate")
+        ordered: Sequence[Note] = sorted(notes)
+        if ordered and ordered[0].onset_s < self._last_s:
+            raise JaxtransError(
+                f"a note at {ordered[0].onset_s} s came after one at {self._last_s} s"
+            )
+        self._last_s = ordered[-1].onset_s if ordered else self._last_s
+        return self._rows(map(self._follower.hear, ordered))
+
+    def _rows(self, steps: Iterable[Step]) -> Alignment:
+        rows = [(s.time_s, *np.ravel(self._reader.read([s], np.array([s.time_s])))) for s in steps]
+        time_s, *curve = np.reshape(rows, (-1, 4)).T
+        return self._score.alignment(time_s, Curve(*curve))

@@ -8,12 +8,12 @@ from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.instruments import AUTO, parse_parts
+from jaxtrans.core.known import Known
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
-from jaxtrans.models.performance.metre import find_beats
 from jaxtrans.tasks.parameters import Choice, ModelSource, ProfileSource, choose
 from jaxtrans.tasks.parts import parts_by_ear, with_parts
 
@@ -40,6 +40,9 @@ def transcribe(
     inference: str | None = None,
     onsets: Notes | Sequence[float] | None = None,
     tempo_map: bool = False,
+    bpm: float | None = None,
+    metre: str | tuple[int, int] | None = None,
+    key: str | None = None,
     given: Notes | None = None,
     ruled_out: Notes | None = None,
     a4: float | None = None,
@@ -69,6 +72,7 @@ def transcribe(
             ``metropolis`` (``oscillator``).
         onsets: Known onsets, as notes or as seconds (``performance``).
         tempo_map: Also find the ``beats``, which MIDI then follows.
+        bpm, metre, key: What is known of the score, as for ``beats``. Each implies ``tempo_map``.
         given: Notes known to be right, or a path to them. The result holds them whatever the
             limits above, and the rest is inferred around them (``events``).
         ruled_out: Notes known to be wrong, or a path to them (``events``).
@@ -97,15 +101,22 @@ def transcribe(
         given=_notes(given),
         ruled_out=_notes(ruled_out),
     )
-    choice = choose(model, profile).configured(options)
+    known, choice = Known.of(bpm, metre, key), choose(model, profile).configured(options)
     with Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
         result = find_notes(recording, choice, _for_excerpt(options, recording, end_s))
-    if tempo_map:
-        try:
-            result = replace(result, beats=find_beats(result.notes))
-        except JaxtransError as error:
-            warn(f"{recording.name}: {error}")
-    return result.shifted(start_s)
+        result = result.shifted(start_s)
+        return _with_any_beats(result, recording, known) if tempo_map or any(known) else result
+
+
+def _with_any_beats(result: Transcription, recording: Recording, known: Known) -> Transcription:
+    """Notes that have no tempo are still a result, so that is only a warning."""
+    from jaxtrans.tasks.timing import with_beats  # seldom needed
+
+    try:
+        return with_beats(result, recording, known)
+    except JaxtransError as error:
+        warn(f"{recording.name}: {error}")
+        return replace(result, key=known.key or "")
 
 
 def _for_excerpt(options: Options, recording: Recording, end_s: float | None) -> Options:

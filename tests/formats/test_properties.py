@@ -120,7 +120,9 @@ def test_any_notes_make_full_bars_and_names_stay_text(notes, metre):
     bar = int(root.findtext(".//divisions")) * 4 * metre[0] // metre[1]
     for measure in root.findall("part/measure[@number!='0']")[1:]:
         durations = [
-            int(n.findtext("duration")) for n in measure.iter("note") if n.find("chord") is None
+            int(n.findtext("duration", "0"))
+            for n in measure.iter("note")
+            if n.find("chord") is None
         ]
         assert sum(durations) % bar == 0 or measure.get("number") == "1"
     struck = [

@@ -1,6 +1,10 @@
-"""The score prior and the timer (Section 2.1). Score time is in beats."""
+"""The score prior and the timer (Section 2.1). Score time is in beats.
 
-from typing import NamedTuple
+The tempo's random walk is written here alone. The particle filter draws from it, ``beats`` sums
+over it on a grid, and ``follow`` tracks it with a Kalman filter.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +15,13 @@ from jaxtrans.core.arrays import AnyArray
 
 
 class Timer(NamedTuple):
-    """It takes a step once a block; a block of one sample is the paper's."""
+    """A pointer that moves through a score at a tempo that wanders.
+
+    It takes a step every ``step_s``; a step of one sample is the paper's.
+
+    >>> Timer(step_s=0.01, wander=0.5).walk_variance(4.0)
+    1.0
+    """
 
     step_s: float
     gaps: Float[AnyArray, " gap"] = np.array([0, 0.25, 0.5, 1, 1.5, 2, 4])  # from note to note
@@ -24,9 +34,13 @@ class Timer(NamedTuple):
     stray: float = 1e-4  # and of one that is not yet due
     resync: float = 1.0  # how far an onset pulls the pointer to its note; the paper's is zero
 
+    def walk_variance(self, elapsed_s: Any) -> Any:
+        """The variance of the change in log2 period over so long: a number, or any array."""
+        return self.wander**2 * elapsed_s
+
     def advance(self, period: Array, shock: Array) -> tuple[Array, Array]:
         """The next log period, and the beats that pass."""
-        period = period + self.wander * jnp.sqrt(self.step_s) * shock
+        period = period + jnp.sqrt(self.walk_variance(self.step_s)) * shock
         return period, self.step_s * 2**-period
 
     def onset_chance(self, ahead: Float[Array, "*each"]) -> Float[Array, "*each"]:

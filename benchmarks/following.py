@@ -1,15 +1,14 @@
-"""Beats, score following and the particle filter.
+"""Score following.
 
-python benchmarks/performance.py CORPUS accuracy|speed
+python benchmarks/following.py CORPUS accuracy|jumps|splices|speed [SET...]
 """
 
 import sys
 from pathlib import Path
 
-import mir_eval
 import numpy as np
 import soundfile
-from corpus import mean_scores, print_row, recordings, seconds
+from corpus import print_row, recordings, seconds
 from scipy.spatial.distance import cdist
 
 import jaxtrans
@@ -20,6 +19,8 @@ from jaxtrans.audio.spectrogram import bin_pitches
 from jaxtrans.formats.dispatch import as_transcription, is_notes
 
 HOP_S = 0.04
+SPLICE_S = 6  # how long each piece of a spliced recording plays
+SETS = "tempo", "quartet", "piano_close", "piano_room", "piano_grand", "guitar"
 
 
 def pieces(corpus: Path, name: str) -> list[tuple[Path, Path, np.ndarray]]:
@@ -89,33 +90,48 @@ def dtw(played: Path, score: Path | Transcription) -> tuple[np.ndarray, np.ndarr
     return tuple(HOP_S * np.array(path[::-1]).T)
 
 
-def beat_scores(played: Path, hinted: bool) -> list[float]:
-    """The hint is the true median tempo, to the nearest ten and within the range allowed."""
-    time_s, downbeat = table(played, "beats")
-    bpm = max(30, round(60 / np.median(np.diff(time_s)), -1))
-    found = jaxtrans.beats(played, bpm=bpm if hinted else None).beats
-    pairs = (time_s, found.time_s), (time_s[downbeat > 0], found.time_s[found.downbeat])
-    return [mir_eval.beat.f_measure(*pair) for pair in pairs]
-
-
-def accuracy(corpus: Path) -> None:
-    for hinted in (False, True):
-        scores = [beat_scores(played, hinted) for played, _, _ in pieces(corpus, "tempo")]
-        print_row("beat F / downbeat F" + ", with --bpm" * hinted, np.mean(scores, axis=0))
+def accuracy(corpus: Path, *names: str) -> None:
     print_row("within 100 / 300 ms", "causal", "offline", "chroma DTW", header=True)
     ways = (
         lambda played, score: jaxtrans.follow(played, score=score)[:2],
         lambda played, score: jaxtrans.follow(played, score=score, offline=True)[:2],
         dtw,
     )
-    for name in ("tempo", "quartet", "piano_close", "piano_room", "piano_grand", "guitar"):
+    for name in names or SETS:
         every = pieces(corpus, name) or warped_labels(corpus, name)
         print_row(name, *(np.mean([within(t, *way(p, s)) for p, s, t in every], 0) for way in ways))
-    scores = [
-        jaxtrans.evaluate(truth, jaxtrans.transcribe(path, model="performance"))
-        for path, truth in recordings(corpus, "solo")[:2]
-    ]
-    print_row("two solos, frame F / note F", mean_scores(scores, ["frame_f", "note_f"]))
+
+
+def jumps(corpus: Path) -> None:
+    """The share of true positions that are matched within 0.3 s of the score."""
+    print_row("player", "causal", "offline", header=True)
+    for score in sorted(corpus.glob("cases/follow/*.score.*")):
+        played = score.with_suffix("").with_suffix(".mid")
+        time_s, score_s = table(played, "alignment")
+        shares = []
+        for offline in (False, True):
+            found = jaxtrans.follow(played, score=score, offline=offline)
+            at = np.searchsorted(found.time_s, time_s + 0.05).clip(max=len(found.time_s) - 1)
+            shares.append([np.mean(np.abs(found.score_s[at] - score_s) <= 0.3)])
+        print_row(played.stem, *shares)
+
+
+def spliced(played: Path, score: Path | Transcription, truth: np.ndarray) -> list[float]:
+    """For a late start, a skip and a return: the share of frames within 0.5 s, from 3 s after."""
+    audio, rate = soundfile.read(played, dtype="float32")
+    starts_s = [4, min(len(audio) // rate, int(truth[0, -1])) - SPLICE_S, 1]
+    cut = np.concatenate([audio[start * rate :][: SPLICE_S * rate] for start in starts_s])
+    time_s, score_s, _ = jaxtrans.follow(cut, rate, score=score)
+    piece, into_s = np.divmod(time_s, SPLICE_S)
+    true_s = np.interp(np.take(starts_s, piece.astype(int), mode="clip") + into_s, *truth)
+    right = np.abs(score_s - true_s) < 0.5
+    return [right[(piece == n) & (into_s > 3)].mean() for n in range(len(starts_s))]
+
+
+def splices(corpus: Path, *names: str) -> None:
+    print_row("from audio", "late start / skip / return", header=True)
+    for name in names or SETS[2:]:
+        print_row(name, np.mean([spliced(*each) for each in warped_labels(corpus, name)], axis=0))
 
 
 def speed(corpus: Path) -> None:
@@ -126,16 +142,10 @@ def speed(corpus: Path) -> None:
         length_s = (
             jaxtrans.load(played).duration_s if name == "tempo" else soundfile.info(played).duration
         )
-        for run, options in ((jaxtrans.beats, {}), (jaxtrans.follow, {"score": score})):
-            run(played, **options)
-            print_row(f"{run.__name__}, {name}", [length_s / seconds(run, played, **options)])
-    audio, rate = soundfile.read(recordings(corpus, "solo")[0][0])
-    jaxtrans.transcribe(audio[:rate], rate, model="performance")
-    print_row(
-        "the particle filter",
-        [10 / seconds(jaxtrans.transcribe, audio[: 10 * rate], rate, model="performance")],
-    )
+        jaxtrans.follow(played, score=score)
+        print_row(f"follow, {name}", [length_s / seconds(jaxtrans.follow, played, score=score)])
 
 
 if __name__ == "__main__":
-    {"accuracy": accuracy, "speed": speed}[sys.argv[2]](Path(sys.argv[1]))
+    run = {"accuracy": accuracy, "jumps": jumps, "splices": splices, "speed": speed}[sys.argv[2]]
+    run(Path(sys.argv[1]), *sys.argv[3:])

@@ -1,0 +1,21 @@
+"""Adding beats to notes, with the shipped networks. Both ``beats`` and ``transcribe`` do it."""
+
+from dataclasses import replace
+
+from jaxtrans.audio.recording import Recording
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.known import Known
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.profiles import shipped_arrays
+from jaxtrans.models.performance.beats.hearing import TOO_FEW, hear_audio, hear_notes
+from jaxtrans.models.performance.beats.tracking import find_beats
+
+
+def with_beats(played: Transcription, recording: Recording | None, known: Known) -> Transcription:
+    """Add the beats to notes that are on the clock of the recording's source."""
+    heard = [hear_notes(played.notes, shipped_arrays("beats_from_notes"), known)]
+    if recording is not None:
+        heard.append(hear_audio(recording, shipped_arrays("beats_from_audio"), heard[0]))
+    if not (evidence := [each for each in heard if each is not None]):
+        raise JaxtransError(TOO_FEW)
+    return replace(played, beats=find_beats(evidence, known), key=known.key or played.key)
