@@ -4,6 +4,8 @@ from . import events as events
 from . import factorization as factorization
 from . import gabor as gabor
 from . import infer as infer
+from . import oscillator as oscillator
+from . import performance as performance
 from .core.beats import Alignment as Alignment
 from .core.beats import Beats as Beats
 from .core.cache import use_compile_cache as use_compile_cache

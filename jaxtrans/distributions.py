@@ -1,6 +1,7 @@
 """NumPyro distributions for use in any model. The families' own programs are written with them."""
 
 from jaxtrans.models.gabor.distribution import GaborHarmonics
+from jaxtrans.models.oscillator.distribution import SwitchingOscillators
 from jaxtrans.priors.distributions import GammaChain, MarkovRoll
 
-__all__ = ["GaborHarmonics", "GammaChain", "MarkovRoll"]
+__all__ = ["GaborHarmonics", "GammaChain", "MarkovRoll", "SwitchingOscillators"]

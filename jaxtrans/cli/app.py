@@ -58,12 +58,13 @@ def stream(
         str | None, option(MODEL, "NAME", "events, or oscillator for one line with little delay.")
     ] = None,
     profile: shared.ProfileFile = None,
+    a4: shared.A4 = None,
 ) -> None:
     """Hear WAV or 16-bit mono samples on standard input, and print notes as JSON lines."""
     from jaxtrans.audio.piped import Pipe
 
     def listener(rate_hz: float) -> "jaxtrans.Stream":
-        return jaxtrans.Stream(rate_hz, model=model, profile=profile)
+        return jaxtrans.Stream(rate_hz, model=model, profile=profile, a4=a4)
 
     live = None if rate is None else listener(rate)  # so that it compiles before the sound starts
     pipe = Pipe(cast(Any, sys.stdin.buffer))

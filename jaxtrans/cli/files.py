@@ -9,7 +9,7 @@ from jaxtrans.cli import options as shared
 from jaxtrans.cli.each import run_each
 from jaxtrans.cli.help import Command
 from jaxtrans.cli.options import MODEL, MUSIC, NOTES, OUTPUT, flag, option
-from jaxtrans.core.pitch import HIGHEST_KEY, HIGHEST_MELODY, LOWEST_KEY, LOWEST_MELODY
+from jaxtrans.core.pitch import HIGHEST_KEY, HIGHEST_TRACKED, LOWEST_KEY
 
 app = typer.Typer()
 
@@ -73,8 +73,11 @@ def pitch(
     output: shared.Output = ".",
     formats: Annotated[str | None, shared.formats("csv")] = None,
     overwrite: shared.Overwrite = False,
-    lowest_pitch: shared.Lowest = LOWEST_MELODY,
-    highest_pitch: shared.Highest = HIGHEST_MELODY,
+    lowest_pitch: shared.Lowest = LOWEST_KEY,
+    highest_pitch: shared.Highest = HIGHEST_TRACKED,
+    a4: shared.A4 = None,
+    start_s: shared.Start = 0.0,
+    end_s: shared.End = None,
     profile: shared.ProfileFile = None,
     workers: shared.Workers = 1,
     scheduler: shared.Scheduler = None,

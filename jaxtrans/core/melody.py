@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.core.pitch import hz_to_pitch
-from jaxtrans.core.saving import late
 from jaxtrans.core.transcription import Transcription
 
 if TYPE_CHECKING:
@@ -37,7 +36,9 @@ class Contour(NamedTuple):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a CSV file, whole or not at all."""
-        late("formats.columns").save_columns(self._asdict(), path, overwrite=overwrite)
+        from jaxtrans.formats.columns import save_columns
+
+        save_columns(self._asdict(), path, overwrite=overwrite)
 
 
 @dataclass(frozen=True, eq=False)

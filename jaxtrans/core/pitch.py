@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 LOWEST_KEY = 21
 HIGHEST_KEY = 108
 NUM_KEYS = HIGHEST_KEY - LOWEST_KEY + 1
-LOWEST_MELODY, HIGHEST_MELODY = 28, 96  # a bass guitar's lowest string to a flute's top C
+HIGHEST_TRACKED = 104  # the last pitch that the tracker's rate of 8 kHz can carry
 
 _STEPS = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
 _ACCIDENTALS = {"": 0, "#": 1, "s": 1, "♯": 1, "b": -1, "♭": -1}

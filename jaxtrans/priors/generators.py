@@ -1,25 +1,24 @@
 """An instrument in physical units, and the bank of generators that plays it at a sample rate."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from jaxtrans.audio.resample import PASSBAND
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, count, numeric
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.priors.oscillators import Oscillators
 
 NUM_HARMONICS = 16
 _TYPICAL_AGE_S = 0.15
-_BASS_TOP_HZ = [1000, 2500]  # brightness fades out as the last harmonic rises through this range
+_BASS_TOP_HZ = (1000, 2500)  # brightness fades as the last harmonic rises through this
+_BRIGHT_CENTRE, _BRIGHT_WIDTH = 1.4, 0.3  # over the last harmonic's frequency
 _RUMBLE_WIDTH_HZ = 200
 
 
@@ -41,28 +40,49 @@ class Bank(NamedTuple):
         )
         return Oscillators(self.angle[pitch], damping, self.drive[pitch])
 
+    def step(self, pitch: AnyArray, sounding: AnyArray, onset: AnyArray) -> Oscillators:
+        """The generator at one sample. An onset forgets the state and draws it afresh."""
+        angle, damping, drive = self.generator(pitch, sounding)
+        onset = jnp.expand_dims(onset, -1)
+        drive = jnp.where(onset, self.onset_variance[pitch], drive)
+        return Oscillators(angle, damping * ~onset, drive)
 
-@dataclass(frozen=True)
-class Allowance:
-    """How far real playing strays from an instrument's one fixed frequency in a quiet room."""
 
-    harmonics: int
-    width_hz: float  # each partial's line is wider by this,
-    width_ratio: float  # and by this share of its frequency
-    corner_hz: float  # partials above it are weaker
-    noise: float  # white, as a share of a note's power
-    rumble: float = 0.0  # the share in a broad oscillator at 0 Hz; without it low pitches take this
-    brightness: float = 0.0  # for bass notes, the share in a broad oscillator above the harmonics
+class Tolerance(Checked):
+    """How far real playing strays from an instrument's one fixed frequency in a quiet room.
+
+    With a tolerance, a note has a steady power of one, and stops without ringing.
+
+    Attributes:
+        harmonics: How many are kept.
+        width_hz, width_ratio: Each partial's line is wider by this many Hz, and by this share of
+            its frequency.
+        corner_hz: Partials above it are weaker.
+        noise: White noise, as a share of a note's power.
+        rumble: The share in a broad oscillator at 0 Hz. Without it, low pitches explain rumble.
+        brightness: For bass notes, the share in a broad oscillator above the harmonics.
+
+    Example:
+        >>> oscillator.Model(tolerance=oscillator.Tolerance(width_ratio=0.01))
+    """
+
+    harmonics: int = count(12, least=1)
+    width_hz: float = numeric(3.0, NONNEGATIVE)
+    width_ratio: float = numeric(0.004, NONNEGATIVE)
+    corner_hz: float = numeric(2000.0, POSITIVE)
+    noise: float = numeric(0.003, POSITIVE)
+    rumble: float | None = numeric(None, POSITIVE)
+    brightness: float | None = numeric(None, POSITIVE)
 
 
 class Instrument(NamedTuple):
     """The paper's S, Q, damping and R. A profile holds these arrays."""
 
-    onset_variance: Float[np.ndarray, " harmonic"]
-    drive_per_s: Float[np.ndarray, " harmonic"]
-    decay_per_s: Float[np.ndarray, " harmonic"]
-    release_per_s: Float[np.ndarray, " harmonic"]
-    noise: Float[np.ndarray, ""]
+    onset_variance: Float[AnyArray, " harmonic"]
+    drive_per_s: Float[AnyArray, " harmonic"]
+    decay_per_s: Float[AnyArray, " harmonic"]
+    release_per_s: Float[AnyArray, " harmonic"]
+    noise: Float[AnyArray, ""]
 
     @classmethod
     def generic(cls, harmonics: int = NUM_HARMONICS, slope: float = 1.0) -> Self:
@@ -70,13 +90,9 @@ class Instrument(NamedTuple):
         variance = number**-slope / np.sum(number**-slope)
         return cls(variance, 0.05 * variance, 0.5 * number, 80 * number, np.array(1e-6))
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        return cls(*(np.asarray(arrays[name], float) for name in cls._fields))
-
-    def typical_variance(self) -> Float[np.ndarray, " harmonic"]:
+    def typical_variance(self) -> Float[AnyArray, " harmonic"]:
         """Each harmonic's variance just after the attack."""
-        spent = -np.expm1(-2 * self.decay_per_s * _TYPICAL_AGE_S)
+        spent = -jnp.expm1(-2 * self.decay_per_s * _TYPICAL_AGE_S)
         return self.onset_variance * (1 - spent) + self.drive_per_s * spent / (2 * self.decay_per_s)
 
     def play(
@@ -96,53 +112,59 @@ class Instrument(NamedTuple):
         return audio
 
     def bank(
-        self, pitches: Float[np.ndarray, " pitch"], rate_hz: float, switches_per_s: ArrayLike
-    ) -> Bank:
-        """The paper's bank. ``switches_per_s`` is one rate, or those of onsets and of offsets."""
-        hz = pitch_to_hz(pitches)[:, None] * np.arange(1, len(self.onset_variance) + 1)
-        return _discretised(self, hz, rate_hz, switches_per_s)
-
-    def tolerant_bank(
         self,
-        pitches: Float[np.ndarray, " pitch"],
+        pitches: Float[AnyArray, " pitch"],
         rate_hz: float,
-        switches_per_s: ArrayLike,
-        allowance: Allowance,
+        switches_per_s: AnyArray,
+        tolerance: Tolerance | None = None,
     ) -> Bank:
-        """A bank for real recordings, whose notes have a steady power of one."""
-        kept = slice(allowance.harmonics)
-        hz = pitch_to_hz(pitches)[:, None] * np.arange(1, len(self.onset_variance) + 1)[kept]
-        variance = self.typical_variance()[kept] / (1 + (hz / allowance.corner_hz) ** 2)
-        variance /= variance.sum(axis=1, keepdims=True)
-        width_hz = allowance.width_hz + allowance.width_ratio * hz
-        decay = self.decay_per_s[kept] + 2 * np.pi * width_hz
-        if allowance.brightness:
-            top = hz[:, -1:]
-            share = allowance.brightness * np.interp(top, _BASS_TOP_HZ, [1, 1e-4])
-            above = (hz, 1.4 * top), (variance, share), (decay, 2 * np.pi * 0.3 * top)
-            hz, variance, decay = (np.hstack(pair) for pair in above)
-        if allowance.rumble:
-            rumble = (hz, 0), (variance, allowance.rumble), (decay, 2 * np.pi * _RUMBLE_WIDTH_HZ)
-            hz, variance, decay = (np.insert(each, 0, first, axis=1) for each, first in rumble)
-        drive = -variance * np.expm1(-2 * decay / rate_hz) * rate_hz
-        widened = Instrument(variance, drive, decay, np.array(np.inf), np.array(allowance.noise))
-        return _discretised(widened, hz, rate_hz, switches_per_s)
+        """``switches_per_s`` is one rate, or those of onsets and of offsets."""
+        return _bank(self, pitches, rate_hz, switches_per_s, tolerance)
 
 
-def _discretised(
+@jax.jit
+def _bank(
     instrument: Instrument,
-    hz: Float[np.ndarray, "pitch harmonic"],
+    pitches: Float[Array, " pitch"],
     rate_hz: float,
-    switches_per_s: ArrayLike,
+    switches_per_s: AnyArray,
+    tolerance: Tolerance | None,
 ) -> Bank:
     """Harmonics that the rate cannot carry are silent."""
+    numbers = jnp.arange(1, len(instrument.onset_variance) + 1)
+    hz = 440 * 2 ** ((pitches[:, None] - 69) / 12) * numbers
+    if tolerance is not None:
+        hz, instrument = _widened(instrument, hz, rate_hz, tolerance)
     audible = hz < PASSBAND * rate_hz / 2
-    each = np.broadcast_arrays(
-        2 * np.pi * hz / rate_hz,
-        np.exp(-instrument.decay_per_s / rate_hz),
-        np.exp(-instrument.release_per_s / rate_hz),
+    angle, sound_damping, mute_damping, drive, onset_variance = jnp.broadcast_arrays(
+        2 * jnp.pi * hz / rate_hz,
+        jnp.exp(-instrument.decay_per_s / rate_hz),
+        jnp.exp(-instrument.release_per_s / rate_hz),
         audible * instrument.drive_per_s / rate_hz,
         audible * instrument.onset_variance,
     )
-    switch = -np.expm1(-np.broadcast_to(np.asarray(switches_per_s), 2) / rate_hz)
-    return Bank(*map(jnp.asarray, (*each, instrument.noise, switch)))
+    switch = -jnp.expm1(-jnp.broadcast_to(jnp.asarray(switches_per_s), 2) / rate_hz)
+    return Bank(angle, sound_damping, mute_damping, drive, onset_variance, instrument.noise, switch)
+
+
+def _widened(
+    instrument: Instrument, hz: Float[Array, "pitch harmonic"], rate_hz: float, tolerance: Tolerance
+) -> tuple[Float[Array, "pitch oscillator"], Instrument]:
+    """Each pitch's oscillators under a tolerance: their frequencies, and their other parameters."""
+    kept = slice(tolerance.harmonics)
+    hz = hz[:, kept]
+    variance = instrument.typical_variance()[kept] / (1 + (hz / tolerance.corner_hz) ** 2)
+    variance /= variance.sum(axis=1, keepdims=True)
+    width_hz = tolerance.width_hz + tolerance.width_ratio * hz
+    groups = [(hz, variance, instrument.decay_per_s[kept] + 2 * jnp.pi * width_hz)]
+    top = hz[:, -1:]
+    if tolerance.brightness is not None:
+        fading = jnp.interp(top, jnp.array(_BASS_TOP_HZ), jnp.array([1, 1e-4]))
+        share = tolerance.brightness * fading
+        groups.append((_BRIGHT_CENTRE * top, share, 2 * jnp.pi * _BRIGHT_WIDTH * top))
+    if tolerance.rumble is not None:
+        ones = jnp.ones_like(top)
+        groups.insert(0, (0 * ones, tolerance.rumble * ones, 2 * jnp.pi * _RUMBLE_WIDTH_HZ * ones))
+    hz, variance, decay = map(jnp.hstack, zip(*groups, strict=True))
+    drive = -variance * jnp.expm1(-2 * decay / rate_hz) * rate_hz
+    return hz, Instrument(variance, drive, decay, jnp.inf, tolerance.noise)

@@ -4,10 +4,12 @@ A state holds the first coordinate of every harmonic and then the second. The so
 the first half.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxtrans.core.arrays import AnyArray
@@ -18,6 +20,22 @@ _LONGEST_RELEASE = 16_000  # samples
 class Gaussian(NamedTuple):
     mean: Float[AnyArray, "*each size"]
     covariance: Float[AnyArray, "*each size size"]
+
+
+class Gains(NamedTuple):
+    """The part of a Kalman update over a stretch that does not depend on the audio."""
+
+    root: Float[Array, "sample sample"]  # the Cholesky factor of the audio's covariance
+    gain: Float[Array, "state sample"]  # on the whitened errors
+    covariance: Float[Array, "state state"]  # of the state afterwards
+
+
+class Update(NamedTuple):
+    """The belief after a stretch, its whitened prediction errors, and their log determinant."""
+
+    belief: Gaussian
+    errors: Float[Array, "*each sample"]
+    log_det: Float[Array, "*each"]
 
 
 class Stretch(NamedTuple):
@@ -43,6 +61,26 @@ class Stretch(NamedTuple):
         shared = moved @ self.response.T + self.shared_noise
         return Gaussian(self.transition @ first.mean, covariance), shared
 
+    def gains(self, covariance: Float[Array, "state state"], noise: AnyArray) -> Gains:
+        """``noise`` is the variance of the observation noise: one number, or one a sample."""
+        first = Gaussian(jnp.zeros(len(covariance)), covariance)
+        after, shared = self.after(first)
+        sound = self.sound(first).covariance
+        root = jnp.linalg.cholesky(sound + noise * jnp.eye(len(sound)))
+        gain = solve_triangular(root, shared.T, lower=True).T
+        return Gains(root, gain, after.covariance - gain @ gain.T)
+
+    def update(
+        self, gains: Gains, mean: Float[Array, " state"], audio: Float[Array, " sample"]
+    ) -> Update:
+        errors = solve_triangular(gains.root, audio - self.response @ mean, lower=True)
+        belief = Gaussian(self.transition @ mean + gains.gain @ errors, gains.covariance)
+        return Update(belief, errors, 2 * jnp.log(jnp.diag(gains.root)).sum())
+
+    def observe(self, first: Gaussian, audio: Float[Array, " sample"], noise: AnyArray) -> Update:
+        """The Kalman filter over the whole stretch."""
+        return self.update(self.gains(first.covariance, noise), first.mean, audio)
+
 
 class Oscillators(NamedTuple):
     """Per sample: the turn in radians, the factor on the amplitude, and the variance added."""
@@ -63,8 +101,7 @@ class Oscillators(NamedTuple):
     def stretch(self, length: int, start: AnyArray = 0, onset_variance: AnyArray = 0.0) -> Stretch:
         """The drive begins at sample ``start``, where ``onset_variance`` is added once."""
         time = jnp.arange(length + 1)[:, None]
-        fading = self.damping**time
-        cos, sin = fading * jnp.cos(self.angle * time), fading * jnp.sin(self.angle * time)
+        fading, cos, sin = self._powers(length + 1)
         by_age = (
             self.drive * jnp.cumsum(fading**2, axis=0) + (onset_variance - self.drive) * fading**2
         )
@@ -79,6 +116,38 @@ class Oscillators(NamedTuple):
             shared_noise=(both(gathered) * jnp.concatenate([cos, sin], axis=1)[::-1])[:-1].T,
             state_noise=both(gathered[length]),
         )
+
+    def _powers(self, count: int) -> Float[Array, "3 count harmonic"]:
+        """The damping after each number of steps from zero, times one, the cosine and the sine.
+
+        Products of two short tables give them, since a CPU takes sines and powers one at a time.
+        """
+        stride = math.isqrt(count)
+        steps = np.append(np.arange(stride), np.arange(0, count, stride))[:, None]
+        fading = self.damping**steps
+        table = fading, fading * jnp.cos(self.angle * steps), fading * jnp.sin(self.angle * steps)
+        (r, x, y), (s, u, v) = [t[:stride] for t in table], [t[stride:, None] for t in table]
+        products = jnp.stack([r * s, x * u - y * v, x * v + y * u])
+        return products.reshape(3, -1, len(self.angle))[:, :count]
+
+    def block(self, length: int, first_drive: Float[AnyArray, " harmonic"]) -> Stretch:
+        """From the state at the sample before a block to the state at its last sample.
+
+        The first step adds ``first_drive``: the drive itself, or an onset's variance.
+        """
+        states, sounds = (self.stretch(size, 1, first_drive) for size in (length, length + 1))
+        last = states.state_noise * heard(jnp.eye(len(states.state_noise)))
+        return states._replace(
+            response=sounds.response[1:],
+            sound_noise=sounds.sound_noise[1:, 1:],
+            shared_noise=jnp.column_stack([states.shared_noise[:, 1:], last]),
+        )
+
+    def move(self, state: Array, shock: Float[Array, "*each state"]) -> Float[Array, "*each state"]:
+        """The next state, given its driving noise at unit scale."""
+        drive = both(self.drive)
+        driven = drive > 0  # the square root has no gradient at zero
+        return self.rotate(state) + driven * jnp.sqrt(jnp.where(driven, drive, 1)) * shock
 
     def play(
         self,
@@ -116,14 +185,12 @@ def struck(variance: Float[AnyArray, " harmonic"]) -> Gaussian:
     return Gaussian(jnp.zeros_like(both(variance)), jnp.diag(both(variance)))
 
 
-def condition(
-    belief: Gaussian, sample: Float[Array, ""], noise: Float[AnyArray, ""]
-) -> tuple[Gaussian, Float[Array, ""]]:
-    """The Kalman update on one sample, and that sample's log density."""
+def condition(belief: Gaussian, sample: Float[Array, ""], noise: Float[AnyArray, ""]) -> Update:
+    """The Kalman update on one sample."""
     shared = heard(belief.covariance)
     error, variance = sample - heard(belief.mean), heard(shared) + noise
     updated = Gaussian(
         belief.mean + shared * (error / variance),
         belief.covariance - jnp.outer(shared, shared) / variance,
     )
-    return updated, -0.5 * (error**2 / variance + jnp.log(2 * jnp.pi * variance))
+    return Update(updated, error / jnp.sqrt(variance), jnp.log(variance))

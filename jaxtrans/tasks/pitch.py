@@ -1,67 +1,84 @@
 """The pitch of one voice or instrument, from a recording or as it is played."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrans.audio.decode import Source, mono_block
 from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import check_rate
 from jaxtrans.core.melody import Contour, Melody
-from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY, pitch_to_hz
-from jaxtrans.core.progress import track
+from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.threads import one_blas_thread
+from jaxtrans.models.oscillator.contour import find_contour
+from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.notes import to_transcription
+from jaxtrans.models.oscillator.periodicity import Measures
 from jaxtrans.models.oscillator.tracker import BLOCK_S, Frames, Grid, Tracker
-from jaxtrans.priors.generators import Instrument
-from jaxtrans.tasks.parameters import ProfileSource, choose
+from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 from jaxtrans.tasks.transcribe import warn_if_empty
 
-_LAG, _BATCH = 50, 200  # blocks
 _LONGEST_LAG_S = 10
+_LAST_GRID: dict[tuple[str, float], Grid] = {}  # tables take a second; a collection shares them
 
 
+@one_blas_thread()
 def pitch(
     audio: Source,
     rate: float | None = None,
     *,
+    model: ModelSource | None = None,
     profile: ProfileSource | None = None,
-    lowest_pitch: int = LOWEST_MELODY,
-    highest_pitch: int = HIGHEST_MELODY,
+    lowest_pitch: int | None = None,
+    highest_pitch: int | None = None,
+    a4: float | None = None,
+    start_s: float = 0.0,
+    end_s: float | None = None,
 ) -> Melody:
     """Track a single line: its contour every 10 ms, and its notes.
 
     Args:
         audio: A path, a binary file object, or an array with channels first, last or absent.
         rate: An array's sample rate, in Hz.
+        model: An ``oscillator.Model``. By default the shipped one.
         profile: What ``learn(model="oscillator")`` returned, or a path to it.
-        lowest_pitch, highest_pitch: The MIDI pitches to consider, within 21 to 104.
+        lowest_pitch, highest_pitch: The MIDI pitches to consider. By default the model's, which
+            are 21 to 104.
+        a4: The reference pitch in Hz, such as 415.
+        start_s, end_s: An excerpt. Times stay on the recording's clock.
+
+    Example:
+        >>> melody = jaxtrans.pitch("song.wav")
+        >>> melody.contour.f0_hz, melody.transcription.notes
     """
-    grid = pitch_grid(profile, lowest_pitch, highest_pitch)
-    with Recording(audio, rate) as recording:
-        tracker = Tracker(grid, RATE_HZ, _LAG, _BATCH, power=1)
-        total, span = recording.num_samples, 4 * RATE_HZ
-        starts = track(range(0, total, span), "Tracking")
-        blocks = (recording.read(s, min(span, total - s)) * (not recording.silent) for s in starts)
-        frames = Frames.join([*map(tracker.feed, blocks), tracker.finish()])
-        found = to_transcription(frames, grid, recording)
+    chosen = _line_model(model, profile, lowest_pitch, highest_pitch)
+    with Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
+        grid = pitch_grid(chosen, recording.reference_cents)
+        measures = find_contour(grid, recording)
+        found = to_transcription(measures, grid, recording)
     warn_if_empty(found, recording)
     whole = replace(
         found, duration_s=recording.duration_s, model="oscillator", source=recording.source
     )
-    return Melody(_contour(frames), whole)
+    contour = _contour(start_s / BLOCK_S + np.arange(len(measures.pitch)), measures)
+    return Melody(contour, whole.shifted(start_s))
 
 
 class PitchTracker:
-    """``pitch``'s contour as the audio arrives. The result is the same for any size of block.
+    """The tracker behind ``pitch``, as the audio arrives. Any size of block gives the same result.
+
+    It has none of the cleaning and smoothing for which ``pitch`` needs the whole recording.
 
     Args:
         rate: The sample rate, in Hz.
         lag_s: How much later audio may still change a frame. A frame is returned about 5 ms after.
-        profile, lowest_pitch, highest_pitch: As for ``pitch``.
+        model, profile, lowest_pitch, highest_pitch: As for ``pitch``.
+
+    Example:
+        >>> tracker = jaxtrans.PitchTracker(44_100)
+        >>> tracker.feed(block).f0_hz
     """
 
     def __init__(
@@ -69,38 +86,53 @@ class PitchTracker:
         rate: float,
         *,
         lag_s: float = 0.05,
+        model: ModelSource | None = None,
         profile: ProfileSource | None = None,
-        lowest_pitch: int = LOWEST_MELODY,
-        highest_pitch: int = HIGHEST_MELODY,
+        lowest_pitch: int | None = None,
+        highest_pitch: int | None = None,
     ) -> None:
         check_rate(rate)
         if not BLOCK_S <= lag_s <= _LONGEST_LAG_S:
             raise JaxtransError(
                 f"the lag must be from {BLOCK_S} to {_LONGEST_LAG_S} s, not {lag_s}"
             )
-        grid = pitch_grid(profile, lowest_pitch, highest_pitch)
+        grid = pitch_grid(_line_model(model, profile, lowest_pitch, highest_pitch))
         self._tracker = Tracker(grid, rate, round(lag_s / BLOCK_S), batch=1)
 
     def feed(self, samples: ArrayLike) -> Contour:
         """Take the next samples, mono or with channels last, and return the frames now decided."""
-        return _contour(self._tracker.feed(mono_block(samples)))
+        frames = self._tracker.feed(mono_block(samples))
+        return _contour(frames.number, frames)
 
     def finish(self) -> Contour:
         """The last frames."""
-        return _contour(self._tracker.finish())
+        frames = self._tracker.finish()
+        return _contour(frames.number, frames)
 
 
-def pitch_grid(profile: ProfileSource | None, lowest_pitch: int, highest_pitch: int) -> Grid:
-    instrument = Instrument.from_arrays(choose("oscillator", profile).arrays)
-    return _grid(tuple(tuple(each.flat) for each in instrument), lowest_pitch, highest_pitch)
+@one_blas_thread()
+def pitch_grid(model: Model, tuning_cents: float = 0.0) -> Grid:
+    key = model.fingerprint(), tuning_cents
+    if (grid := _LAST_GRID.get(key)) is None:
+        _LAST_GRID.clear()
+        grid = _LAST_GRID[key] = Grid.build(model, tuning_cents)
+    return grid
 
 
-@lru_cache(maxsize=1)  # the tables take a second, and a collection needs the same ones
-def _grid(values: tuple[tuple[float, ...], ...], lowest_pitch: int, highest_pitch: int) -> Grid:
-    return Grid.build(Instrument(*map(np.squeeze, values)), lowest_pitch, highest_pitch)
+def _line_model(
+    model: ModelSource | None,
+    profile: ProfileSource | None,
+    lowest_pitch: int | None,
+    highest_pitch: int | None,
+) -> Model:
+    name, _, chosen = choose("oscillator" if model is None else model, profile)
+    if not isinstance(chosen, Model):
+        raise JaxtransError(f"only the oscillator model tracks pitch, not {name}")
+    limits = {"lowest_pitch": lowest_pitch, "highest_pitch": highest_pitch}
+    return chosen.replace(**{k: round(pitch) for k, pitch in limits.items() if pitch is not None})
 
 
-def _contour(frames: Frames) -> Contour:
-    f0_hz = np.nan_to_num(pitch_to_hz(frames.pitch))
+def _contour(number: np.ndarray, frames: Frames | Measures) -> Contour:
+    f0_hz = np.nan_to_num(pitch_to_hz(np.asarray(frames.pitch, float)))
     # A filter's phase trails the sound's, so a frame tells of the early part of its block.
-    return Contour((frames.number + 0.2) * BLOCK_S, f0_hz, frames.confidence)
+    return Contour((number + 0.2) * BLOCK_S, f0_hz, np.asarray(frames.confidence, float))

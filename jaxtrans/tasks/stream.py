@@ -6,11 +6,10 @@ from numpy.typing import ArrayLike
 from jaxtrans.audio.decode import mono_block
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.event import Event
-from jaxtrans.core.limits import check_rate
-from jaxtrans.core.pitch import HIGHEST_MELODY, LOWEST_MELODY
+from jaxtrans.core.limits import check_a4, check_rate
 from jaxtrans.models.events import live as polyphonic
 from jaxtrans.models.oscillator import live as monophonic
-from jaxtrans.tasks.parameters import ProfileSource, choose
+from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 from jaxtrans.tasks.pitch import pitch_grid
 
 _FLUSH_S = 0.6
@@ -23,20 +22,32 @@ class Stream:
         rate: The sample rate, in Hz.
         model: ``events`` hears any music, within 0.5 s. ``oscillator`` hears one line, far sooner.
         profile: What ``learn`` returned, or a path to it.
+        a4: The reference pitch in Hz, such as 415.
     """
 
     def __init__(
-        self, rate: float, *, model: str | None = None, profile: ProfileSource | None = None
+        self,
+        rate: float,
+        *,
+        model: ModelSource | None = None,
+        profile: ProfileSource | None = None,
+        a4: float | None = None,
     ) -> None:
         check_rate(rate)
+        check_a4(a4)
         name, _, chosen = choose(model, profile)
         if name not in ("events", "oscillator"):
             raise JaxtransError("only events and oscillator can listen live")
+        a4 = a4 or 440.0
+
+        # The network knows only A = 440 Hz, so it hears the audio at the speed that gives that.
+        self._speed = 440 / a4 if name == "events" else 1.0
 
         def listener() -> polyphonic.Listener | monophonic.Listener:
             if name == "events":
-                return polyphonic.Listener(chosen.network, rate)
-            return monophonic.Listener(pitch_grid(profile, LOWEST_MELODY, HIGHEST_MELODY), rate)
+                return polyphonic.Listener(chosen.network, rate * self._speed)
+            cents = 1200 * np.log2(a4 / 440)
+            return monophonic.Listener(pitch_grid(chosen, cents), rate, cents)
 
         self._silence = np.zeros(int(_FLUSH_S * rate), np.float32)
         listener().feed(self._silence)  # compiles now, so that the first notes are on time
@@ -50,18 +61,25 @@ class Stream:
             raise JaxtransError("the stream has finished")
         block = mono_block(samples)
         self._fed += len(block)
-        return self._noted(self._listener.feed(block))
+        return self._noted(self._hear(block))
 
     def finish(self) -> list[Event]:
         """The last events, which end every note."""
         end_s, self._finished = self._fed / self._rate, True
-        events = self._noted(
-            [each for each in self._listener.feed(self._silence) if each.time_s < end_s]
-        )
+        events = self._noted([each for each in self._hear(self._silence) if each.time_s < end_s])
         events += self._noted(
             [Event.at(end_s, pitch, 0, 1, end_s) for pitch in sorted(self._sounding)]
         )
         return [each._replace(heard_s=min(each.heard_s, round(end_s, 4))) for each in events]
+
+    def _hear(self, block: np.ndarray) -> list[Event]:
+        return [
+            each._replace(
+                time_s=round(each.time_s * self._speed, 4),
+                heard_s=round(each.heard_s * self._speed, 4),
+            )
+            for each in self._listener.feed(block)
+        ]
 
     def _noted(self, events: list[Event]) -> list[Event]:
         for event in events:

@@ -4,11 +4,9 @@ import pytest
 from sounds import RATE, TUNE, assert_same_notes, play, tone
 
 import jaxtrans
-from jaxtrans import JaxtransError, JaxtransWarning, Note
+from jaxtrans import JaxtransError, JaxtransWarning, Note, oscillator
 from jaxtrans.models.oscillator.tables import tabulate
-from jaxtrans.models.oscillator.trellis import Rules, advance, silence
-from jaxtrans.priors.generators import Allowance, Instrument
-from jaxtrans.priors.scoring import Scoring
+from jaxtrans.models.oscillator.trellis import advance, silence
 
 RANGE = {"lowest_pitch": 45, "highest_pitch": 72}
 
@@ -45,7 +43,8 @@ def test_a_slur_steps_between_its_notes_and_does_not_slide(step):
     fade = np.clip((np.arange(RATE) / RATE - 0.485) / 0.03, 0, 1)
     audio = (1 - fade) * tone(60, 1, decay=0, slope=2) + fade * tone(60 + step, 1, decay=0, slope=2)
     cents = jaxtrans.pitch(audio, RATE, **RANGE).contour.cents[5:-5] - 6000
-    assert np.minimum(np.abs(cents), np.abs(cents - 100 * step)).max() < 50
+    between = ~(np.minimum(np.abs(cents), np.abs(cents - 100 * step)) < 50)
+    assert between.sum() <= 1  # the frame at the middle of the fade hears both notes
 
 
 @pytest.mark.parametrize("pitch", [28, 31, 35])
@@ -87,17 +86,17 @@ def test_bad_settings_are_named():
         jaxtrans.PitchTracker(RATE, lag_s=0)
 
 
+@pytest.mark.slow
 def test_float32_stays_close_to_float64_for_three_minutes():
     audio = np.tile(play(TUNE[:3], 3, rate=8000), 60).reshape(-1, 80)
 
     def run():
-        allowance = Allowance(6, 3, 0.004, 500, 0.01, 0.3)
-        bank = Instrument.generic().tolerant_bank(np.arange(59.0, 69), 8000, 0.01, allowance)
-        tables = tabulate(bank, 80, 2)
-        rules = Rules(np.log([0.1, 0.8, 0.1]), np.zeros(1), Scoring(1e-4, 0.15), 0.999)
-        return jax.device_get(
-            advance(bank, tables, rules, silence(tables, 0), audio.astype(float))[1]
+        model = oscillator.Model(
+            lowest_pitch=59, highest_pitch=68, steps_per_semitone=1, drift=[0.1, 0.8, 0.1]
         )
+        bank = model.bank(8000, 0)
+        rules = tabulate(bank, 80), model.transitions(8000), model.scoring
+        return jax.device_get(advance(bank, *rules, silence(bank, 0), audio.astype(float))[1])
 
     single = run()
     with jax.enable_x64(True):
@@ -107,6 +106,7 @@ def test_float32_stays_close_to_float64_for_three_minutes():
     np.testing.assert_allclose(single.log_gain, double.log_gain, atol=0.1)
 
 
+@pytest.mark.slow
 def test_learning_one_note_gives_its_harmonics_and_decay(tmp_path):
     note = play([Note(0.05, 0.6, 57)], 0.7, slope=2, decay=6)
     jaxtrans.learn([(note, 57)], RATE, model="oscillator").save(tmp_path / "p.npz")

@@ -1,17 +1,17 @@
 import jax
 import numpy as np
 
-from jaxtrans.models.oscillator.chords import chord_problem
+from jaxtrans.models.oscillator.chords import Problem
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
 from jaxtrans.models.oscillator.shortlist import expected_spectra
 from jaxtrans.models.oscillator.windows import Search, settle, silence
 from jaxtrans.priors.generators import Instrument
-from jaxtrans.priors.oscillators import condition, struck
+from jaxtrans.priors.oscillators import Gaussian, condition, struck
 from jaxtrans.priors.scoring import Scoring
 
 PITCHES = np.array([57, 64, 70, 75])
 BANK = Instrument.generic(2)._replace(noise=np.array(1e-3)).bank(PITCHES, 4000, 1e-3)
-SEARCH = Search(window=64, lag=48, voices=4, screen=False, wandering=10)
+SEARCH = Search(window=64, lag=48, voices=4, screen=False, metropolis_steps=10)
 
 
 def held(key, start, stop):
@@ -36,11 +36,13 @@ def test_the_state_carried_on_is_the_kalman_filters():
         roll, _ = settle(jax.random.key(0), BANK, spectra, Scoring(), SEARCH, roll, window)
 
     def step(belief, sample):
-        belief, fit = condition(belief, sample, BANK.noise)
-        return BANK.generator(1).predict(belief), fit
+        belief, error, log_det = condition(belief, sample, BANK.noise)
+        return BANK.generator(1).predict(belief), Scoring()(error**2, log_det, 1)
 
     belief, fits = jax.lax.scan(step, struck(BANK.onset_variance[1]), audio[:96])
     np.testing.assert_array_equal(roll.sounding, [False, True, False, False])
     np.testing.assert_allclose(roll.belief.mean[1], belief.mean, atol=2e-3)
-    problem = chord_problem(BANK, audio[:96])
-    np.testing.assert_allclose(problem.fit(problem.total(roll.sounding)), fits.sum(), atol=0.1)
+    dense = BANK.generator(1).stretch(96, 0, BANK.onset_variance[1]).sound_noise
+    sound = Gaussian(np.zeros((1, 96)), dense[None])
+    problem = Problem(audio[:96], sound, np.zeros(1, int), np.zeros(1), BANK.noise, Scoring())
+    np.testing.assert_allclose(problem.score(np.ones(1, bool)), fits.sum(), atol=0.1)

@@ -5,6 +5,7 @@ of rows is one dense Gaussian density. For a chord, each pitch has the one row t
 throughout.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.kernels import precise
-from jaxtrans.priors.generators import Bank
+from jaxtrans.models.oscillator.data import Data
+from jaxtrans.models.oscillator.model import Model
 from jaxtrans.priors.oscillators import Gaussian
 from jaxtrans.priors.scoring import Scoring
 
 _MOST_ENTRIES = 2**28
+_FIRST_TEMPERATURE = 10.0  # of the annealing: hot enough to give up a well-fitting note
 
 
 class Found(NamedTuple):
@@ -28,9 +31,12 @@ class Found(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """A generator plays at most one of its rows. ``log_odds`` are against its playing none."""
+    """A generator plays at most one of its rows. ``log_odds`` are against its playing none.
 
-    audio: Float[Array, " sample"]
+    Several windows of audio are independent draws of the same sound.
+    """
+
+    audio: Float[Array, "*window sample"]
     sounds: Gaussian  # of each row
     generator: Int[Array, " row"]
     log_odds: Float[Array, " row"]
@@ -43,8 +49,9 @@ class Problem(NamedTuple):
 
     def fit(self, sound: Gaussian) -> Float[Array, ""]:
         root = jax.lax.linalg.cholesky(sound.covariance, symmetrize_input=False)
-        errors = solve_triangular(root, self.audio - sound.mean, lower=True)
-        score = self.scoring(errors @ errors, 2 * jnp.log(jnp.diag(root)).sum(), len(errors))
+        errors = solve_triangular(root, (self.audio - sound.mean).T, lower=True)
+        log_det = 2 * jnp.log(jnp.diag(root)).sum()
+        score = self.scoring((errors**2).sum(axis=0), log_det, len(errors)).sum()
         return jnp.where(jnp.isnan(score), -jnp.inf, score)
 
     def score(self, chosen: Bool[Array, " row"]) -> Float[Array, ""]:
@@ -54,26 +61,76 @@ class Problem(NamedTuple):
         return (chosen & (self.generator != self.generator[row])).at[row].set(~chosen[row])
 
 
-def chord_problem(bank: Bank, audio: Float[Array, " sample"]) -> Problem:
-    """Notes that all start at the first sample."""
-    if len(bank.angle) * len(audio) ** 2 > _MOST_ENTRIES:
-        raise JaxtransError(
-            f"{len(audio)} samples are too many for one chord, which needs a dense covariance "
-            "for each pitch; transcribe them in windows"
-        )
-    return _chord_problem(bank, audio)
+class Chord(NamedTuple):
+    """The result of ``chord_search``: which of the model's ``pitches`` are ``sounding``.
+
+    ``log_odds`` are for each pitch against its absence, with the others as they are. ``score`` is
+    the log joint density, less the log prior of silence.
+
+    Example:
+        >>> chord = oscillator.chord_search(model, data)
+        >>> chord.log_odds[chord.sounding]
+    """
+
+    pitches: Int[Array, " pitch"]
+    sounding: Bool[Array, " pitch"]
+    log_odds: Float[Array, " pitch"]
+    score: Float[Array, ""]
 
 
 @precise()
-def _chord_problem(bank: Bank, audio: Array) -> Problem:
-    def covariance(pitch: Array) -> Array:
-        return bank.generator(pitch).stretch(len(audio), 0, bank.onset_variance[pitch]).sound_noise
+def chord_search(model: Model, data: Data, key: Array | None = None) -> Chord:
+    """The best chord that sounds throughout the data, under ``model.piano_roll``.
 
-    pitches = jnp.arange(len(bank.angle))
-    sounds = Gaussian(jnp.zeros((len(pitches), len(audio))), jax.vmap(covariance)(pitches))
+    Iterative improvement climbs from silence, and then again without each note that it found. With
+    a ``key``, Metropolis search follows. Audio longer than ``model.polyphony.window`` is scored as
+    independent windows.
+
+    Example:
+        >>> chord = oscillator.chord_search(model, data)
+        >>> chord.pitches[chord.sounding]
+    """
+    problem = chord_problem(model, data)
+    found, _ = improve(problem, jnp.zeros(len(problem.generator), bool))
+    found = jax.lax.fori_loop(0, len(found.chosen), partial(_try_without, problem), found)
+    if key is not None:
+        temperatures = jnp.geomspace(_FIRST_TEMPERATURE, 1, model.polyphony.metropolis_steps)
+        found, _ = metropolis(key, problem, found.chosen, temperatures)
+    found, neighbours = improve(problem, found.chosen)
+    log_odds = jnp.where(found.chosen, 1, -1) * (found.score - neighbours)
+    return Chord(jnp.asarray(model.keys), found.chosen, log_odds, found.score)
+
+
+def _try_without(problem: Problem, row: Array, found: Found) -> Found:
+    """Climb again with a chosen row barred. An early choice is often a common subharmonic."""
+
+    def climb() -> Found:
+        barred = problem._replace(log_odds=problem.log_odds.at[row].set(-jnp.inf))
+        other, _ = improve(barred, found.chosen.at[row].set(False))
+        return _pick(other.score > found.score, other, found)
+
+    return jax.lax.cond(found.chosen[row], climb, lambda: found)
+
+
+def chord_problem(model: Model, data: Data) -> Problem:
+    """Notes that all start at the first sample."""
+    bank = model.polyphonic_bank(model.keys, data.rate_hz, data.tuning_cents)
+    window = min(model.polyphony.window, len(data.audio))
+    if len(bank.angle) * window**2 > _MOST_ENTRIES:
+        raise JaxtransError(
+            f"{window} samples are too many for one chord, which needs a dense covariance "
+            "for each pitch; lower polyphony.window"
+        )
+
+    def covariance(pitch: Array) -> Array:
+        return bank.generator(pitch).stretch(window, 0, bank.onset_variance[pitch]).sound_noise
+
+    audio, pitches = data.blocks(window), jnp.arange(len(bank.angle))
+    sounds = Gaussian(jnp.zeros((len(pitches), window)), jax.vmap(covariance)(pitches))
     start, stop = bank.switch
-    log_odds = logit(start) + (len(audio) - 1) * (jnp.log1p(-stop) - jnp.log1p(-start))
-    return Problem(audio, sounds, pitches, jnp.full(len(pitches), log_odds), bank.noise, Scoring())
+    log_odds = logit(start) + (audio.size - 1) * (jnp.log1p(-stop) - jnp.log1p(-start))
+    each = jnp.full(len(pitches), log_odds)
+    return Problem(audio, sounds, pitches, each, bank.noise, model.polyphony.scoring)
 
 
 @precise()
@@ -96,17 +153,20 @@ def improve(problem: Problem, chosen: Bool[Array, " row"]) -> tuple[Found, Float
 
 
 @precise()
-def wander(
-    rng_key: Array, problem: Problem, chosen: Bool[Array, " row"], heats: Float[Array, " step"]
+def metropolis(
+    rng_key: Array,
+    problem: Problem,
+    chosen: Bool[Array, " row"],
+    temperatures: Float[Array, " step"],
 ) -> tuple[Found, Bool[Array, "step row"]]:
     """Metropolis search (Section VI-A): the best choice met, and the whole chain.
 
     A move flips one row, or exchanges a chosen row for another, which a single flip cannot do
-    without passing through a much worse chord. At a heat of one it samples the posterior.
+    without passing through a much worse chord. At a temperature of one it samples the posterior.
     """
 
     def step(now: Found, given: tuple[Array, Array]) -> tuple[Found, Found]:
-        key, heat = given
+        key, temperature = given
         kind_key, row_key, leave_key, accept_key = jax.random.split(key, 4)
         row = jax.random.randint(row_key, (), 0, len(chosen))
         leaving = jax.random.categorical(leave_key, jnp.where(now.chosen, 0, -jnp.inf))
@@ -116,12 +176,14 @@ def wander(
         exchanged = jnp.where(flipped.sum() > now.chosen.sum(), exchanged, now.chosen)
         proposed = jnp.where(jax.random.bernoulli(kind_key), flipped, exchanged & now.chosen.any())
         score = problem.score(proposed)
-        accept = heat * jnp.log(jax.random.uniform(accept_key)) < score - now.score
+        accept = temperature * jnp.log(jax.random.uniform(accept_key)) < score - now.score
         now = _pick(accept, Found(proposed, score), now)
         return now, now
 
     first = Found(chosen, problem.score(chosen))
-    _, chain = jax.lax.scan(step, first, (jax.random.split(rng_key, len(heats)), heats))
+    _, chain = jax.lax.scan(
+        step, first, (jax.random.split(rng_key, len(temperatures)), temperatures)
+    )
     best = Found(chain.chosen[chain.score.argmax()], chain.score.max())
     return _pick(best.score > first.score, best, first), chain.chosen
 

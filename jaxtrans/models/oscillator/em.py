@@ -1,129 +1,175 @@
-"""EM for one generator's S, Q, R and damping, given its piano roll (Section V).
+"""EM for the instrument's S, Q, R and damping, alternating with segmentation (Section V).
 
-The E step is the disturbance smoother. It gives the driving noise directly, where differences of
-smoothed states would cancel in float32.
+The E step smooths along the filter's heaviest history. The M step is Fisher scoring in the
+logarithms of the parameters, since a tolerance and the prior leave it no closed form.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.core.kernels import precise
-from jaxtrans.priors.generators import Bank
-from jaxtrans.priors.oscillators import Gaussian, Oscillators, both, condition, heard, struck
+from jaxtrans.models.oscillator.data import Data
+from jaxtrans.models.oscillator.model import Model
+from jaxtrans.models.oscillator.smoother import smooth
+from jaxtrans.models.oscillator.switching import forward
+from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
+from jaxtrans.priors.generators import Bank, Instrument
 
-_LEARNED = ("drive", "onset_variance", "noise")
-_DAMPINGS = ("sound_damping", "mute_damping")
-
-
-class _Moments(NamedTuple):
-    """A state is what is ``carried`` over from the last sample, plus a ``shock``."""
-
-    shock: Float[Array, "sample harmonic"]
-    carried: Float[Array, "sample harmonic"]
-    cross: Float[Array, "sample harmonic"]
-    noise: Float[Array, " sample"]
+_SCORING_STEPS = 4
+_LONGEST_MOVE = 1.6  # in a logarithm: a factor of five
+_GROWTH, _RETREAT = 2.0, 8.0  # of the step length, after a step that is kept and one that is not
+_LONGEST_STEP = 1e4
 
 
-def fit(
-    bank: Bank, audio: Float[Array, " sample"], sounding: Bool[Array, " sample"], steps: int
-) -> Bank:
-    """Over-relaxed EM on a bank of one pitch: steps lengthen for as long as the evidence rises.
+class State(NamedTuple):
+    """``direction`` is plain EM's next move in the logarithms. ``step_length`` multiplies it."""
 
-    Plain EM crawls, because one sample says very little about one shock.
+    instrument: Instrument
+    objective: Float[Array, ""]
+    direction: Float[Array, " parameter"]
+    step_length: Float[Array, ""]
+
+
+class Info(NamedTuple):
+    objective: Float[Array, ""]
+    step_length: Float[Array, ""]
+
+
+class em(eqx.Module):
+    """Over-relaxed EM for the five sites of ``model.program``. The objective never falls.
+
+    Plain EM crawls, because one sample says very little about one shock. So the steps lengthen for
+    as long as the program's density rises, and one that would lower it is not kept.
+
+    Example:
+        >>> fit = infer.fit(oscillator.em(model, data), key, num_steps=20)
+        >>> fitted = model.replace(**fit.latents)
     """
-    (plain, best), reach = em_step(bank, audio, sounding), 1.0
-    for _ in range(steps):
-        bold = _further(bank, plain, reach)
-        after, log_evidence = em_step(bold, audio, sounding)
-        if log_evidence >= best:
-            bank, plain, best, reach = bold, after, log_evidence, 2 * reach
-        else:
-            reach = max(1.0, reach / 8)
-    return plain
+
+    model: Model
+    data: Data
+
+    def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
+        """From the model's own instrument."""
+        instrument = self.model.instrument._replace(**latents or {})
+        instrument = Instrument(*(jnp.asarray(each, float) for each in instrument))
+        return State(instrument, *_assess(self.model, self.data, instrument), jnp.ones(()))
+
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        values, unravel = ravel_pytree(state.instrument)
+        length = state.step_length
+        tried = unravel(values * jnp.exp(_bounded(length * state.direction)))
+        longer = jnp.minimum(_GROWTH * length, _LONGEST_STEP)
+        shorter = jnp.where(length > 1, jnp.maximum(1, length / _RETREAT), length / _GROWTH)
+        onward = State(tried, *_assess(self.model, self.data, tried), longer)
+        kept = onward.objective >= state.objective
+        state = jax.tree.map(
+            lambda new, old: jnp.where(kept, new, old), onward, state._replace(step_length=shorter)
+        )
+        return state, Info(state.objective, length)
+
+    def latents(self, state: State) -> dict[str, Array]:
+        return state.instrument._asdict()
 
 
 @precise()
-def em_step(
-    bank: Bank, audio: Float[Array, " sample"], sounding: Bool[Array, " sample"]
-) -> tuple[Bank, Float[Array, ""]]:
-    """The next parameters, and the log evidence of the present ones."""
-    onset = sounding & ~jnp.append(False, sounding[:-1])
-    angle, damping, drive = bank.generator(jnp.zeros(len(audio), int), sounding)
-    drive = jnp.where(onset[:, None], bank.onset_variance, drive)
-    moments, log_evidence = _smooth(
-        Oscillators(angle, damping * ~onset[:, None], drive), bank.noise, audio
-    )
+def _assess(model: Model, data: Data, instrument: Instrument) -> tuple[Array, Array]:
+    """The program's log density at an instrument, and the move that EM makes from there."""
+    values, unravel = ravel_pytree(instrument)
+    centre = jnp.log(ravel_pytree(model.instrument)[0])
 
-    def regress(when: Array, before: Array) -> tuple[Array, Array]:
-        """The damping, and the sum of squared shocks that it leaves."""
-        shock, carried, cross = (when.astype(audio.dtype) @ each for each in moments[:3])
-        change = jnp.where(carried > 0, cross / carried, 0)
-        return (before * (1 + change)).clip(1e-3, 1 - 1e-6), shock - change * cross
+    def log_prior(logs: Array) -> Array:
+        return (jax.scipy.stats.norm.logpdf(logs, centre, model.prior_spread) - logs).sum()
 
-    sound_damping, sound_shock = regress(sounding & ~onset, bank.sound_damping)
-    mute_damping, mute_shock = regress(~sounding, bank.mute_damping)
-    at_onsets = onset.astype(audio.dtype) @ moments.shock / (2 * onset.sum())
-    learned = bank._replace(
-        sound_damping=sound_damping,
-        mute_damping=mute_damping,
-        drive=((sound_shock + mute_shock) / (2 * (~onset).sum()))[None],
-        onset_variance=jnp.where(onset.any(), at_onsets, bank.onset_variance),
-        noise=moments.noise.mean(),
-    )
-    return learned, log_evidence
+    def bank_at(logs: Array) -> Bank:
+        changed = model.replace(**unravel(jnp.exp(logs))._asdict())
+        return changed.bank(data.rate_hz, data.tuning_cents)
+
+    logs = jnp.log(values)
+    log_evidence, ancestry = forward(model.replace(**instrument._asdict()), data, model.keep, False)
+    statistics = _expect(model, data, bank_at(logs), *ancestry.heaviest())
+
+    def expected(logs: Array) -> Array:
+        tempered = model.scoring.inverse_temperature * statistics.log_likelihood(bank_at(logs))
+        return tempered + log_prior(logs)
+
+    roots = jax.jacfwd(lambda logs: statistics.standardised(bank_at(logs)))(logs)
+    information = model.scoring.inverse_temperature * roots.T @ roots
+    information += jnp.eye(len(logs)) / model.prior_spread**2
+
+    def score(logs: Array, _: None) -> tuple[Array, None]:
+        return logs + _bounded(jnp.linalg.solve(information, jax.grad(expected)(logs))), None
+
+    best, _ = jax.lax.scan(score, logs, length=_SCORING_STEPS)
+    return log_evidence + log_prior(logs), best - logs
 
 
-def _smooth(steps: Oscillators, noise: Array, audio: Array) -> tuple[_Moments, Array]:
-    def forward(belief: Gaussian, now: tuple[Oscillators, Array]) -> tuple[Gaussian, tuple]:
-        predicted = now[0].predict(belief)
-        belief, fit = condition(predicted, now[1], noise)
-        return belief, (predicted, fit)
+class _Statistics(NamedTuple):
+    """The smoother's moments under ``bank``, summed over the samples of each event and pitch."""
 
-    def backward(
-        later: Gaussian, now: tuple[Oscillators, Gaussian, Array]
-    ) -> tuple[Gaussian, _Moments]:
-        """``later`` holds the gradient and the curvature of the later samples' log density."""
-        step, (mean, covariance), sample = now
-        variance = heard(heard(covariance)) + noise
-        gain, pick = heard(covariance) / variance, heard(jnp.eye(len(mean)))
-        bent = later.covariance @ gain
-        pull = (sample - heard(mean)) / variance - gain @ later.mean
-        firmness = 1 / variance + gain @ bent
-        slope = later.mean + pick * pull
-        curvature = (
-            later.covariance + jnp.outer(pick, firmness * pick - bent) - jnp.outer(bent, pick)
+    bank: Bank
+    samples: Float[Array, "3 pitch 1"]
+    shock: Float[Array, "3 pitch harmonic"]
+    carried: Float[Array, "3 pitch harmonic"]
+    cross: Float[Array, "3 pitch harmonic"]
+    noise: Float[Array, ""]
+
+    def log_likelihood(self, bank: Bank) -> Float[Array, ""]:
+        """Expected, of the states and the audio together, up to a constant."""
+        change, variance = self._parameters(bank)
+        shock = self.shock - 2 * change * self.cross + change**2 * self.carried
+        states = jnp.where(
+            self._audible, self.samples * jnp.log(variance) + shock / variance / 2, 0
         )
-        drive = both(step.drive)
-        spread = covariance - jnp.diag(drive)
-        shock, carried, product = drive * slope, mean + spread @ slope, spread @ curvature
-        each = (
-            shock**2 + drive - drive**2 * jnp.diag(curvature),
-            carried**2 + jnp.diag(spread) - (product * spread).sum(axis=1),
-            shock * carried - drive * jnp.diag(product),
+        return (
+            -states.sum() - (self.samples.sum() * jnp.log(bank.noise) + self.noise / bank.noise) / 2
         )
-        first, second, third = (moment.reshape(2, -1).sum(axis=0) for moment in each)
-        undo = Oscillators(-step.angle, step.damping, 0 * step.drive)
-        moments = _Moments(first, second, third, noise + noise**2 * (pull**2 - firmness))
-        return undo.predict(Gaussian(slope, curvature)), moments
 
-    nothing = struck(0 * steps.drive[0])
-    _, (predicted, fits) = jax.lax.scan(forward, nothing, (steps, audio))
-    return jax.lax.scan(backward, nothing, (steps, predicted, audio), reverse=True)[1], fits.sum()
+    def standardised(self, bank: Bank) -> Float[Array, " value"]:
+        """The bank's values, on scales at which each has unit Fisher information."""
+        change, variance = self._parameters(bank)
+        _, before = self._parameters(self.bank)
+        of_variances = jnp.sqrt(self.samples) * jnp.log(variance)
+        of_dampings = jnp.sqrt(self.carried.clip(1e-20) / before) * change
+        of_noise = jnp.sqrt(self.samples.sum() / 2) * jnp.log(bank.noise)
+        return jnp.append(self._audible * jnp.stack([of_variances, of_dampings]), of_noise)
+
+    @property
+    def _audible(self) -> Array:
+        return self.bank.onset_variance > 0
+
+    def _parameters(self, bank: Bank) -> tuple[Array, Array]:
+        """For each event, the relative change in the damping, and the variance of a shock."""
+
+        def change(new: Array, old: Array) -> Array:
+            return (new - old) / jnp.maximum(old, 1e-6)
+
+        muted = change(bank.mute_damping, self.bank.mute_damping)
+        held = change(bank.sound_damping, self.bank.sound_damping)
+        variance = jnp.stack([bank.drive, bank.drive, bank.onset_variance])
+        return jnp.stack([muted, held, 0 * held]), jnp.where(self._audible, variance, 1)
 
 
-@precise()
-def _further(start: Bank, end: Bank, reach: float) -> Bank:
-    """``reach`` times as far, on the logarithms of the variances and of the rates of decay."""
+def _expect(model: Model, data: Data, bank: Bank, event: Array, pitch: Array) -> _Statistics:
+    audio = data.blocks(model.block).ravel()
+    event, pitch = event.repeat(model.block), pitch.repeat(model.block)
+    event = jnp.where((event == ONSET) & (jnp.arange(len(audio)) % model.block > 0), HOLD, event)
+    steps = bank.step(pitch, event != MUTE, event == ONSET)
+    moments = smooth(steps, bank.noise, audio, rescale=model.scoring.floor is not None)
 
-    def onward(first: Array, second: Array) -> Array:
-        return jnp.where(first > 0, second * ((second / first) ** (reach - 1)).clip(0.2, 5), second)
+    def total(values: Array) -> Array:
+        return jnp.zeros((3, len(bank.angle), values.shape[1])).at[event, pitch].add(values)
 
-    variances = {name: onward(getattr(start, name), getattr(end, name)) for name in _LEARNED}
-    dampings = {
-        name: jnp.exp(-onward(-jnp.log(getattr(start, name)), -jnp.log(getattr(end, name))))
-        for name in _DAMPINGS
-    }
-    return end._replace(**variances, **dampings)
+    samples = total(jnp.ones((len(audio), 1)))
+    shock, carried, cross = map(total, moments[:3])
+    return _Statistics(bank, samples, shock, carried, cross, moments.noise.sum())
+
+
+def _bounded(move: Array) -> Array:
+    return move.clip(-_LONGEST_MOVE, _LONGEST_MOVE)

@@ -19,7 +19,8 @@ _YOUNG = 10  # frames in which a note cannot be repeated
 
 
 class Listener:
-    def __init__(self, grid: Grid, rate_hz: float) -> None:
+    def __init__(self, grid: Grid, rate_hz: float, reference_cents: float = 0.0) -> None:
+        self._reference = reference_cents / 100
         self._tracker = Tracker(grid, rate_hz, _LAG, batch=1)
         self._pitches: deque[float] = deque([np.nan] * (_STEADY + 1), maxlen=_STEADY + 1)
         self._powers: deque[float] = deque([0.0] * 2 * _YOUNG, maxlen=2 * _YOUNG)
@@ -28,8 +29,9 @@ class Listener:
         self._began, self._loudest = 0, 1e-20
 
     def feed(self, samples: Float[np.ndarray, " sample"]) -> list[Event]:
-        frames = zip(*self._tracker.feed(samples)[:4], strict=True)
-        return [event for frame in frames for event in self._step(*frame)]
+        frames = self._tracker.feed(samples)
+        frames = frames._replace(pitch=frames.pitch - self._reference)
+        return [event for frame in zip(*frames, strict=True) for event in self._step(*frame)]
 
     def _step(self, frame: int, pitch: float, confidence: float, power: float) -> Iterator[Event]:
         self._pitches.append(pitch)

@@ -1,161 +1,182 @@
-"""Inference in ``melody``, a sample at a time (Appendices I and II-A). This is the reference.
+"""The switching Kalman filter for one line (Appendices I and II-A).
 
-The belief is a mixture with a Gaussian for each history. An onset forgets the state, so all muted
+The belief is a mixture with a Gaussian for each history. An onset forgets the state, so all
 histories can hand one weight to it: their sum for the evidence, their best for the MAP path. The
-mixture then grows only quadratically. One generator is a bank of one pitch.
+mixture then grows only quadratically. One generator is a grid of one pitch.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.fields import check_field
 from jaxtrans.core.kernels import precise
-from jaxtrans.priors.generators import Bank
-from jaxtrans.priors.oscillators import Gaussian, condition, struck
+from jaxtrans.models.oscillator.data import Data
+from jaxtrans.models.oscillator.model import Model, check_keep
+from jaxtrans.models.oscillator.results import Filtered, Path
+from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
+from jaxtrans.priors.oscillators import Gaussian, Stretch, Update, struck
+from jaxtrans.priors.scoring import IMPOSSIBLE, log_chance
 
-_MOST_WORK = 2e9  # covariance entries updated: about a minute
-
-
-class Filtered(NamedTuple):
-    """``density`` is p(state, pitch | audio so far). It and ``hypotheses`` put mute first."""
-
-    log_evidence: Float[Array, ""]
-    density: Float[Array, "sample 2 pitch"]
-    hypotheses: Int[Array, "sample 2"]
+_MOST_WORK = 1e11  # multiplications: about a minute
+_LEAST_WORK = 3000  # what the smallest update costs in overheads, in the same unit
 
 
-class Path(NamedTuple):
-    log_joint: Float[Array, ""]
-    sounding: Bool[Array, " sample"]
-    pitch: Int[Array, " sample"]
+class Ancestry(NamedTuple):
+    """The histories after each block, with their weights normalised."""
+
+    log_weight: Float[Array, "*block history"]
+    event: Int[Array, "*block history"]
+    pitch: Int[Array, "*block history"]
+    parent: Int[Array, "*block history"]
+
+    def heaviest(self) -> tuple[Int[Array, " block"], Int[Array, " block"]]:
+        """The events and pitches that lead to the heaviest of the last histories."""
+
+        def back(at: Array, now: Ancestry) -> tuple[Array, tuple[Array, Array]]:
+            return now.parent[at], (now.event[at], now.pitch[at])
+
+        return jax.lax.scan(back, self.log_weight[-1].argmax(), self, reverse=True)[1]
 
 
-class _Histories(NamedTuple):
-    log_weight: Float[Array, " history"]
-    pitch: Int[Array, " history"]
-    parent: Int[Array, " history"]
-    belief: Gaussian
+_Histories = tuple[Ancestry, Gaussian]
+_Tree = TypeVar("_Tree")
+
+
+@precise("keep")
+def filter(model: Model, data: Data, keep: int | None = None) -> Filtered:
+    """The log evidence, with its constant, and the filtering density.
+
+    They are exact unless ``keep`` limits the sounding histories, and the muted ones, to its best.
+
+    Raises:
+        JaxtransError: Exact inference would take more than about a minute.
+
+    Example:
+        >>> filtered = oscillator.filter(model, data, keep=8)
+        >>> filtered.pitches[filtered.density[:, 1].argmax(axis=1)]
+    """
+    log_evidence, ancestry = forward(model, data, keep, maximise=False)
+    block, sounding = jnp.arange(len(ancestry.event))[:, None], jnp.minimum(ancestry.event, 1)
+    density = jnp.zeros((len(block), 2, len(model.pitches))).at[block, sounding, ancestry.pitch]
+    alive = jnp.zeros((len(block), 2), int).at[block, sounding]
+    return Filtered(
+        log_evidence,
+        density.add(jnp.exp(ancestry.log_weight)),
+        alive.add(ancestry.log_weight > IMPOSSIBLE / 2),
+        (block[:, 0] + 1) * model.block / data.rate_hz,
+        jnp.asarray(model.pitches),
+    )
+
+
+@precise("keep")
+def best_path(model: Model, data: Data, keep: int | None = None) -> Path:
+    """The MAP piano roll, with the state integrated out. ``keep`` is as for ``filter``.
+
+    Example:
+        >>> model.notes(oscillator.best_path(model, data, keep=8).latents, data)
+    """
+    log_scale, ancestry = forward(model, data, keep, maximise=True)
+    return Path(log_scale + ancestry.log_weight[-1].max(), *ancestry.heaviest())
 
 
 def forward(
-    bank: Bank, audio: Float[Array, " sample"], *, keep: int | None = None, drift: float = 0.0
-) -> Filtered:
-    """The evidence and the filtering density.
+    model: Model, data: Data, keep: int | None, maximise: bool
+) -> tuple[Float[Array, ""], Ancestry]:
+    """The logarithm of the product of the weights' normalisers, and all the histories held."""
+    audio = data.blocks(model.block)
+    if data.sounding is not None:
+        check_field("sounding", data.sounding, shape=(len(audio),))
+    bank, transitions = model.bank(data.rate_hz, data.tuning_cents), model.transitions(data.rate_hz)
+    num_mute, num_sounding = _capacity(model, bank.angle.shape, len(audio), keep)
+    pitches, every = jnp.arange(len(bank.angle)), jnp.arange(num_mute + num_sounding)
+    was_sounding, holding = every >= num_mute, every[num_mute:]
+    log_events = log_chance(jax.vmap(transitions.events)(was_sounding))
 
-    They are exact unless ``keep`` limits the sounding histories, and the muted ones, to its best.
-    """
-    return _forward(bank, audio, _capacity(bank, len(audio), keep, drift), drift)
+    def stretches(sounding: bool, first_drive: Array) -> Stretch:
+        generators = bank.generator(pitches, sounding)
+        return jax.vmap(lambda each, drive: each.block(model.block, drive))(generators, first_drive)
+
+    muted, held = stretches(False, bank.drive), stretches(True, bank.drive)
+    fresh, nothing = stretches(True, bank.onset_variance), struck(0 * bank.drive[0])
+    fresh_gains = jax.vmap(lambda each: each.gains(nothing.covariance, bank.noise))(fresh)
+
+    def step(before: _Histories, now: tuple) -> tuple[_Histories, tuple[Array, Ancestry]]:
+        (last, beliefs), (samples, known) = before, now
+        log_weight = last.log_weight[:, None] + log_events
+
+        def scored(event: int, prior: Array, pitch: Array, parent: Array, update: Update) -> tuple:
+            total = prior + model.scoring.of(update.errors, update.log_det)
+            if known is not None:
+                total = jnp.where((known > 0) == (event != MUTE), total, IMPOSSIBLE)
+            total = jnp.where(total > IMPOSSIBLE, total, IMPOSSIBLE)
+            return Ancestry(total, jnp.full(len(total), event), pitch, parent), update.belief
+
+        def carry_on(event: int, log_move: Array, pitch: Array, parent: Array) -> tuple:
+            stretch, first = _take(muted if event == MUTE else held, pitch), _take(beliefs, parent)
+            update = jax.vmap(Stretch.observe, (0, 0, None, None))(
+                stretch, first, samples, bank.noise
+            )
+            return scored(event, log_weight[parent, event] + log_move, pitch, parent, update)
+
+        ended = carry_on(MUTE, jnp.zeros(len(every)), last.pitch, every)
+        targets, chances = jax.vmap(transitions.moves)(last.pitch[holding])  # Eq. 19
+        parents = holding.repeat(targets.shape[1])
+        lasting = carry_on(HOLD, log_chance(chances).ravel(), targets.ravel(), parents)
+
+        chances = jax.vmap(transitions.pitches, (None, 0, 0))(ONSET, was_sounding, last.pitch)
+        ways = log_weight[:, ONSET, None] + log_chance(chances)
+        entry = ways.max(axis=0) if maximise else logsumexp(ways, axis=0)
+        update = jax.vmap(Stretch.update, (0, 0, None, None))(
+            fresh, fresh_gains, nothing.mean, samples
+        )
+        begun = scored(ONSET, entry, pitches, ways.argmax(axis=0), update)
+
+        kept, beliefs = _join(_best(num_mute, ended), _best(num_sounding, _join(begun, lasting)))
+        log_scale = logsumexp(kept.log_weight)
+        kept = kept._replace(log_weight=kept.log_weight - log_scale)
+        return (kept, beliefs), (log_scale, kept)
+
+    zeros = jnp.zeros(len(every), int)
+    silence = Ancestry(jnp.where(every == 0, 0, IMPOSSIBLE), zeros, zeros, zeros)
+    first = silence, jax.vmap(struck)(0 * bank.drive[zeros])
+    _, (log_scales, ancestry) = jax.lax.scan(jax.checkpoint(step), first, (audio, data.sounding))
+    return log_scales.sum(), ancestry
 
 
-def best_path(
-    bank: Bank, audio: Float[Array, " sample"], *, keep: int | None = None, drift: float = 0.0
-) -> Path:
-    """The MAP piano roll, with the state integrated out. ``keep`` is as for ``forward``."""
-    return _best_path(bank, audio, _capacity(bank, len(audio), keep, drift), drift)
-
-
-def _capacity(bank: Bank, length: int, keep: int | None, drift: float) -> tuple[int, int]:
+def _capacity(
+    model: Model, shape: tuple[int, ...], length: int, keep: int | None
+) -> tuple[int, int]:
     """Room for the muted histories, and for the sounding ones."""
+    check_keep(keep)
     if keep is not None:
-        if keep < 1:
-            raise JaxtransError(f"keep must be at least 1, not {keep}")
         return keep, keep
-    pitches, harmonics = bank.angle.shape
+    (pitches, harmonics), moves = shape, len(model.drift)
+    update = _LEAST_WORK + (model.block + 2 * harmonics) ** 3
     mute, sound = 1, 0
     for _ in range(length):
-        mute, sound = mute + sound, (3 if drift else 1) * sound + pitches
-        if length * (mute + sound) * (2 * harmonics) ** 2 > _MOST_WORK:
-            growth = "exponentially" if drift else "with the square of the length"
+        mute, sound = mute + sound, moves * sound + pitches
+        if length * (mute + (1 + moves) * sound) * update > _MOST_WORK:
+            growth = "exponentially under drift" if moves > 1 else "with the square of the length"
+            enough = 8 if model.block > 1 else 100  # a single sample tells few pitches apart
             raise JaxtransError(
-                f"{length} samples are too many for exact inference, whose hypotheses grow "
-                f"{growth}; pass keep=100 to hold only the best"
+                f"{length * model.block} samples over {pitches} pitches are too many for exact "
+                f"inference, whose hypotheses grow {growth}; pass keep={enough} to prune them"
             )
     return mute, sound
 
 
-@precise("capacity", "drift")
-def _forward(bank: Bank, audio: Array, capacity: tuple[int, int], drift: float) -> Filtered:
-    sounding = (jnp.arange(sum(capacity)) >= capacity[0]).astype(int)
-
-    def step(before: _Histories, sample: Array) -> tuple[_Histories, tuple[Array, Array, Array]]:
-        now, gain = _step(bank, before, sample, capacity, drift, maximise=False)
-        density = jnp.zeros((2, len(bank.angle))).at[sounding, now.pitch]
-        alive = jnp.zeros(2, int).at[sounding].add(jnp.isfinite(now.log_weight))
-        return now, (gain, density.add(jnp.exp(now.log_weight)), alive)
-
-    stored = jax.lax.scan(step, _silence(bank, capacity), audio)[1]
-    gains, density, alive = stored
-    return Filtered(gains.sum(), density, alive)
+def _take(tree: _Tree, index: Array) -> _Tree:
+    return jax.tree.map(lambda each: each[index], tree)
 
 
-@precise("capacity", "drift")
-def _best_path(bank: Bank, audio: Array, capacity: tuple[int, int], drift: float) -> Path:
-    def step(before: _Histories, sample: Array) -> tuple[_Histories, tuple[Array, Array, Array]]:
-        now, gain = _step(bank, before, sample, capacity, drift, maximise=True)
-        return now, (gain, now.parent, now.pitch)
-
-    def back(at: Array, stored: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        parent, pitch = stored
-        return parent[at], (at >= capacity[0], pitch[at])
-
-    last, stored = jax.lax.scan(step, _silence(bank, capacity), audio)
-    gains, parents, pitches = stored
-    _, path = jax.lax.scan(back, last.log_weight.argmax(), (parents, pitches), reverse=True)
-    return Path(gains.sum() + last.log_weight.max(), *path)
+def _best(count: int, histories: tuple) -> tuple:
+    return _take(histories, jax.lax.top_k(histories[0].log_weight, count)[1])
 
 
-def _silence(bank: Bank, capacity: tuple[int, int]) -> _Histories:
-    index = jnp.zeros(sum(capacity), int)
-    belief = jax.vmap(struck)(0 * bank.onset_variance[index])
-    return _Histories(jnp.full(len(index), -jnp.inf).at[0].set(0), index, index, belief)
-
-
-def _step(
-    bank: Bank,
-    before: _Histories,
-    sample: Array,
-    capacity: tuple[int, int],
-    drift: float,
-    maximise: bool,
-) -> tuple[_Histories, Float[Array, ""]]:
-    """The next histories with their weights normalised, and the logarithm of the normaliser."""
-    (start, stop), pitches = bank.switch, jnp.arange(len(bank.angle))
-    every = jnp.arange(sum(capacity))
-    muted, sounding = every[: capacity[0]], every[capacity[0] :]
-
-    def onward(parent: Array, log_chance: Array, sounds: bool, move: int = 0) -> _Histories:
-        pitch = (before.pitch[parent] + move).clip(0, len(pitches) - 1)
-        belief = jax.tree.map(lambda each: each[parent], before.belief)
-        belief = jax.vmap(lambda p, b: bank.generator(p, sounds).predict(b))(pitch, belief)
-        return _Histories(before.log_weight[parent] + log_chance, pitch, parent, belief)
-
-    def best(count: int, *groups: _Histories) -> _Histories:
-        joined = _join(*groups)
-        belief, fit = jax.vmap(condition, (0, None, None))(joined.belief, sample, bank.noise)
-        joined = joined._replace(log_weight=joined.log_weight + fit, belief=belief)
-        kept = jax.lax.top_k(joined.log_weight, count)[1]
-        return jax.tree.map(lambda each: each[kept], joined)
-
-    silent = before.log_weight[muted]
-    entry = (silent.max() if maximise else logsumexp(silent)) + jnp.log(start / len(pitches))
-    onsets = _Histories(
-        jnp.full(len(pitches), entry),
-        pitches,
-        jnp.full(len(pitches), silent.argmax()),
-        jax.vmap(struck)(bank.onset_variance),
-    )
-    down, up = (drift * (before.pitch[sounding] != edge) for edge in (0, len(pitches) - 1))
-    moves = {0: 1 - down - up, -1: down, 1: up} if drift else {0: 1.0}  # Eq. 19
-    held = [onward(sounding, jnp.log1p(-stop) + jnp.log(p), True, m) for m, p in moves.items()]
-    ended = onward(every, jnp.where(every < capacity[0], jnp.log1p(-start), jnp.log(stop)), False)
-    now = _join(best(capacity[0], ended), best(capacity[1], onsets, *held))
-    gain = logsumexp(now.log_weight)
-    return now._replace(log_weight=now.log_weight - gain), gain
-
-
-def _join(*groups: _Histories) -> _Histories:
+def _join(*groups: tuple) -> tuple:
     return jax.tree.map(lambda *each: jnp.concatenate(each), *groups)

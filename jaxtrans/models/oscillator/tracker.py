@@ -4,52 +4,51 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxtrans.audio.resample import Resampler
+from jaxtrans.audio.resample import PASSBAND, Resampler
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.pitch import LOWEST_KEY
+from jaxtrans.core.pitch import LOWEST_KEY, hz_to_pitch
+from jaxtrans.models.oscillator.model import Model
+from jaxtrans.models.oscillator.periodicity import lag_weights
 from jaxtrans.models.oscillator.tables import Tables, tabulate
-from jaxtrans.models.oscillator.trellis import Rules, Steps, advance, silence
-from jaxtrans.priors.generators import Allowance, Bank, Instrument
-from jaxtrans.priors.scoring import Scoring
+from jaxtrans.models.oscillator.transitions import Transitions
+from jaxtrans.models.oscillator.trellis import Steps, advance, silence
+from jaxtrans.priors.generators import Bank
 
-RATE_HZ = 8000
-BLOCK = 80
-BLOCK_S = BLOCK / RATE_HZ
-SCORING = Scoring(floor=1e-4, weight=0.15)
+BLOCK_S = 0.01
 
-_HIGHEST_PITCH = 104  # the last that the rate can carry
-_GRID = 0.2  # semitones
-_AGES = 2  # a third table changed nothing that was measured
-_ALLOWANCE = Allowance(
-    15, width_hz=3, width_ratio=0.006, corner_hz=800, noise=0.01, rumble=0.3, brightness=0.06
-)
-_SWITCHES_PER_S = 0.01
-_DRIFT = np.exp(-np.abs(np.arange(-3, 4)) * _GRID / 0.12)
-_DISTANCES = _GRID * np.arange(30)
-# Unless a step of up to a fourth is cheap, the pitch slides through it. An octave must stay dear.
-_SLUR = 13.0 * ((_DISTANCES > 0.7) & (_DISTANCES < 5.5))
-_RULES = Rules(np.log(_DRIFT / _DRIFT.sum()), np.array([0, 0.9]), SCORING, 0.999, _SLUR)
+_MOST_SHARPNESS = 0.03  # half a semitone
+_SAME_NOTE = 0.6  # semitones between successive frames
 
 
 class Grid(NamedTuple):
-    """A fine grid of pitches, with its generators and their gains."""
+    """A model's pitches at one tuning, with all that the tracker can work out beforehand."""
 
+    model: Model
     pitches: Float[np.ndarray, " pitch"]
     bank: Bank
+    transitions: Transitions
     tables: Tables
+    lag_weights: list[Float[np.ndarray, "_bin _pitch"]]
 
     @classmethod
-    def build(cls, instrument: Instrument, lowest_pitch: int, highest_pitch: int) -> Self:
-        if not LOWEST_KEY <= lowest_pitch <= highest_pitch <= _HIGHEST_PITCH:
+    def build(cls, model: Model, tuning_cents: float = 0.0) -> Self:
+        highest = int(hz_to_pitch(PASSBAND * model.rate_hz / 2) - 0.5)
+        if model.lowest_pitch < LOWEST_KEY or model.highest_pitch > highest:
             raise JaxtransError(
-                f"the pitch range {lowest_pitch} to {highest_pitch} must rise, "
-                f"within {LOWEST_KEY} to {_HIGHEST_PITCH}"
+                f"the pitch range {model.lowest_pitch} to {model.highest_pitch} must lie "
+                f"within {LOWEST_KEY} to {highest}"
             )
-        pitches = np.arange(lowest_pitch - 2 * _GRID, highest_pitch + 2.5 * _GRID, _GRID)
-        bank = instrument.tolerant_bank(pitches, RATE_HZ, _SWITCHES_PER_S, _ALLOWANCE)
-        return cls(pitches, bank, tabulate(bank, BLOCK, _AGES))
+        if model.block != round(BLOCK_S * model.rate_hz, 6):
+            raise JaxtransError(
+                f"to track pitch, block must be a hundredth of rate_hz, but they are {model.block} "
+                f"and {model.rate_hz}"
+            )
+        bank = model.bank(model.rate_hz, tuning_cents)
+        pitches, transitions = model.pitches + tuning_cents / 100, model.transitions(model.rate_hz)
+        weights = jax.device_put(lag_weights(pitches, model.rate_hz, model.block))
+        return cls(model, pitches, bank, transitions, tabulate(bank, model.block), weights)
 
 
 class Frames(NamedTuple):
@@ -62,11 +61,10 @@ class Frames(NamedTuple):
     pitch: Float[np.ndarray, " frame"]
     confidence: Float[np.ndarray, " frame"]
     power: Float[np.ndarray, " frame"]
-    onset: Bool[np.ndarray, " frame"]
 
     @classmethod
     def join(cls, pieces: list[Self]) -> Self:
-        empty = cls(*(np.zeros(0, kind) for kind in (int, float, float, float, bool)))
+        empty = cls(*(np.zeros(0, kind) for kind in (int, float, float, float)))
         return cls(*map(np.concatenate, zip(empty, *pieces, strict=True)))
 
 
@@ -79,8 +77,8 @@ class Tracker:
 
     def __init__(self, grid: Grid, rate_hz: float, lag: int, batch: int, power: float = 0) -> None:
         self._grid, self._rate_hz, self._lag, self._batch = grid, rate_hz, lag, batch
-        self._resampler = Resampler(rate_hz, RATE_HZ, batch * BLOCK)
-        self._survivors = silence(grid.tables, power)
+        self._resampler = Resampler(rate_hz, grid.model.rate_hz, batch * grid.model.block)
+        self._survivors = silence(grid.bank, power)
         self._mute = len(self._survivors.log_weight) - 1
         shape = (1, self._mute + 1)
         self._recent = Steps(
@@ -91,7 +89,7 @@ class Tracker:
 
     def feed(self, samples: Float[np.ndarray, " sample"]) -> Frames:
         self._fed += len(samples)
-        batches = self._resampler.feed(samples).reshape(-1, self._batch, BLOCK)
+        batches = self._resampler.feed(samples).reshape(-1, self._batch, self._grid.model.block)
         return Frames.join([self._advance(blocks) for blocks in batches])
 
     def finish(self) -> Frames:
@@ -102,7 +100,9 @@ class Tracker:
 
     def _advance(self, blocks: Float[np.ndarray, "block sample"]) -> Frames:
         grid = self._grid
-        self._survivors, steps = advance(grid.bank, grid.tables, _RULES, self._survivors, blocks)
+        self._survivors, steps = advance(
+            grid.bank, grid.tables, grid.transitions, grid.model.scoring, self._survivors, blocks
+        )
         recent = jax.tree.map(lambda *each: np.concatenate(each), self._recent, steps)
         powers = np.append(self._powers, (blocks**2).mean(axis=1))
         count = max(0, len(powers) - 1 - self._lag)
@@ -116,7 +116,6 @@ class Tracker:
             self._pitch(places, recent.sharpness[rows + np.arange(-1, 2)[:, None], places]),
             self._mass(places[1], recent.log_weight[rows]),
             powers[rows],
-            places[1] < len(grid.pitches),
         )
         self._recent = Steps(*(each[count:] for each in recent))
         self._powers, self._decided = powers[count:], self._decided + count
@@ -125,12 +124,13 @@ class Tracker:
     def _pitch(self, places: np.ndarray, sharpness: np.ndarray) -> Float[np.ndarray, " frame"]:
         """Between the grid's pitches, by how the phases turned over three frames of one note."""
         pitches = self._grid.pitches
-        exact = pitches[places % len(pitches)] + 12 * np.log2(1 + sharpness.clip(-0.03, 0.03))
-        same = (np.abs(exact - exact[1]) < 0.6) & (places != self._mute)
+        sharpness = sharpness.clip(-_MOST_SHARPNESS, _MOST_SHARPNESS)
+        exact = pitches[places % len(pitches)] + 12 * np.log2(1 + sharpness)
+        same = (np.abs(exact - exact[1]) < _SAME_NOTE) & (places != self._mute)
         mean = (exact * same).sum(axis=0) / same.sum(axis=0).clip(1)
         return np.where(places[1] == self._mute, np.nan, mean)
 
     def _mass(self, places: np.ndarray, log_weight: np.ndarray) -> Float[np.ndarray, " frame"]:
-        pitch = np.append(np.tile(self._grid.pitches, _AGES), -1)
+        pitch = np.append(np.tile(self._grid.pitches, 2), -1)
         weight = np.exp(log_weight.clip(-50))
         return (weight * (np.abs(pitch - pitch[places, None]) < 0.5)).sum(1) / weight.sum(1)

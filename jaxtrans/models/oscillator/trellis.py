@@ -1,7 +1,7 @@
-"""The fast path for ``melody``: switches only between blocks, and one survivor in each state.
+"""The fast path for one line: the switching filter with one survivor in each state.
 
-The states are each pitch at each tabled age, and then mute, in which the oscillators are dropped
-(Appendix II-B). Only the oldest age drifts.
+The states are each pitch in its first block, each pitch in a later block, and then mute, in which
+the oscillators are dropped (Appendix II-B).
 """
 
 from typing import NamedTuple
@@ -13,30 +13,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.tables import Tables, pairs, quadratic_form
+from jaxtrans.models.oscillator.tables import Register, Tables, pairs, quadratic_form
+from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET, Transitions
 from jaxtrans.priors.generators import Bank
-from jaxtrans.priors.scoring import Scoring
+from jaxtrans.priors.scoring import Scoring, log_chance
 
-
-class Rules(NamedTuple):
-    """What a step needs besides the tables, per block.
-
-    A muted block is noise of whichever of ``colours`` fits it best: each is the correlation of one
-    sample with the next. The scoring's floor follows the loudest recent block, whose power is
-    forgotten by the factor ``memory``. ``log_slur`` favours an onset at each distance, in steps of
-    the grid, from the note that it ends; its last entry serves all further ones.
-    """
-
-    log_drift: Float[AnyArray, " move"]
-    colours: Float[AnyArray, " colour"]
-    scoring: Scoring
-    memory: float
-    log_slur: Float[AnyArray, " distance"] = np.zeros(1)
+# A muted block is noise of whichever colour fits it best: the correlation of successive samples.
+_MUTE_COLOURS = (0.0, 0.9)
+# The scoring's floor follows the loudest recent block, whose power fades by this in each block.
+_MEMORY = 0.999
 
 
 class Survivors(NamedTuple):
     log_weight: Float[Array, " place"]
-    mean: Float[Array, "age pitch state"]
+    mean: Float[Array, "sounding_place 2 harmonic"]
     power: Float[Array, ""]
 
 
@@ -49,59 +39,79 @@ class Steps(NamedTuple):
     log_gain: Float[AnyArray, " block"]
 
 
-def silence(tables: Tables, power: float) -> Survivors:
-    ages, pitches, _ = shape = tables.from_audio.shape[2:]
-    log_weight = np.append(np.full(ages * pitches, -np.inf), 0)
-    return Survivors(*map(jnp.asarray, (log_weight, np.zeros(shape), np.array(power, float))))
+def silence(bank: Bank, power: float) -> Survivors:
+    pitches, harmonics = bank.angle.shape
+    log_weight = np.append(np.full(2 * pitches, -np.inf), 0)
+    mean = np.zeros((2 * pitches, 2, harmonics))
+    return Survivors(*map(jnp.asarray, (log_weight, mean, np.array(power, float))))
 
 
 @precise()
 def advance(
     bank: Bank,
     tables: Tables,
-    rules: Rules,
+    transitions: Transitions,
+    scoring: Scoring,
     survivors: Survivors,
     blocks: Float[Array, "block sample"],
 ) -> tuple[Survivors, Steps]:
     """The weights come back with the best at zero; ``log_gain`` is what was taken off."""
     length = blocks.shape[1]
     products = pairs(blocks[:, :, None] * blocks[:, None, :])
-    precision, mute_log_det = jax.vmap(lambda c: _noise(c, bank.noise, length))(rules.colours)
+    colours = jnp.array(_MUTE_COLOURS)
+    precision, mute_log_det = jax.vmap(lambda c: _noise(c, bank.noise, length))(colours)
     turn = length * bank.angle
     cos, sin = jnp.cos(turn), jnp.sin(turn)
 
-    def step(before: Survivors, now: tuple[Array, ...]) -> tuple[Survivors, Steps]:
-        power, energy, from_audio, mute_misfit = now
-        power = jnp.maximum(power, rules.memory * before.power)
-        log_weight, parent, mean = _branch(before, length * bank.switch, rules)
-        weighed, moved = jnp.split(jnp.einsum("apij,api->apj", tables.from_state, mean), 2, axis=2)
-        misfit = energy.at[1:].add(jnp.einsum("api,api->ap", mean, weighed - 2 * from_audio[0, 1:]))
-        after = from_audio[1].at[1:].add(moved)
-        scoring = rules.scoring
-        if scoring.floor is not None:
-            scoring = scoring._replace(floor=scoring.floor * power + 1e-20)
-        log_weight += jnp.append(
-            scoring(jnp.maximum(misfit, 0), tables.log_det, length),
-            scoring(mute_misfit, mute_log_det, length).max(),
-        )
-        (x, y), (u, v) = jnp.split(mean, 2, axis=2), jnp.split(after[1:], 2, axis=2)
+    def sharpness_of(mean: Array, later: Array) -> Float[Array, " pitch"]:
+        """A regression of each harmonic's gain in phase on its turn, weighted by its power."""
+        (x, y), (u, v) = mean.swapaxes(0, 1), later.swapaxes(0, 1)
         x, y = cos * x - sin * y, sin * x + cos * y
         ahead, along = x * v - y * u, x * u + y * v
-        size = jnp.sqrt(ahead**2 + along**2)
-        sharpness = jnp.einsum("aph,ph->ap", ahead, turn) / (
-            jnp.einsum("aph,ph->ap", size, turn**2) + 1e-20
+        power = jnp.sqrt(ahead**2 + along**2)
+        return jnp.vecdot(ahead, turn) / (jnp.vecdot(power, turn**2) + 1e-20)
+
+    def step(before: Survivors, now: tuple) -> tuple[Survivors, Steps]:
+        power, energy, from_audio, mute_misfit = now
+        power = jnp.maximum(power, _MEMORY * before.power)
+        log_weight, parent, mean = _branch(before, transitions)
+        saving, first, later = _update(tables.registers, from_audio, mean)
+        score = scoring
+        if scoring.floor is not None:
+            score = scoring.replace(floor=scoring.floor * power + 1e-20)
+        log_weight += jnp.append(
+            score(jnp.maximum(energy.at[1].add(saving), 0), tables.log_det, length),
+            score(mute_misfit, mute_log_det, length).max(),
         )
-        best, sharpness = log_weight.max(), jnp.pad(sharpness.ravel(), (len(turn), 1))
+        best, sharpness = log_weight.max(), jnp.pad(sharpness_of(mean, later), (len(turn), 1))
         steps = Steps(log_weight - best, parent, sharpness, best)
-        return Survivors(steps.log_weight, after, power), steps
+        return Survivors(steps.log_weight, jnp.concatenate([first, later]), power), steps
 
     inputs = (
         (blocks**2).mean(axis=1),
         jnp.tensordot(products, tables.precision, 1),
-        jnp.tensordot(blocks, tables.from_audio, 1),
+        [jnp.tensordot(blocks, register.from_audio, 1) for register in tables.registers],
         products @ precision.T,
     )
     return jax.lax.scan(step, survivors, inputs)
+
+
+def _update(
+    registers: tuple[Register, ...],
+    from_audio: list[Float[Array, "3 _pitch _state"]],
+    mean: Float[Array, "pitch 2 harmonic"],
+) -> tuple[Array, ...]:
+    """What each mean adds to its misfit, and the next means of new notes and of held ones."""
+    low, pieces = 0, []
+    for register, (first, later, pull) in zip(registers, from_audio, strict=True):
+        count, size = len(first), first.shape[1] // 2
+        own = mean[low : low + count, :, :size].reshape(count, -1)
+        moved, weighed = jnp.einsum("pkji,pi->pkj", register.from_state, own).swapaxes(0, 1)
+        silent = ((0, 0), (0, 0), (0, mean.shape[2] - size))
+        means = (jnp.pad(each.reshape(count, 2, size), silent) for each in (first, later + moved))
+        pieces.append((jnp.vecdot(own, weighed - 2 * pull), *means))
+        low += count
+    return tuple(map(jnp.concatenate, zip(*pieces, strict=True)))
 
 
 def _noise(colour: Array, variance: Array, length: int) -> tuple[Array, Array]:
@@ -113,27 +123,31 @@ def _noise(colour: Array, variance: Array, length: int) -> tuple[Array, Array]:
 
 
 def _branch(
-    before: Survivors, switch: Float[Array, " 2"], rules: Rules
-) -> tuple[Float[Array, " place"], Int[Array, " place"], Float[Array, "older pitch state"]]:
-    """Each place's best way in, and the mean that it brings to all but the first age."""
-    ages, pitches, _ = before.mean.shape
-    (start, stop), mute = switch, ages * pitches
-    held = before.log_weight[:mute].reshape(ages, pitches) + jnp.log1p(-stop)
-    place, reach = jnp.arange(mute).reshape(ages, pitches), len(rules.log_drift) // 2
+    before: Survivors, transitions: Transitions
+) -> tuple[Float[Array, " place"], Int[Array, " place"], Float[Array, "pitch 2 harmonic"]]:
+    """Each place's best way in, and the mean that it brings to a held note."""
+    mute, reach = len(before.mean), len(transitions.drift) // 2
+    pitches = jnp.arange(mute // 2)
+    by_age = before.log_weight[:mute].reshape(2, -1)
+    sounding, place = by_age.max(axis=0), pitches + len(pitches) * by_age.argmax(axis=0)
+    best = sounding.argmax()
+    from_mute = before.log_weight[mute] + log_chance(transitions.events(False))
+    from_note = log_chance(transitions.events(True))
 
-    # A note can stop and another start within one block, as it can a sample apart.
-    ends = before.log_weight + jnp.full(mute + 1, jnp.log(stop)).at[mute].set(0)
-    ended, last = ends.max(), ends.argmax()
-    padded = jnp.pad(held[-1], reach, constant_values=-jnp.inf)
-    ways = [padded[move : move + pitches] + each for move, each in enumerate(rules.log_drift)]
-    routes = jnp.stack([*ways, held[-2]])
-    way = routes.argmax(axis=0)
-    origin = jnp.where(way == len(ways), place[-2], place[-1] + way - reach).clip(0, mute - 1)
+    padded = jnp.pad(sounding, reach, constant_values=-jnp.inf)
+    drifts = enumerate(log_chance(transitions.drift[::-1]))
+    routes = jnp.stack([padded[move : move + len(pitches)] + each for move, each in drifts])
+    origin = place[(pitches + routes.argmax(axis=0) - reach).clip(0, len(pitches) - 1)]
 
-    distance = jnp.abs(jnp.arange(pitches) - last % pitches).clip(max=len(rules.log_slur) - 1)
-    entry = ended + jnp.log(start / pitches) + (last != mute) * rules.log_slur[distance]
-    weights = [entry, *held[:-2], routes.max(axis=0), (ended + jnp.log1p(-start))[None]]
-    parents = [jnp.full(pitches, last), *place[:-2], origin, last[None]]
-    oldest = before.mean.reshape(mute, -1)[origin]
-    mean = jnp.concatenate([before.mean[:-2], oldest[None]])
-    return jnp.concatenate(weights), jnp.concatenate(parents), mean
+    def better(after_mute: Array, after_note: Array) -> tuple[Array, Array]:
+        parent = jnp.where(after_mute >= after_note, mute, place[best])
+        return jnp.maximum(after_mute, after_note), parent
+
+    slurred = sounding[best] + from_note[ONSET] + log_chance(transitions.next_pitch[best])
+    groups = (
+        better(from_mute[ONSET] - jnp.log(len(pitches)), slurred),
+        (routes.max(axis=0) + from_note[HOLD], origin),
+        better(from_mute[MUTE], sounding[best] + from_note[MUTE]),
+    )
+    log_weight, parent = map(jnp.hstack, zip(*groups, strict=True))
+    return log_weight, parent, before.mean[origin]

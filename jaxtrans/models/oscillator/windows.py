@@ -14,11 +14,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.oscillator.chords import Problem, improve, wander
+from jaxtrans.models.oscillator.chords import Problem, improve, metropolis
 from jaxtrans.models.oscillator.shortlist import likely_chord
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, Stretch, struck
 from jaxtrans.priors.scoring import Scoring
+
+_TEMPERATURES = (3.0, 0.3)  # at the start of a Metropolis search, and at its end
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Search:
     places: int = 4  # where a change is tried, before it is moved to its sample
     voices: int = 6  # generators looked at in one window
     screen: bool = True  # search only where the spectrum suggests another chord
-    wandering: int = 0  # Metropolis steps
+    metropolis_steps: int = 0
 
 
 class Roll(NamedTuple):
@@ -161,8 +163,9 @@ def _search(
     differs = rows.sounding != likely[rows.pitch]
     starts = jnp.where(differs, changes == moments, rows.sounding & (changes == window))
     chosen = starts[jax.vmap(problem.score)(starts).argmax()]
-    if search.wandering:
-        chosen = wander(rng_key, problem, chosen, jnp.geomspace(3, 0.3, search.wandering))[0].chosen
+    if search.metropolis_steps:
+        temperatures = jnp.geomspace(*_TEMPERATURES, search.metropolis_steps)
+        chosen = metropolis(rng_key, problem, chosen, temperatures)[0].chosen
     chosen = improve(problem, chosen)[0].chosen
     playing = chosen.reshape(-1, places).any(axis=1)
     absent = window * ~voices.sounding

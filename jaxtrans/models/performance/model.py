@@ -1,67 +1,161 @@
-"""The generative story: a score, a timer that performs it, and voices that make its sound.
+"""The performance model: a score, a timer that performs it, and voices that make its sound."""
 
-Every block draws a gap, a pitch and a duration, and only a block with an onset uses them.
-"""
+from collections.abc import Mapping
+from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
-from jaxtyping import Array, Float
-from numpyro.contrib.control_flow import scan
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from jaxtrans.audio.decode import Source
+from jaxtrans.audio.recording import Recording
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.fields import (
+    NONNEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    REAL,
+    Shape,
+    Support,
+    check_field,
+    count,
+    is_traced,
+    numeric,
+)
+from jaxtrans.core.transcription import Transcription
+from jaxtrans.models.base import BaseModel
+from jaxtrans.models.performance.data import Data
+from jaxtrans.models.performance.notes import read_notes
 from jaxtrans.models.performance.timer import Timer
-from jaxtrans.models.performance.voices import Sound, Voices, still
-from jaxtrans.priors.oscillators import Oscillators, both, heard
+from jaxtrans.models.performance.voices import Sound
+from jaxtrans.priors.generators import Instrument, Tolerance
+from jaxtrans.priors.scoring import Scoring
+
+_GENERIC = Instrument.generic()
+_TIMER_FIELDS: dict[str, tuple[Support, Shape]] = {
+    "gaps": (NONNEGATIVE, ("gap",)),
+    "gap_chances": (PROBABILITY, ("gap",)),
+    "mean_duration": (POSITIVE, ()),
+    "first_period": (REAL, (2,)),
+    "wander": (NONNEGATIVE, ()),
+    "accuracy": (POSITIVE, ()),
+    "readiness": (PROBABILITY, ()),
+    "stray": (PROBABILITY, ()),
+    "resync": (PROBABILITY, ()),
+}
 
 
-def performance(
-    parameters: tuple[Timer, Sound],
-    length: int,
-    audio: Float[Array, "block sample"] | None = None,
-    block: int = 1,
-    voices: int = 2,
-) -> None:
-    """``length`` counts blocks. The pointer is kept as its distance past the next note."""
-    timer, sound = parameters
-    gaps, pitches = jnp.asarray(timer.gaps), len(sound.bank.angle)
+def _tolerance() -> Tolerance:
+    return Tolerance(9, width_hz=3, width_ratio=0.006, corner_hz=1200, noise=0.02, rumble=0.1)
 
-    def step(before: tuple, observed: Array | None) -> tuple[tuple, None]:
-        period, ahead, playing, durations, state = before
-        period, passed = timer.advance(period, numpyro.sample("tempo_step", dist.Normal()))
-        numpyro.deterministic("period", period)
-        ahead, held = ahead + passed, playing.held + passed
-        drift = sound.drift * numpyro.sample("drift", dist.Normal().expand([voices]).to_event())
-        playing = playing._replace(
-            held=held,
-            sounding=playing.sounding & (held <= durations),
-            detuning=playing.detuning + drift,
+
+class Model(BaseModel):
+    """The model of tempo and pitch of Cemgil, Kappen and Barber (2003), set up for real players.
+
+    Attributes:
+        timer: The prior over scores and tempo. Its ``step_s`` is the length of a block.
+        onset_variance, drive_per_s, decay_per_s, release_per_s, noise, tolerance, scoring: As in
+            ``oscillator.Model``.
+        rate_hz: The sample rate.
+        block: The samples in each step of the timer.
+        lowest_pitch, highest_pitch: The keys.
+        voices: How many notes can sound at once.
+        transient, transient_decay: The variance of the burst of noise at an onset, and the factor
+            on it in each sample. It is as loud as a note, since an attack may fall anywhere in
+            its block.
+        drift: The spread of a note's step in log frequency, in each block.
+        legato: The chance that an onset ends the notes that are sounding.
+        overlap_cost_per_s: The nats that each note beyond the first costs. Without it, a second
+            voice patches what the first fails to explain.
+        num_particles: How many ``transcribe`` uses.
+
+    Example:
+        >>> model = performance.Model(voices=1)
+        >>> performance.particle_filter(model, model.prepare("phrase.wav"), key).log_evidence
+    """
+
+    timer: Timer = eqx.field(default_factory=lambda: Timer(0.01))
+    onset_variance: AnyArray = numeric(_GENERIC.onset_variance, POSITIVE, ("harmonic",))
+    drive_per_s: AnyArray = numeric(_GENERIC.drive_per_s, POSITIVE, ("harmonic",))
+    decay_per_s: AnyArray = numeric(_GENERIC.decay_per_s, POSITIVE, ("harmonic",))
+    release_per_s: AnyArray = numeric(_GENERIC.release_per_s, POSITIVE, ("harmonic",))
+    noise: float = numeric(float(_GENERIC.noise), POSITIVE)
+    tolerance: Tolerance | None = eqx.field(default_factory=_tolerance)
+    scoring: Scoring = eqx.field(default_factory=lambda: Scoring(0.01, 0.15))
+    rate_hz: int = count(4000, least=1)
+    block: int = count(40, least=1)
+    lowest_pitch: int = count(33)
+    highest_pitch: int = count(92)
+    voices: int = count(2, least=1)
+    transient: float = numeric(1.0, NONNEGATIVE)
+    transient_decay: float = numeric(0.98, PROBABILITY)
+    drift: float = numeric(3e-4, NONNEGATIVE)
+    legato: float = numeric(0.9, PROBABILITY)
+    overlap_cost_per_s: float = numeric(100.0, NONNEGATIVE)
+    num_particles: int = count(16, least=1)
+
+    name = "performance"
+
+    def __check_init__(self) -> None:
+        if not self.lowest_pitch <= self.highest_pitch <= 127:
+            raise JaxtransError("highest_pitch must be from lowest_pitch to 127")
+        timer, sizes = self.timer, dict[str, int]()
+        for name, (support, shape) in _TIMER_FIELDS.items():
+            value = getattr(timer, name)
+            value = jnp.asarray(value) if is_traced(value) else value
+            check_field(f"timer.{name}", value, support, shape, sizes)
+        if not is_traced(timer.gap_chances) and not np.isclose(
+            np.asarray(timer.gap_chances).sum(), 1
+        ):
+            raise JaxtransError("timer.gap_chances must sum to one")
+        if not is_traced(timer.step_s) and not np.isclose(timer.step_s, self.step_s):
+            raise JaxtransError(f"timer.step_s must be block / rate_hz, which is {self.step_s}")
+
+    def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Data:
+        with Recording(audio, rate, a4=a4) as recording:
+            length = self.block * int(np.ceil(recording.duration_s / self.step_s))
+            return Data.read(recording, 0, length, self.rate_hz)
+
+    def program(self, data: Data, observe: bool = True) -> None:
+        import numpyro
+
+        from jaxtrans.models.performance.programs import performance
+
+        audio = self.blocks(data)
+        given = {} if data.onset is None else {"onset": jnp.asarray(data.onset, int)}
+        story = numpyro.handlers.condition(performance, given)
+        story(self, len(audio), audio if observe else None, data.tuning_cents)
+
+    def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
+        """The notes of the particle filter's ``latents``, or of a draw from ``program``."""
+        return read_notes(latents, data, self.keys, self.block, self.rate_hz)
+
+    @property
+    def step_s(self) -> float:
+        return self.block / self.rate_hz
+
+    @property
+    def keys(self) -> Int[np.ndarray, " pitch"]:
+        return np.arange(self.lowest_pitch, self.highest_pitch + 1)
+
+    @property
+    def instrument(self) -> Instrument:
+        return Instrument(*(getattr(self, name) for name in Instrument._fields))
+
+    def sound(self, tuning_cents: float) -> Sound:
+        bank = self.instrument.bank(
+            self.keys + tuning_cents / 100, self.rate_hz, 1.0, self.tolerance
         )
+        return Sound(bank, self.transient, self.transient_decay, self.drift)
 
-        onset = numpyro.sample("onset", dist.Bernoulli(timer.onset_chance(ahead))) > 0
-        gap = gaps[numpyro.sample("gap", dist.Categorical(jnp.asarray(timer.gap_chances)))]
-        pitch = numpyro.sample("pitch", dist.DiscreteUniform(0, pitches - 1))
-        duration = numpyro.sample("duration", dist.Gamma(2.0, 2 / timer.mean_duration))
-        struck = playing.allocate(onset)
-        playing = playing.strike(sound, struck, pitch)
-        durations = jnp.where(struck, duration, durations)
-        ahead = jnp.where(onset, (1 - timer.resync) * ahead - gap, ahead)
-
-        def sample(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            moving: Oscillators = playing.oscillators(sound, struck & now[0])
-            state = moving.rotate(state) + jnp.sqrt(both(moving.drive)) * now[1]
-            return state, state
-
-        shock = numpyro.sample("shock", dist.Normal().expand([block, len(state)]).to_event())
-        state, states = jax.lax.scan(sample, state, (jnp.arange(block) == 0, shock))
-        numpyro.deterministic("voices", jax.vmap(playing.shares)(states))
-        playing, variance = playing.noises(sound, block)
-        numpyro.sample(
-            "audio", dist.Normal(heard(states), jnp.sqrt(variance)).to_event(), obs=observed
-        )
-        return (period, ahead, playing, durations, state), None
-
-    period = numpyro.sample("first_period", dist.Normal(*timer.first_period))
-    ahead = -gaps[numpyro.sample("first_gap", dist.Categorical(jnp.asarray(timer.gap_chances)))]
-    first = period, ahead, Voices.silent(voices), jnp.zeros(voices), still(sound, voices)
-    scan(step, first, audio, length=length)
+    def blocks(self, data: Data) -> Float[Array, "block sample"]:
+        whole = len(data.audio) // self.block
+        if not whole:
+            raise JaxtransError(
+                f"audio has {len(data.audio)} samples, but a block has {self.block}"
+            )
+        if data.onset is not None:
+            check_field("onset", data.onset, shape=(whole,))
+        return jnp.asarray(data.audio)[: whole * self.block].reshape(whole, self.block)

@@ -1,161 +1,155 @@
 """A Rao-Blackwellised particle filter for ``performance``.
 
-A particle draws the tempo, the onsets and the pitches. The oscillators are a Kalman filter. The gap
-to the next note and each note's duration stay undrawn until they end, so that no particle is lost
-to a guess made long before.
+A particle is a history of onsets, pitches and offsets. Its oscillators are a Kalman filter, and its
+timer is a set of ``Clocks``. In each block every particle has a child for each kind of thing that
+can happen, and the optimal resampler chooses among all the children.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
-from jaxtrans.models.performance.timer import Timer
-from jaxtrans.models.performance.voices import Sound, Voices, still
+from jaxtrans.models.performance.clocks import Clocks
+from jaxtrans.models.performance.model import Model
+from jaxtrans.models.performance.resampling import resample
+from jaxtrans.models.performance.voices import Sound, Voices
 from jaxtrans.priors.draws import pick
-from jaxtrans.priors.oscillators import Gaussian, condition
-from jaxtrans.priors.oscillators import heard as sounded
-from jaxtrans.priors.scoring import Scoring
+from jaxtrans.priors.oscillators import Gaussian
+from jaxtrans.priors.scoring import IMPOSSIBLE, log_chance
 
-UNKNOWN = -1
-_EXPLORATION = 0.08  # the least chance with which an onset or an offset is tried
-_FLATTENING = 0.5  # resampling by this power of the weights lets a new note prove itself
+_CLOCKS = 48
+_HOLD, _STOP, _LEGATO, _OVERLAP = range(4)  # nothing; offsets alone; an onset of either kind
+_KINDS = (_HOLD, _STOP, _LEGATO, _LEGATO, _OVERLAP)  # of a particle's children
+_SIBLINGS = tuple(map(_KINDS.count, _KINDS))  # children of one kind share its weight
+_RUNGS = (0, 0, 0, 1, 0)  # and draw their pitches from different parts of the proposal
 
 
-class Particle(NamedTuple):
-    """``since`` is in beats from the last note, and ``gaps`` is the belief about the next."""
-
+class Particles(NamedTuple):
     log_weight: Float[Array, "*particle"]
-    period: Float[Array, "*particle"]
-    since: Float[Array, "*particle"]
-    gaps: Float[Array, "*particle gap"]
+    clocks: Clocks
     voices: Voices
     belief: Gaussian
 
 
-class Heard(NamedTuple):
-    """``onset`` is 1, 0 or ``UNKNOWN``. Pitches are tried with the chances in ``hint``."""
+class Observed(NamedTuple):
+    """``proposal`` has the chances with which pitches are tried. ``onset`` is None if unknown."""
 
     audio: Float[AnyArray, "*block sample"]
-    onset: Int[AnyArray, "*block"]
-    hint: Float[AnyArray, "*block pitch"]
+    proposal: Float[AnyArray, "*block pitch"]
+    onset: Bool[AnyArray, "*block"] | None
 
 
 class Trace(NamedTuple):
+    """``period`` is the clocks' mean. ``probability`` is that each voice's pitch sounds at all."""
+
     parent: Int[AnyArray, "block *particle"]
     period: Float[AnyArray, "block *particle"]
-    pitch: Int[AnyArray, "block *particle voice"]
-    sounding: Bool[AnyArray, "block *particle voice"]
-    struck: Bool[AnyArray, "block *particle voice"]
-    sound: Float[AnyArray, "block *particle sample voice"]
+    voices: Voices
+    probability: Float[AnyArray, "block *particle voice"]
 
 
-def scatter(rng_key: Array, timer: Timer, sound: Sound, count: int, voices: int) -> Particle:
-    def one(shock: Array) -> Particle:
-        mean, period = still(sound, voices), timer.first_period[0] + timer.first_period[1] * shock
-        belief = Gaussian(mean, jnp.outer(mean, mean))
-        gaps, zero = jnp.asarray(timer.gap_chances), jnp.zeros(())
-        return Particle(zero - jnp.log(count), period, zero, gaps, Voices.silent(voices), belief)
+@precise("count")
+def scatter(key: PRNGKeyArray, model: Model, count: int) -> Particles:
+    """The particles before the first block."""
 
-    return jax.vmap(one)(jax.random.normal(rng_key, (count,)))
+    def one(key: PRNGKeyArray) -> Particles:
+        clocks = Clocks.draw(key, model.timer, _CLOCKS, model.voices)
+        silence = model.sound(0.0).silence(model.voices)
+        return Particles(
+            jnp.zeros(()) - jnp.log(count), clocks, Voices.silent(model.voices), silence
+        )
+
+    return jax.vmap(one)(jax.random.split(key, count))
 
 
 @precise()
-def run(
-    rng_key: Array, timer: Timer, sound: Sound, scoring: Scoring, particles: Particle, heard: Heard
-) -> tuple[Particle, Trace, Float[Array, ""]]:
-    """Also gives the log evidence."""
-    count, voices = particles.voices.pitch.shape
+def advance(
+    key: PRNGKeyArray, model: Model, sound: Sound, particles: Particles, observed: Observed
+) -> tuple[Particles, Trace, Float[Array, ""]]:
+    """Also gives the log of an unbiased estimate of the blocks' evidence."""
+    count = len(particles.log_weight)
 
-    def step(before: Particle, given: tuple[Array, Heard]) -> tuple[Particle, tuple[Trace, Array]]:
-        uniform_key, normal_key = jax.random.split(given[0])
-        uniform = jax.random.uniform(uniform_key, (count + 1, voices + 3))
-        normal = jax.random.normal(normal_key, (count, voices + 1))
-        chances = jax.nn.log_softmax(_FLATTENING * before.log_weight)
-        ladder = (jnp.arange(count) + uniform[-1, 0]) / count
-        parent = pick(jnp.exp(chances), ladder)
-        before = before._replace(log_weight=before.log_weight - chances - jnp.log(count))
-        before = jax.tree.map(lambda each: each[parent], before)
+    def step(before: Particles, given: tuple[Array, Observed]) -> tuple[Particles, tuple]:
+        key, now = given
+        normal_key, uniform_key = jax.random.split(key)
+        normal = jax.random.normal(normal_key, (count, _CLOCKS + model.voices))
+        uniform = jax.random.uniform(uniform_key, (count + 1, _CLOCKS + 1 + 2 * len(_KINDS)))
+        for_clocks, for_children = jnp.split(uniform[:-1], [_CLOCKS + 1], axis=1)
 
-        def one(particle: Particle, uniform: Array, normal: Array) -> tuple[Particle, Array, Array]:
-            particle, struck = _perform(timer, sound, particle, given[1], uniform, normal)
-            particle, shares = _listen(sound, scoring, particle, struck, given[1].audio)
-            return particle, struck, shares
+        branch = jax.vmap(_children, (None, None, None, 0, 0, 0))
+        clocks, children = branch(model, sound, now, before, normal, for_children)
+        children = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), children)
+        log_gain = logsumexp(children.log_weight)
+        kept, log_weight = resample(children.log_weight - log_gain, count, uniform[-1, 0])
 
-        now, struck, shares = jax.vmap(one)(before, uniform[:-1], normal)
-        log_weight = jnp.nan_to_num(now.log_weight, nan=-1e30, neginf=-1e30)
-        gain = logsumexp(log_weight)
-        trace = Trace(parent, now.period, now.voices.pitch, now.voices.sounding, struck, shares)
-        return now._replace(log_weight=log_weight - gain), (trace, gain)
+        parent = kept // len(_KINDS)
+        _, voices, chances = jax.tree.map(lambda each: each[kept], children)
+        clocks, belief = jax.tree.map(lambda each: each[parent], (clocks, before.belief))
+        clocks = jax.vmap(Clocks.given, (0, None, 0, 0, 0))(
+            clocks, model.timer, chances, voices.struck, for_clocks
+        )
+        update = jax.vmap(Voices.listen, (0, None, 0, None))(voices, sound, belief, now.audio)
+        trace = Trace(parent, clocks.period.mean(axis=1), voices, _agreement(log_weight, voices))
+        return Particles(log_weight, clocks, voices, update.belief), (trace, log_gain)
 
-    keys = jax.random.split(rng_key, len(heard.audio))
-    particles, outputs = jax.lax.scan(step, particles, (keys, heard))
-    return particles, outputs[0], outputs[1].sum()
+    keys = jax.random.split(key, len(observed.audio))
+    particles, (trace, log_gains) = jax.lax.scan(step, particles, (keys, observed))
+    return particles, trace, log_gains.sum()
 
 
-def _perform(
-    timer: Timer, sound: Sound, before: Particle, heard: Heard, uniform: Array, normal: Array
-) -> tuple[Particle, Bool[Array, " voice"]]:
-    period, passed = timer.advance(before.period, normal[0])
-    since, voices = before.since + passed, before.voices
-    stopping = -jnp.expm1(timer.log_lasting(voices.held + passed) - timer.log_lasting(voices.held))
-    stops, offset_ratios = _try(stopping, jnp.maximum(stopping, _EXPLORATION), uniform[3:])
-    log_ratio = jnp.where(voices.sounding, offset_ratios, 0).sum()
-    voices = voices._replace(
-        held=voices.held + passed,
-        sounding=voices.sounding & ~stops,
-        detuning=voices.detuning + sound.drift * normal[1:],
+class _Children(NamedTuple):
+    """``chances`` are those that the parent's clocks give to what the child did."""
+
+    log_weight: Float[Array, "*child"]
+    voices: Voices
+    chances: Float[Array, "*child clock"]
+
+
+def _children(
+    model: Model, sound: Sound, now: Observed, parent: Particles, normal: Array, uniform: Array
+) -> tuple[Clocks, _Children]:
+    """Each child draws the voices that stop from the prior, and a pitch from the proposal."""
+    clocks, ending = parent.clocks.advance(model.timer, normal[:_CLOCKS])
+    ending *= parent.voices.sounding
+    patterns = np.array(list(product([False, True], repeat=model.voices)))  # of voices that stop
+    stopping = jnp.where(patterns[:, None], ending, 1 - ending).prod(axis=2)
+    firing, some = clocks.firing(model.timer).sum(axis=1), patterns.any(axis=1, keepdims=True)
+    waiting, starting = stopping * (1 - firing), stopping * firing
+    by_kind = jnp.stack(
+        [waiting * ~some, waiting * some, starting * model.legato, starting * (1 - model.legato)]
     )
 
-    firing = before.gaps * timer.onset_chance(since - timer.gaps)
-    tried = jnp.where(heard.onset == UNKNOWN, firing.sum().clip(_EXPLORATION, 0.9), heard.onset)
-    onset, onset_ratio = _try(firing.sum(), tried, uniform[0])
-    gap, pitch = timer.gaps[pick(firing, uniform[1])], pick(heard.hint, uniform[2])
-    log_ratio += onset_ratio - jnp.where(onset, jnp.log(heard.hint[pitch] * len(heard.hint)), 0)
-    struck = voices.allocate(onset)
-    return Particle(
-        before.log_weight + log_ratio,
-        period,
-        jnp.where(onset, (1 - timer.resync) * (since - gap), since),
-        jnp.where(onset, timer.gap_chances, (before.gaps - firing) / (before.gaps - firing).sum()),
-        voices.strike(sound, struck, pitch),
-        before.belief,
-    ), struck
+    def child(kind: Array, siblings: Array, rung: Array, uniform: Array) -> _Children:
+        onset, by_pattern = kind >= _LEGATO, by_kind[kind].mean(axis=1)
+        pattern, pitch = (
+            pick(by_pattern, uniform[0]),
+            pick(now.proposal, (rung + uniform[1]) / siblings),
+        )
+        stops = jnp.asarray(patterns)[pattern] | (kind == _LEGATO)
+        voices = parent.voices.next(sound.drift * normal[_CLOCKS:], stops, onset, pitch)
+        _, errors, log_det = voices.listen(sound, parent.belief, now.audio)
 
-
-def _listen(
-    sound: Sound,
-    scoring: Scoring,
-    particle: Particle,
-    struck: Array,
-    audio: Float[Array, " sample"],
-) -> tuple[Particle, Float[Array, "sample voice"]]:
-    voices, noises = particle.voices.noises(sound, len(audio))
-    first, later = voices.oscillators(sound, struck), voices.oscillators(sound, struck & False)
-
-    def step(beliefs: tuple[Gaussian, Gaussian], now: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        predicted = beliefs[0]
-        belief = condition(predicted, *now)[0]
-        variance = sounded(sounded(predicted.covariance)) + now[1]
-        misfit = (now[0] - sounded(predicted.mean)) ** 2 / variance
-        return (later.predict(belief), belief), (
-            misfit,
-            jnp.log(variance),
-            voices.shares(belief.mean),
+        log_weight = parent.log_weight + log_chance(by_pattern.sum() / siblings)
+        log_weight -= jnp.where(onset, jnp.log(now.proposal[pitch] * len(now.proposal)), 0)
+        log_weight -= model.overlap_cost_per_s * model.step_s * voices.overlaps
+        log_weight += model.scoring.of(errors, log_det)
+        possible = (log_weight > IMPOSSIBLE) & (now.onset is None or (now.onset > 0) == onset)
+        return _Children(
+            jnp.where(possible, log_weight, IMPOSSIBLE), voices, by_kind[kind, pattern]
         )
 
-    beliefs, outputs = jax.lax.scan(
-        step, (first.predict(particle.belief), particle.belief), (audio, noises)
-    )
-    log_weight = particle.log_weight + scoring(outputs[0].sum(), outputs[1].sum(), len(audio))
-    return particle._replace(log_weight=log_weight, voices=voices, belief=beliefs[1]), outputs[2]
+    kinds, siblings, rungs = map(jnp.asarray, (_KINDS, _SIBLINGS, _RUNGS))
+    return clocks, jax.vmap(child)(kinds, siblings, rungs, uniform.reshape(-1, 2))
 
 
-def _try(chance: Array, tried: Array, uniform: Array) -> tuple[Array, Array]:
-    """An event drawn with chance ``tried``, and the log weight that makes that ``chance``."""
-    happens = uniform < tried
-    return happens, jnp.log(jnp.where(happens, chance / tried, (1 - chance) / (1 - tried)))
+def _agreement(log_weight: Float[Array, " particle"], voices: Voices) -> Array:
+    """For each particle's voices, the weight of the particles in which that pitch sounds."""
+    same = (voices.pitch[:, :, None, None] == voices.pitch) & voices.sounding
+    return same.any(axis=3) @ jax.nn.softmax(log_weight)

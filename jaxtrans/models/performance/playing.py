@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.transcription import Transcription
@@ -12,16 +14,16 @@ from jaxtrans.priors.generators import Instrument
 
 _TRANSIENT, _TRANSIENT_S = 0.05, 0.01
 _DRIFT = 0.002  # the spread of log frequency after a second
+_STEP_S = 0.1
 _STEADYING_S = 4.0  # a free walk would take a long piece to an absurd tempo
 
 
 def perform(rng: np.random.Generator, timer: Timer, score: Transcription) -> Transcription:
     """The tempo walks about the written one, and each onset has the sigmoid's logistic error."""
-    written_s = np.arange(0, score.duration_s + 0.2, 0.1)
-    period, kept = np.zeros(len(written_s)), np.exp(-0.1 / _STEADYING_S)
-    for step, shock in enumerate(rng.normal(0, timer.wander * np.sqrt(0.1), len(period) - 1)):
-        period[step + 1] = kept * period[step] + shock
-    played_s = 0.1 * (np.cumsum(2**period) - 1)
+    written_s = np.arange(0, score.duration_s + 2 * _STEP_S, _STEP_S)
+    shocks = rng.normal(size=len(written_s) - 1)
+    period = np.append(0, _walk(timer._replace(step_s=_STEP_S), shocks))
+    played_s = _STEP_S * (np.cumsum(2**period) - 1)
     errors_s = rng.logistic(0, 2 ** timer.first_period[0] / timer.accuracy / 2, len(score))
     notes = []
     for note, error_s in zip(score, errors_s, strict=True):
@@ -30,6 +32,16 @@ def perform(rng: np.random.Generator, timer: Timer, score: Transcription) -> Tra
     return replace(
         score, notes=notes, duration_s=float(np.interp(score.duration_s, written_s, played_s))
     )
+
+
+def _walk(timer: Timer, shocks: Float[np.ndarray, " step"]) -> Float[Array, " step"]:
+    """The timer's walk in log period, drawn gently back to the written tempo."""
+
+    def step(period: Array, shock: Array) -> tuple[Array, Array]:
+        period, _ = timer.advance(np.exp(-timer.step_s / _STEADYING_S) * period, shock)
+        return period, period
+
+    return jax.lax.scan(step, jnp.zeros(()), jnp.asarray(shocks))[1]
 
 
 def sound(
