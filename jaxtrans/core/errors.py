@@ -9,11 +9,20 @@ from types import ModuleType
 
 
 class JaxtransError(Exception):
-    """Bad input, a bad setting or an output that cannot be written."""
+    """Bad input, a bad setting or an output that cannot be written.
+
+    >>> try:
+    ...     jaxtrans.transcribe("missing.wav")
+    ... except jaxtrans.JaxtransError as error:
+    ...     print(error)
+    """
 
 
 class JaxtransWarning(UserWarning):
-    """The result is valid, but perhaps not what was hoped for."""
+    """The result is valid, but perhaps not what was hoped for.
+
+    >>> warnings.simplefilter("error", jaxtrans.JaxtransWarning)  # to stop at the first
+    """
 
 
 _notices = ContextVar[list[str] | None]("notices", default=None)

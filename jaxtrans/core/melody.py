@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class Contour(NamedTuple):
-    """``f0_hz`` is zero where nothing is pitched. ``confidence`` is in that, or in the pitch."""
+    """``f0_hz`` is zero where nothing is pitched. ``confidence`` is in that, or in the pitch.
+
+    >>> time_s, f0_hz, confidence = jaxtrans.pitch("voice.wav").contour
+    """
 
     time_s: Float[np.ndarray, " frame"]
     f0_hz: Float[np.ndarray, " frame"]
@@ -43,6 +46,12 @@ class Contour(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Melody:
+    """What ``pitch`` returns: the pitch at every moment, and the notes that it makes.
+
+    >>> melody = jaxtrans.pitch("voice.wav")
+    >>> melody.contour.f0_hz, melody.transcription.notes
+    """
+
     contour: Contour
     transcription: Transcription
 

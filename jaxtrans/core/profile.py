@@ -9,7 +9,10 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """Named arrays for one model. Its page under docs/ says what they are."""
+    """Named arrays for one model. Its page under docs/ says what they are.
+
+    >>> jaxtrans.learn("my_piano/", model="intensity").save("my_piano.npz")
+    """
 
     model: str
     arrays: Mapping[str, np.ndarray]

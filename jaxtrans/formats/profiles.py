@@ -29,7 +29,10 @@ def save_profile(profile: Profile, path: str | os.PathLike[str], *, overwrite: b
 
 
 def load_profile(path: str | os.PathLike[str]) -> Profile:
-    """Read a profile that ``learn`` made."""
+    """Read a profile that ``learn`` made.
+
+    >>> jaxtrans.load_profile("my_piano.npz").arrays["templates"]
+    """
     with naming(path), Path(path).open("rb") as file:
         try:
             arrays = _read_arrays(zipfile.ZipFile(file))

@@ -17,6 +17,13 @@ Latents = dict[str, Any]  # the values of a program's sites, by name
 class Algorithm(Protocol):
     """Anything with these two pure methods. A state and an info are any pytrees.
 
+    >>> class Halve:
+    ...     def init(self, key):
+    ...         return jax.random.normal(key)
+    ...     def step(self, key, state):
+    ...         return state / 2, {"objective": -abs(state / 2)}
+    >>> infer.fit(Halve(), jax.random.key(0), num_steps=10).objective
+
     The loops also use the following, where an algorithm has them.
 
     - ``latents(state)`` gives the sites by name. Without it, they are the state's ``latents`` or

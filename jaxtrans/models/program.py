@@ -12,6 +12,9 @@ import jax.numpy as jnp
 class Program:
     """A NumPyro model that takes no data, for ``Predictive``, ``NUTS`` and ``SVI``.
 
+    >>> program = jaxtrans.program("take.wav", model="intensity")
+    >>> Predictive(program, num_samples=3)(key, observe=False)
+
     Attributes:
         function: The generative story, from the family's ``model.py``.
         arguments: Its parameters, by name.

@@ -15,7 +15,10 @@ _SCALES = {"major": (0, 2, 4, 5, 7, 9, 11), "minor": (0, 2, 3, 5, 7, 8, 10, 11)}
 
 @dataclass(frozen=True)
 class KeyPrior:
-    """Notes outside a key, such as ``F# minor``, start ``exp(cost)`` times more rarely."""
+    """Notes outside a key, such as ``F# minor``, start ``exp(cost)`` times more rarely.
+
+    >>> model = factorization.Model(prior=jaxtrans.KeyPrior("F# minor"))
+    """
 
     key: str
     cost: float = 4.0

@@ -12,6 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class RollPrior(NamedTuple):
+    """A Markov chain for each key, in log probabilities. State 0 is silence.
+
+    >>> def after_silence(usual):
+    ...     return usual._replace(log_initial=usual.log_transition[:, 0])
+    >>> model = factorization.Model(prior=after_silence)
+    """
+
     log_initial: Float[Array, "key state"]
     log_transition: Float[Array, "key state next_state"]
 

@@ -37,6 +37,9 @@ def learn(
 ) -> Profile:
     """Learn how an instrument sounds. Unheard pitches are filled in from their neighbours.
 
+    >>> profile = jaxtrans.learn("my_piano/", model="intensity")
+    >>> jaxtrans.transcribe("take.wav", profile=profile)
+
     Args:
         material: A file or folder, or a list of files, folders and ``(audio, label)`` pairs.
             A label is a single note's MIDI pitch, or aligned notes as a path or ``Transcription``.

@@ -27,6 +27,9 @@ def program(
 ) -> Program:
     """A model's NumPyro program for a short excerpt, with its discrete variables set by notes.
 
+    >>> program = jaxtrans.program("take.wav", model="intensity")
+    >>> Predictive(program, num_samples=3)(key, observe=False)["spectrogram"]
+
     Args:
         audio, rate, model, profile: As for ``transcribe``.
         notes: By default, what the default model hears.
@@ -49,6 +52,9 @@ def program(
 
 def register(name: str, transcriber: Callable[[np.ndarray, int], Iterable[Note]]) -> None:
     """Let ``transcribe`` and ``evaluate`` run a model of your own, as ``model=name``.
+
+    >>> jaxtrans.register("mine", lambda audio, rate: [jaxtrans.Note(0, len(audio) / rate, 60)])
+    >>> jaxtrans.transcribe("take.wav", model="mine")
 
     ``transcriber(audio, rate)`` gets mono audio with its loud passages at unit RMS, and returns
     notes or a ``Transcription``. Registering a name again replaces it.

@@ -18,6 +18,9 @@ _FLUSH_S = 0.6
 class Stream:
     """Feed it blocks of any size, and it returns the same events. Its memory is bounded.
 
+    >>> stream = jaxtrans.Stream(44_100)
+    >>> events = [event for block in blocks for event in stream.feed(block)] + stream.finish()
+
     Args:
         rate: The sample rate, in Hz.
         model: ``events`` hears any music, within 0.5 s. ``oscillator`` hears one line, far sooner.

@@ -52,6 +52,8 @@ def synth(
 ) -> Synthesis:
     """Play notes as a model imagines them.
 
+    >>> audio, rate, played = jaxtrans.synth("tune.mid", model="intensity")
+
     Args:
         notes: A ``Transcription``, or a path to MIDI, CSV or JSON. By default, a prior draw.
         model: A name or a ``Model``; by default the profile's model, or ``events``.

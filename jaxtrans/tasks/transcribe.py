@@ -51,6 +51,9 @@ def transcribe(
 ) -> Transcription:
     """Transcribe a recording.
 
+    >>> result = jaxtrans.transcribe("duet.wav", instruments="violin,piano")
+    >>> result.save("duet.mid")
+
     Args:
         audio: A path, a binary file object, or an array with channels first, last or absent.
         rate: An array's sample rate, in Hz.

@@ -25,8 +25,8 @@ from jaxtrans.models.factorization.constants import (
 )
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram
-from jaxtrans.models.factorization.moments import Expectation, Moments
 from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.moments import Expectation, Moments
 from jaxtrans.models.factorization.parameters import (
     Keyboard,
     Nuisance,

@@ -24,6 +24,8 @@ _ROUNDING = 1e-6
 class NoteRules(Checked):
     """Levels are steps of the excitation map, about 4 dB each.
 
+    >>> model = factorization.Model(note_rules=factorization.NoteRules(min_level=3.0))
+
     Attributes:
         min_level: The level that a stroke must reach and hold, in silence.
         masking: How much that grows for each level of the loudest key within ``context_frames``.
