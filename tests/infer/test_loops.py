@@ -1,6 +1,10 @@
 """The loops and the NumPyro adapter, on small algorithms such as a user would write."""
 
+import os
+import subprocess
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -64,6 +68,19 @@ def test_chains_reach_their_target_and_share_their_moves():
     assert (run.info["done"] == 1).all()
     exported = run.to_arviz()
     assert arviz.rhat(exported)["x"] < 1.05 and exported.sample_stats["lp"].shape == (4, 500)
+
+
+def test_chains_are_spread_over_devices_and_draw_what_they_would_on_one(tmp_path):
+    code = (
+        "from test_loops import CHAIN, KEY, infer, np;"
+        "x = infer.sample(CHAIN, KEY).draws['x'];"
+        "assert [shard.data.shape for shard in x.addressable_shards] == [(2, 500)] * 2;"
+        f"np.save({str(tmp_path / 'x.npy')!r}, x)"
+    )
+    two = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parent, env=two)
+    expected = infer.sample(CHAIN, KEY).draws["x"]
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), expected, atol=1e-5)
 
 
 def test_thinning_sites_and_a_progress_bar_change_no_draw(capsys):
