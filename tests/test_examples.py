@@ -1,15 +1,21 @@
+"""The scripts and notebooks run, and show what they say."""
+
+import ast
+import shutil
 from pathlib import Path
 
+import nbclient
 import nbformat
 import numpy as np
 import pytest
 
+import jaxtrans
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
+NOTEBOOKS = sorted(path.name for path in EXAMPLES.glob("*.ipynb"))
 CLAIMS = {
     "first_transcription.py": lambda scores, **_: scores["note_f"] > 0.9,
     "learn_your_piano.py": lambda scores, **_: scores["frame_f"] > 0.8,
-    "ambiguous_chord.ipynb": lambda shares, **_: shares[0] < 0.5 < shares[-1],
-    "parts_and_separation.ipynb": lambda scores, **_: scores["part_frame_f"] > 0.85,
     "follow_a_score.py": lambda alignment, played, score, **_: (
         np.interp(played.notes[-1].onset_s + 0.2, *alignment[:2])
         == pytest.approx(score.notes[-1].onset_s, abs=0.3)
@@ -19,14 +25,34 @@ CLAIMS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*chains disagree")
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.*py*")), ids=lambda path: path.name)
-def test_each_example_runs_and_shows_what_it_says(path, tmp_path, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
+def test_each_script_runs_and_shows_what_it_says(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code = path.read_text(encoding="utf-8")
-    if path.suffix == ".ipynb":
-        nbformat.validate(notebook := nbformat.reads(code, 4))
-        code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
     names = {"__file__": str(path)}
-    exec(compile(code, path, "exec"), names)
+    exec(compile(path.read_text(encoding="utf-8"), path, "exec"), names)
     assert CLAIMS[path.name](**names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_each_notebook_runs_and_its_assertions_hold(name, tmp_path):
+    folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
+    nbclient.execute(nbformat.read(folder / name, 4), cwd=str(folder))
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_each_notebook_is_small_has_its_pictures_and_keeps_to_the_public_interface(name):
+    nbformat.validate(notebook := nbformat.read(EXAMPLES / name, 4))
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert (EXAMPLES / name).stat().st_size < 1e6
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.output_type == "error" for output in outputs)
+
+    nodes = list(ast.walk(ast.parse("\n".join(cell.source for cell in cells))))
+    assert any(isinstance(node, ast.Assert) for node in nodes)
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [each.name for node in nodes if isinstance(node, ast.Import) for each in node.names]
+    public = {f"jaxtrans.{name}" for name in jaxtrans.__all__}
+    assert {module for module in modules if module.startswith("jaxtrans.")} <= public
