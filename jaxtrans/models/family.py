@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxtrans.models.program import Program
 
 DEFAULT_MODEL = "events"
+# Families are named here and not imported, so that a command loads only the one that it runs.
 MODELS = {
     "events": "jaxtrans.models.events.family:EVENTS",
     "intensity": "jaxtrans.models.factorization.family:INTENSITY",
@@ -31,7 +32,6 @@ MODELS = {
 REGISTERED: dict[str, Callable] = {}  # the user's own
 _PLUGINS = "jaxtrans.models"  # the group of entry points by which a package adds its own
 
-Arrays = Mapping[str, np.ndarray]
 _COMMON_OPTIONS = (
     "seed",
     "lowest_pitch",
@@ -80,24 +80,18 @@ class TrainingExample(NamedTuple):
     velocities: bool
 
 
-Lesson = TrainingExample
-
-
 class Family:
     """The host code that runs a ``Model`` for the tasks, over recordings of any length.
 
     It must have a ``name``, ``default_model`` and ``transcribe``; the rest is optional.
 
     Attributes:
-        learned: The names of the arrays that a profile holds. All their values are positive.
         choices: Which options it takes beyond the common ones, each with its allowed values,
             or with none listed if any will do.
         finds_parts: Whether it gives notes to ``Options.parts`` itself. If not, the task does.
     """
 
     name: str
-    learned: tuple[str, ...] = ()
-    defaults: Arrays = {}
     choices: Mapping[str, tuple[str, ...]] = {}
     finds_parts = False
 

@@ -50,15 +50,12 @@ def learn(
             ``events``.
         a4: The instrument's reference pitch in Hz, if it is far from 440.
     """
-    name, family, start = choose(model, None)
+    _, family, start = choose(model, None)
     items = [material] if isinstance(material, str | os.PathLike) else material
     pairs = [pair for item in items for pair in _labelled(item)]
     if not pairs:
         raise JaxtransError("there is nothing to learn from")
-    learned = family.learn(_examples(pairs, rate, a4), start)
-    if not isinstance(learned, dict):
-        return learned.to_profile()
-    return Profile(name, {key: np.asarray(learned[key], np.float32) for key in family.learned})
+    return family.learn(_examples(pairs, rate, a4), start).to_profile()
 
 
 def _labelled(item: Material) -> list[Labelled]:

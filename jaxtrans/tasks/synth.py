@@ -73,9 +73,6 @@ def synth(
     if len(on_keyboard(played)) < len(played):
         raise JaxtransError("synth plays only the 88 keys, MIDI pitches 21 to 108")
     score = Transcription(played, duration_s=length_s, model=name)
-    if family.default_model() is None and name == "performance":
-        score = family.perform(score, seed)
-    else:
-        score = family.perform(score, chosen, seed)
+    score = family.perform(score, chosen, seed)
     audio = family.synth(score, chosen, seed)[: round(score.duration_s * RATE_HZ)]
     return Synthesis(0.9 * audio / (np.abs(audio).max(initial=0) or 1), RATE_HZ, score)
