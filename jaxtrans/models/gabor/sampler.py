@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.fields import Support, check_field
+from jaxtrans.core.fields import Checked, Support, check_field
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.moves import MOVES, Randomness, draw_randomness
@@ -57,7 +57,7 @@ class Info(NamedTuple):
     swap_rate: Float[Array, " gap"]
 
 
-class Tempering(eqx.Module):
+class Tempering(Checked):
     """The sampler. It holds only the audio's spectrum, so one compilation serves every length."""
 
     target: Target
