@@ -1,16 +1,17 @@
 """The Gabor model on real chords and duets.
 
-python benchmarks/gabor.py CORPUS accuracy|mixing|duets|speed
+python benchmarks/gabor.py CORPUS accuracy|given|mixing|duets|speed [--every N] [--keep FOLDER]
 """
 
-import sys
+import argparse
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
-from corpus import mean_scores, print_row, recordings
+from corpus import mean_scores, print_row, recordings, seconds
 from gabor_chords import RATE_HZ, SECOND_SET, Mixture, mix
 from numpyro.diagnostics import split_gelman_rubin
 
@@ -18,20 +19,41 @@ import jaxtrans
 
 COUNTS = (1, 2, 3, 4)
 SEEDS = 4
+CONVERGED = 1.1  # the greatest R-hat that counts as such
 
 
-def chord_sets(corpus: Path) -> dict[str, list[Mixture]]:
+class Case(NamedTuple):
+    """A chord, and the stem of the files that keep its results, if any do."""
+
+    chord: Mixture
+    stem: Path | None
+
+    def run(self, is_count_given: bool = False, seed: int = 0) -> jaxtrans.Transcription:
+        notes = len(self.chord.pitches) if is_count_given else None
+        path = Path(f"{self.stem}_{notes or 'unknown'}_{seed}.json")
+        if self.stem and path.exists():
+            return jaxtrans.load(path)
+        found = jaxtrans.chord(self.chord.audio, RATE_HZ, notes=notes, seed=seed)
+        if self.stem:
+            found.save(path)
+        return found
+
+    def pitch_f(self, found: jaxtrans.Transcription) -> float:
+        true, ours = set(self.chord.pitches), {note.pitch for note in found}
+        return 2 * len(true & ours) / (len(true) + len(ours))
+
+
+def chord_sets(corpus: Path, every: int, keep: Path | None) -> dict[str, list[Case]]:
     """`chords`, whose instruments chose the settings, and a second set that did not."""
     chords = [
         Mixture(soundfile.read(path)[0], [note.pitch for note in truth], [])
         for path, truth in recordings(corpus, "chords")
     ]
-    return {"second": mix(corpus, SECOND_SET, np.repeat(COUNTS, 20), seed=0), "chords": chords}
-
-
-def pitch_f(chord: Mixture, found: jaxtrans.Transcription) -> float:
-    true, ours = set(chord.pitches), {note.pitch for note in found}
-    return 2 * len(true & ours) / (len(true) + len(ours))
+    sets = {"second": mix(corpus, SECOND_SET, np.repeat(COUNTS, 20), seed=0), "chords": chords}
+    return {
+        name: [Case(chord, keep and keep / f"{name}_{n}") for n, chord in enumerate(each)][::every]
+        for name, each in sets.items()
+    }
 
 
 def residual_share(found: jaxtrans.Transcription) -> float:
@@ -39,79 +61,79 @@ def residual_share(found: jaxtrans.Transcription) -> float:
     return np.sum(residual**2) / np.sum((residual + audio) ** 2)
 
 
-def accuracy(corpus: Path) -> None:
+def accuracy(name: str, cases: list[Case]) -> None:
     """With the number of notes unknown."""
-    columns = "pitch F, K = 1 to 4", "mean", "log loss of K", "wrong over 0.9", "residual"
-    print_row("set", *columns, "confidence / right, under 0.9", header=True)
-    for name, chords in chord_sets(corpus).items():
-        pairs = [(chord, jaxtrans.chord(chord.audio, RATE_HZ)) for chord in chords]
-        counts = np.array([len(chord.pitches) for chord in chords])
-        scores = np.array([pitch_f(*pair) for pair in pairs])
-        chances = [found.posterior["count"][len(chord.pitches)] for chord, found in pairs]
-        notes = np.array(
-            [(n.confidence, n.pitch in c.pitches) for c, found in pairs for n in found]
-        )
-        is_sure = notes[:, 0] > 0.9
-        print_row(
-            name,
-            [scores[counts == count].mean() for count in COUNTS],
-            [scores.mean()],
-            [-np.log(chances).mean()],
-            [1 - notes[is_sure, 1].mean()],
-            [np.mean([residual_share(found) for _, found in pairs])],
-            notes[~is_sure].mean(axis=0),
-        )
-
-
-def r_hats(runs: list[jaxtrans.Transcription]) -> np.ndarray:
-    """For the lowest note, the next and so on: of its pitch, and the worse with its presence.
-
-    Every chain of every run counts, so runs that report different notes fail.
-    """
-    cents, present = (np.concatenate([run.draws[n] for run in runs]) for n in ("cents", "present"))
-    of_pitch = split_gelman_rubin(cents)
-    return np.column_stack([of_pitch, np.fmax(of_pitch, split_gelman_rubin(1.0 * present))])
-
-
-def mixing(corpus: Path) -> None:
-    """With the number of notes given: every chord of four, and a fifth of all with four seeds."""
-    print_row(
-        "set", "pitch F, K = 4", "R-hat <= 1.1: pitch / and presence", "median ESS", header=True
+    pairs = [(case, case.run()) for case in cases]
+    counts = np.array([len(case.chord.pitches) for case in cases])
+    scores = np.array([case.pitch_f(found) for case, found in pairs])
+    chances = [found.posterior["count"][k] for k, (_, found) in zip(counts, pairs, strict=True)]
+    confidence, is_right = np.transpose(
+        [(n.confidence, n.pitch in case.chord.pitches) for case, found in pairs for n in found]
     )
-    for name, chords in chord_sets(corpus).items():
-        scores, r_hat, ess = [], [], []
-        for index, chord in enumerate(chords):
-            count = len(chord.pitches)
-            seeds = range(SEEDS if index % 5 == 0 else count == 4)
-            runs = [jaxtrans.chord(chord.audio, RATE_HZ, notes=count, seed=seed) for seed in seeds]
-            if count == 4:
-                scores.append(pitch_f(chord, runs[0]))
-            if len(runs) == SEEDS:
-                r_hat += list(r_hats(runs))
-                ess += list(runs[0].posterior["ess"])
-        converged = np.mean(np.array(r_hat) <= 1.1, axis=0)
-        print_row(name, [np.mean(scores)], converged, [np.median(ess)])
+    print_row(f"{name}: pitch F, K = 1 to 4", [scores[counts == k].mean() for k in COUNTS])
+    print_row(f"{name}: pitch F; log loss of K", [scores.mean(), -np.log(chances).mean()])
+    print_row(f"{name}: notes over 0.9 that are wrong", [1 - is_right[confidence > 0.9].mean()])
+    print_row(f"{name}: residual energy", [np.mean([residual_share(f) for _, f in pairs])])
+
+
+def given(name: str, cases: list[Case]) -> None:
+    """The chords of four notes, with that number given."""
+    scores = [case.pitch_f(case.run(True)) for case in cases if len(case.chord.pitches) == 4]
+    print_row(f"{name}: pitch F, K = 4 given", [np.mean(scores)])
+
+
+def mixing(name: str, cases: list[Case]) -> None:
+    """R-hat over all chains of four seeds, with the number of notes given.
+
+    It is of the lowest note, the next and so on, so seeds that report different notes fail.
+    """
+    of_pitch, of_both, ess = [], [], []
+    for case in cases:
+        runs = [case.run(True, seed) for seed in range(SEEDS)]
+        pitch, presence = (
+            split_gelman_rubin(1.0 * np.concatenate([run.draws[site] for run in runs]))
+            for site in ("cents", "present")
+        )
+        of_pitch += list(pitch <= CONVERGED)
+        of_both += list(np.fmax(pitch, presence) <= CONVERGED)  # NaN if always present
+        ess += list(runs[0].posterior["ess"])
+    print_row(f"{name}: converged in pitch; and in presence", np.mean([of_pitch, of_both], axis=1))
+    print_row(f"{name}: median ESS of a pitch", [np.median(ess)])
 
 
 def duets(corpus: Path) -> None:
     pieces, scores = recordings(corpus, "duet")[:2], []
     for path, truth in pieces:
-        started = time.process_time()
+        started = time.perf_counter()
         found = jaxtrans.transcribe(path, model="gabor")
+        share = (time.perf_counter() - started) / found.duration_s
         scores.append(jaxtrans.evaluate(truth, found))
     print_row("two duets: frame F / note F", mean_scores(scores, ["frame_f", "note_f"]))
-    print_row("CPU time over length", [(time.process_time() - started) / found.duration_s])
+    print_row("time over length, once compiled", [share])
 
 
 def speed(corpus: Path) -> None:
     path = recordings(corpus, "chords")[-1][0]
-    for run in ("first", "compiled", "compiled"):
-        started = time.process_time()
-        jaxtrans.chord(path)
-        print_row(f"a chord of four, {run}, CPU s", [time.process_time() - started])
+    first, *compiled = (seconds(jaxtrans.chord, path) for _ in range(4))
+    print_row("a chord of four, in seconds: first; once compiled", [first, min(compiled)])
+
+
+def main() -> None:
+    by_set = {each.__name__: each for each in (accuracy, given, mixing)}
+    others = {each.__name__: each for each in (duets, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("table", choices=[*by_set, *others])
+    parser.add_argument("--every", type=int, default=1, help="take one chord in this many")
+    parser.add_argument("--keep", type=Path, help="a folder of results, to resume from")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if arguments.table in others:
+        others[arguments.table](arguments.corpus)
+        return
+    for name, cases in chord_sets(arguments.corpus, arguments.every, arguments.keep).items():
+        by_set[arguments.table](name, cases)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    tables = {each.__name__: each for each in (accuracy, mixing, duets, speed)}
-    tables[sys.argv[2]](Path(sys.argv[1]))
+    main()

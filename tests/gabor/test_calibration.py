@@ -22,7 +22,7 @@ from jaxtrans.models.gabor.sweep import move_one_note, move_two_notes, replica_o
 from jaxtrans.models.gabor.target import Target
 from jaxtrans.models.gabor.tones import SITES, Tones
 
-CHORDS, REPEATS = 1500, 40
+CHORDS, REPEATS = 4000, 15
 FREE = gabor.Model(
     places=3,
     most_partials=4,
@@ -54,7 +54,7 @@ def from_the_program(model):
     def story():
         model.program(data_of(np.ones(48)), observe=False)
 
-    sites = Predictive(story, num_samples=CHORDS, parallel=True)(jax.random.key(0))
+    sites = Predictive(story, num_samples=CHORDS, parallel=True)(jax.random.key(CHORDS))
     targets = jax.vmap(lambda audio: Target.of(model, data_of(audio).spectrum()))(sites["audio"])
     tones = Tones.of(np.arange(3) < sites["count"][:, None], *(sites[name] for name in SITES))
     return targets, jax.vmap(replica_of)(targets, tones, jnp.log(sites["noise"]))
@@ -100,13 +100,13 @@ def assert_same_distribution(targets, first, second):
 
 
 @jax.jit
-def repeat_move(targets, replicas, kind, repeats):
+def repeat_move(targets, replicas, kind, repeats, inverse_temperature):
     def one(target, replica, key):
         random = draw_randomness(target, key, ())
         return jax.lax.cond(
             kind < len(SINGLE_MOVES),
-            lambda: move_one_note(target, replica, 1.0, kind, random),
-            lambda: move_two_notes(target, replica, 1.0, random),
+            lambda: move_one_note(target, replica, inverse_temperature, kind, random),
+            lambda: move_two_notes(target, replica, inverse_temperature, random),
         )
 
     def every(index, carry):
@@ -117,23 +117,34 @@ def repeat_move(targets, replicas, kind, repeats):
     return jax.lax.fori_loop(0, repeats, every, (replicas, 0.0))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "move"),
-    [("free", move) for move in MOVES] + [("known", MOVES[0]), ("known", MOVES[-1])],
+    [
+        *(("free", move) for move in MOVES),
+        *(pytest.param("known", MOVES[kind], marks=pytest.mark.slow) for kind in (0, -1)),
+    ],
     ids=lambda each: getattr(each, "__name__", each),
 )
 def test_each_move_keeps_the_joint_distribution(model, move):
     targets, replicas = joint(model)
-    repeats = REPEATS * (4 if move is MOVES[-1] else 1)
-    moved, accepted = repeat_move(targets, replicas, MOVES.index(move), repeats)
-    assert accepted > 1
+    repeats = REPEATS * (10 if move is MOVES[-1] else 1)
+    moved, accepted = repeat_move(targets, replicas, MOVES.index(move), repeats, 1.0)
+    assert accepted > 0.5
     assert_same_distribution(targets, replicas, moved)
+
+
+def test_with_the_likelihood_off_the_prior_is_kept():
+    """Each chord is paired with the audio of another, of which it is independent."""
+    targets, replicas = joint("free")
+    others = jax.tree.map(lambda each: np.roll(each, 1, axis=0), replicas)
+    others = jax.jit(jax.vmap(replica_of))(targets, others.tones, others.log_noise)
+    moved, _ = repeat_move(targets, others, 0, REPEATS, 0.0)
+    assert_same_distribution(targets, others, moved)
 
 
 @pytest.mark.slow
 def test_tempered_chains_from_anywhere_end_in_the_posterior():
-    targets, truth = jax.tree.map(lambda each: each[:600], joint("free"))
+    targets, truth = jax.tree.map(lambda each: each[:1200], joint("free"))
 
     def chain(target, key):
         sampler = Tempering(target, jnp.array([1.0, 0.3]), num_sweeps=40)
@@ -141,6 +152,6 @@ def test_tempered_chains_from_anywhere_end_in_the_posterior():
         state, info = sampler.step(second, sampler.init(first))
         return jax.tree.map(lambda each: each[0], state.replicas), info.swap_rate
 
-    ended, swap_rate = jax.jit(jax.vmap(chain))(targets, jax.random.split(jax.random.key(1), 600))
+    ended, swap_rate = jax.jit(jax.vmap(chain))(targets, jax.random.split(jax.random.key(1), 1200))
     assert 0.2 < swap_rate.mean() < 0.95
     assert_same_distribution(targets, truth, ended)

@@ -5,10 +5,12 @@ import numpy as np
 import numpyro
 import pytest
 from numpyro.infer import MCMC, Predictive
+from scipy import stats
 from sounds import RATE, tone
 
 import jaxtrans
-from jaxtrans import JaxtransError, Note, ReversibleJump, Transcription
+from jaxtrans import JaxtransError, Note, ReversibleJump, Transcription, gabor
+from jaxtrans.models.gabor.kernel import draw_poisson_means
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +46,22 @@ def test_it_starts_from_a_programs_guess(program):
     first = ReversibleJump(program, places=2, partials=4).init(jax.random.key(0), 0, program.guess)
     assert first.z["count"] == 1
     assert first.z["pitch"][0] == pytest.approx(60, abs=0.1)
+
+
+def test_poisson_means_drawn_from_their_counts_have_their_priors():
+    model, rng = (
+        gabor.Model(note_rate=(3.0, 0.5), partial_rate=(2.0, 0.2)),
+        np.random.default_rng(0),
+    )
+    counts = {
+        "count": rng.poisson(rng.gamma(3, 1 / 0.5, 2000)),
+        "partials": rng.poisson(rng.gamma(2, 1 / 0.2, (2000, 1))),
+    }
+    keys = jax.random.split(jax.random.key(0), 2000)
+    means = jax.jit(jax.vmap(draw_poisson_means, (0, None, 0)))(keys, model, counts)
+    for name, draws in means.items():
+        shape, rate = getattr(model, name)
+        assert stats.kstest(draws.ravel(), stats.gamma(shape, scale=1 / rate).cdf).pvalue > 1e-4
 
 
 def test_other_programs_are_refused():

@@ -77,6 +77,7 @@ def periodogram(audio: Float[AnyArray, "*batch sample"]) -> Float[AnyArray, "*ba
     band, share = coefficient_bands(num_samples)
     spectrum = xp.fft.rfft(audio, norm="ortho")
     power = share * (spectrum.real**2 + spectrum.imag**2)
+    total: AnyArray
     if xp is np:
         total = np.apply_along_axis(lambda each: np.bincount(band, each, NUM_BANDS), -1, power)
     else:

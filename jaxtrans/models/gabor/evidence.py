@@ -30,7 +30,7 @@ def log_evidence(
     """
     from jaxtrans.models.gabor.program import harmonics
 
-    sites = chord if isinstance(chord, Mapping) else {"pitch": chord}
+    sites: Mapping[str, Any] = chord if isinstance(chord, Mapping) else {"pitch": chord}
     noise = sites.get("noise", jnp.exp(model.log_noise[0]))
     check_field("noise", noise, POSITIVE, ())
     return harmonics(model, data, tones_from(model, sites), noise).log_prob(data.observed)

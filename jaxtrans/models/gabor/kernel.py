@@ -91,16 +91,22 @@ class _WithDerivedSites(eqx.Module):
         tones = tones_from(model, sites)
         gains = wiener_gains(model, self.sampler.target.spectrum, tones, sites["noise"])[1]
         power = jnp.sum(tones.alive * jnp.exp(timbre_of(model, tones)["log_power"]))
-        shapes = jnp.append(
-            model.note_rate[0] + sites["count"], model.partial_rate[0] + sites["partials"]
-        )
-        gammas = jax.random.gamma(state.key, shapes)
-        return sites | {
-            "note_rate": gammas[0] / (model.note_rate[1] + 1),
-            "partial_rate": gammas[1:] / (model.partial_rate[1] + 1),
-            "snr": power / sites["noise"],
-            "sounds": separate(self.data.observed, gains),
-        }
+        derived = {"snr": power / sites["noise"], "sounds": separate(self.data.observed, gains)}
+        return sites | derived | draw_poisson_means(state.key, model, sites)
+
+
+def draw_poisson_means(
+    key: PRNGKeyArray, model: Model, sites: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Each is gamma, given the one count that was drawn with it."""
+    shapes = jnp.append(
+        model.note_rate[0] + sites["count"], model.partial_rate[0] + sites["partials"]
+    )
+    gammas = jax.random.gamma(key, shapes)
+    return {
+        "note_rate": gammas[0] / (model.note_rate[1] + 1),
+        "partial_rate": gammas[1:] / (model.partial_rate[1] + 1),
+    }
 
 
 def _model_and_data(program: Callable[[], Any]) -> tuple[Model, Data]:

@@ -21,6 +21,7 @@ from jaxtrans.priors.draws import pick
 
 _SLIPS = 12 * np.log2([2, 2, 3, 3 / 2])  # the intervals by which a note is most often mistaken
 _HIGHEST_STILL = 8  # of the partials that a change of stiffness may leave in place
+_SHORTEST_STEP = 0.05  # of stiffness, in prior deviations: a piano's is known about this well
 _NOISE_STEP = 0.2  # of its logarithm: about twice the posterior's deviation
 _HARMONIC_PAIRS = 12 * np.log2([(1, 2), (2, 1), (1, 3), (2, 3), (3, 2), (3, 4), (2, 5), (3, 5)])
 _MISTUNING = 0.1  # semitones: how far from a pure interval a split puts its two notes
@@ -86,19 +87,19 @@ def nudge(target: Target, old: Tones, random: Randomness) -> Proposal:
 
 
 def detune(target: Target, old: Tones, random: Randomness) -> Proposal:
-    """The local update of the stiffness, or of the detuning of every few partials.
+    """The local update of the stiffness, and of the detuning of every few partials.
 
     A stiffer string has sharper partials, so its pitch is lowered to hold one of them still.
     """
-    step, is_stiffness = 0.05 ** random.uniform[0], random.uniform[1] < 0.75
-    stiffness = _crank_nicolson(old.stiffness, random.stiffness, step * is_stiffness)
+    step = _SHORTEST_STEP ** random.uniform[0]
+    stiffness = _crank_nicolson(old.stiffness, random.stiffness, step)
     before, after = (stiffness_of(target.model, MIDDLE_C, z) for z in (old.stiffness, stiffness))
     still = 1 + _HIGHEST_STILL * random.uniform[2]
     sharper = 6 / np.log(2) * (still**2 - 1) * (after - before)  # Eq. A1, to first order
 
     stride = -(-len(old.detuning) // len(TIMBRE))  # so that the timbre's normals are enough
     which, phase = np.divmod(np.arange(len(old.detuning)), stride)
-    chosen = (phase == (random.uniform[2] * stride).astype(int)) & ~is_stiffness
+    chosen = phase == (random.uniform[1] * stride).astype(int)
     detuning = _crank_nicolson(old.detuning, random.timbre[which], jnp.sqrt(step) * chosen)
     return Proposal(old.replace(pitch=old.pitch - sharper, stiffness=stiffness, detuning=detuning))
 

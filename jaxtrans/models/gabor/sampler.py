@@ -24,8 +24,8 @@ from jaxtrans.models.gabor.target import Target
 from jaxtrans.models.gabor.tones import SITES, Tones
 from jaxtrans.priors.draws import pick
 
-INVERSE_TEMPERATURES = (1.0, 0.7, 0.45, 0.25)
-NUM_SWEEPS = 4
+INVERSE_TEMPERATURES = (1.0, 0.7, 0.45, 0.25)  # close enough that neighbours often swap
+NUM_SWEEPS = 4  # in a step: enough for a chord to cross the ladder
 
 _LADDER = Support(
     "from 1 down to no less than 0",
@@ -69,13 +69,17 @@ class Tempering(Checked):
         model, given = self.target.model, dict(latents or {})
         shape = len(self.inverse_temperatures), model.places
 
-        def start(random: Randomness) -> Replica:
-            sites = _random_chord(self.target, random, given.get("count")) | given
+        def start(random: Randomness, detuning: Float[Array, "note partial"]) -> Replica:
+            sites = _random_chord(self.target, random, given.get("count"))
+            sites |= {"detuning": detuning} | given
             alive = jnp.arange(model.places) < sites["count"]
             tones = Tones.of(alive, *(sites[name] for name in SITES))
             return replica_of(self.target, tones, jnp.log(sites["noise"]))
 
-        return State(jax.vmap(start)(draw_randomness(self.target, key, shape)), jnp.zeros((), int))
+        chord_key, detuning_key = jax.random.split(key)
+        random = draw_randomness(self.target, chord_key, shape)
+        detuning = jax.random.normal(detuning_key, (*shape, model.most_partials))
+        return State(jax.vmap(start)(random, detuning), jnp.zeros((), int))
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         """Several sweeps of every replica, each followed by swaps."""
@@ -137,7 +141,7 @@ def reversible_jump(
     Args:
         inverse_temperatures: The power of the likelihood in each replica of a chain, falling from
             1. If ``info.swap_rate`` is low between two, put another there.
-        num_sweeps: How many sweeps of 16 moves each replica makes in a step.
+        num_sweeps: How many sweeps of 18 moves each replica makes in a step.
     """
     for name, value, kind in (("model", model, Model), ("data", data, Data)):
         if not isinstance(value, kind):
@@ -183,6 +187,5 @@ def _random_chord(target: Target, random: Randomness, count: Array | None) -> di
         "partials": random.partials,
         "timbre": random.timbre,
         "stiffness": random.stiffness,
-        "detuning": jnp.zeros((model.places, model.most_partials)),
         "noise": jnp.exp(model.log_noise[0]),
     }

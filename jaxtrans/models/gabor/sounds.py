@@ -53,7 +53,7 @@ def atom_amplitudes(
     window = np.cos(np.pi / 2 * time / HOP) ** 2
     padded = np.pad(sounds, ((0, 0), (HOP, atoms * HOP)))
     index = HOP * np.arange(1, atoms + 1)[:, None] + time
-    heard = ((index >= HOP) & (index < HOP + sounds.shape[1])) @ window
+    heard = (((index >= HOP) & (index < HOP + sounds.shape[1])) * window).sum(axis=1)
     waves = np.exp(-2j * np.pi * hz[..., None] / RATE_HZ * time).astype(np.complex64)
     frames = (padded[:, index] * window).astype(np.float32)
     return 2 * np.einsum("nat,npt->nap", frames, waves) / np.maximum(heard, HOP / 4)[:, None]

@@ -17,10 +17,11 @@ from jaxtrans.models.gabor.tones import Tones
 _ORDER = (
     moves.birth_or_death, moves.nudge, moves.reshape, moves.birth_or_death, moves.reshape,
     moves.detune, moves.octave, moves.birth_or_death, moves.nudge, moves.reshape,
-    moves.birth_or_death, moves.leap, moves.more_or_fewer, moves.reshape, moves.rescale_noise,
+    moves.detune, moves.birth_or_death, moves.leap, moves.more_or_fewer, moves.reshape,
+    moves.detune, moves.rescale_noise,
 )  # fmt: skip
 SCHEDULE = np.array([SINGLE_MOVES.index(move) for move in _ORDER])
-_BIRTH_OR_DEATH, _LEAP = map(SINGLE_MOVES.index, (moves.birth_or_death, moves.leap))
+_BIRTH_OR_DEATH = SINGLE_MOVES.index(moves.birth_or_death)
 
 
 class Replica(NamedTuple):

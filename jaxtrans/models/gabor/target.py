@@ -43,7 +43,7 @@ class Target(NamedTuple):
 
     @property
     def is_count_known(self) -> Bool[Array, ""]:
-        return self.model.fewest_notes == jnp.minimum(self.model.most_notes, self.model.places)
+        return jnp.minimum(self.model.most_notes, self.model.places) == self.model.fewest_notes
 
     def spectra(self, tones: Tones) -> Float[Array, "*note band"]:
         return lines(partials_of(self.model, tones), self.model.skirts, self.spectrum.bands)
