@@ -260,3 +260,10 @@ def test_only_short_values_that_move_on_get_a_staccato_dot():
     assert dots([60, 64, 67, 72], 1, (4, 4)) == ["quarter"] * 4
     assert dots([60, 64, 67, 72], 1, (2, 2)) == ["quarter"] * 4
     assert len(dots([60] * 8, 0.5, (4, 4))) == 1
+
+
+def test_a_lone_line_has_no_double_flats():
+    pitches = [61, 63, 65, 66, 68, 70, 69, 68, 66, 64, 63, 62, 61, 60, 61, 61]
+    written = names(engrave(line(pitches), instrument="voice", key="Db major"))
+    assert written[:7] == ["Db", "Eb", "F", "Gb", "Ab", "Bb", "A"]
+    assert not any(name.endswith("bb") for name in written)

@@ -20,6 +20,7 @@ _NOTES_A_BAR = 10  # more notes than this in a bar add no more evidence: they re
 _HOME_TRUST = 0.2  # the power of a bar's evidence for the home key, as local keys last several bars
 _NEW_SIGNATURE = -9.0  # so that a change takes some sixteen bars far from home
 _CHORD_TRUST = 0.5
+_FEW_CHORDS = 0.5  # a piece is a lone line if fewer of its notes are struck with another
 
 
 class Statistics(NamedTuple):
@@ -119,10 +120,15 @@ def _spell(notes: Pitches, keys: list[Key], statistics: Statistics) -> Int[np.nd
     tonic, minor = np.array([(key.tonic, key.minor) for key in keys])[notes.bar].T
     flatter = tonic - 9 + (7 * notes.pitch - tonic + 9) % 12
     names, each = flatter[:, None] + [0, 12], np.arange(len(tonic))
-    table = statistics.name[minor, *semitone_steps(notes)]
+    arrival, departure = semitone_steps(notes)
+    table = statistics.name[minor, arrival, departure]
     fits = np.take_along_axis(table, names - tonic[:, None] + REACH, axis=1)
     fits[(names < -15) | (names > 19)] = -np.inf  # no name has three sharps or flats
-    alone, (one, other) = names[each, fits.argmax(axis=1)], struck_together(notes)
+    # In a lone line, a double accidental is worth reading only as a leading note.
+    one, other = struck_together(notes)
+    doubled = (names < -8) | (names > 12) & (departure != 2)[:, None]
+    fits[doubled & (len(one) < _FEW_CHORDS * len(each))] = -np.inf
+    alone = names[each, fits.argmax(axis=1)]
     intervals = (names[one] - alone[other, None]).clip(-REACH, REACH)
     np.add.at(fits, one, _CHORD_TRUST * statistics.interval[intervals + REACH])
     return names[each, fits.argmax(axis=1)]

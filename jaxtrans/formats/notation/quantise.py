@@ -15,6 +15,7 @@ from jaxtrans.formats.notation.timeline import TICKS
 TOGETHER_S = 0.045
 _RUN_S = 0.015  # the least time between two notes of a run
 _JITTER_S, _UNEVENNESS = 0.02, 0.035  # an onset's error: in seconds, and as a share of the beat
+_SOFT_JITTER_S = 0.04  # a voice or a wind starts its notes less sharply
 _EARLY = 0.06  # of a beat; an onset this much before the next beat is judged with that one
 _SHORTEST_S = 0.06  # no division is finer
 _GRACE_S = 0.2  # no grace note is longer
@@ -102,8 +103,9 @@ def _misfit(
     groups: Sequence[Sequence[Tone]], counts: np.ndarray, beat_s: float, single: bool
 ) -> np.ndarray:
     """The cost of each division, for the onsets in one beat."""
+    jitter_s = _SOFT_JITTER_S if single else _JITTER_S
     onsets = np.array([_onset(group) for group in groups])[:, None]
-    places, variance = np.round(onsets * counts), (_JITTER_S / beat_s) ** 2 + _UNEVENNESS**2
+    places, variance = np.round(onsets * counts), (jitter_s / beat_s) ** 2 + _UNEVENNESS**2
     errors = 4.5 * np.log1p((onsets - places / counts) ** 2 / (8 * variance))  # Student's t
     merging = [
         _ROLLED if not single and _is_rolled(group, later) else _MERGED

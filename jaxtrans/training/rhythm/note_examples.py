@@ -15,11 +15,13 @@ from jaxtrans.models.performance.beats.note_features import (
 from jaxtrans.training.rhythm import bands
 from jaxtrans.training.rhythm.labels import Example, labels
 from jaxtrans.training.rhythm.performing import Performance, perform, pick, rubato
+from jaxtrans.training.rhythm.renotation import pulse_s, renotated
 from jaxtrans.training.rhythm.scores import Score
 from jaxtrans.training.rhythm.tunes import draw_tune
 
-_SOURCES = {"song": 0.33, "quartet": 0.29, "tune": 0.27, "band": 0.09, "real": 0.02}
+_SOURCES = {"song": 0.29, "quartet": 0.27, "tune": 0.35, "band": 0.07, "real": 0.02}
 _ONSETS = 420  # in an excerpt, at most
+_NEVER_STEADY_S = 0.85, 0.3  # a beat and a pace; slower music in strict time is counted faster
 _TEMPO_SPREAD = 0.2  # wider would blur the metrical levels, which the pace helps to tell apart
 
 
@@ -48,8 +50,11 @@ class Repertoire:
     def draw_classical(self, rng: Generator, scores: Sequence[Score]) -> Performance:
         while len((score := _excerpt(rng, pick(rng, scores))).notes) < 24:
             pass
-        freedom = rng.uniform(0, 0.2) if rng.random() < 0.2 else rng.uniform(0.2, 1.1)
-        return perform(rng, score, self.rubatos, freedom=freedom, tempo_spread=_TEMPO_SPREAD)
+        score.bars["quarters_a_minute"] *= rng.lognormal(0, _TEMPO_SPREAD)
+        score = renotated(rng, score)
+        slow_and_sparse = np.all(np.greater(pulse_s(score), _NEVER_STEADY_S))
+        least = 0.4 if slow_and_sparse else rng.choice([0, 0.2], p=[0.4, 0.6])
+        return perform(rng, score, self.rubatos, freedom=least + 0.9 * rng.beta(1, 1.6))
 
 
 def draw_example(rng: Generator, repertoire: Repertoire) -> Example:
@@ -80,6 +85,8 @@ def _excerpt(rng: Generator, score: Score) -> Score:
     share = min(1.0, _ONSETS / len(np.unique(notes["start"])))
     count = max(4, int(share * len(score.bars)))
     first = rng.integers(max(1, len(score.bars) - count + 1))
+    if first >= 4:  # start with a phrase, if they are of four bars
+        first = first // 4 * 4 + (score.bars["length"][0] < score.bars["length"][1])
     bars = score.bars[first : first + count].copy()
     bars = bars[bars["length"] > 0]
     span = np.searchsorted(

@@ -70,7 +70,6 @@ def perform(
     rubatos: Sequence[np.ndarray],
     *,
     freedom: float,
-    tempo_spread: float = 0.0,
     swing: tuple[int, float] = (1, 0.5),
 ) -> Performance:
     """Play a score.
@@ -78,7 +77,6 @@ def perform(
     Args:
         rubatos: Real players' log tempo from each onset to the next, as ``rubato`` gives it.
         freedom: Zero is a metronome, and one is a Romantic pianist.
-        tempo_spread: Of the log of the tempo about the written one.
         swing: Into how many pairs a beat is divided, and the share of a pair that its first takes.
     """
     notes, grid = score.notes, grid_of(score.bars)
@@ -90,7 +88,7 @@ def perform(
     knots = np.union1d(start, beats)
     beat = knots[:-1].astype(int)
     written = np.log(60 * np.diff(grid.quarter) / score.bars["quarters_a_minute"][grid.bar[:-1]])
-    period = (written + rng.normal(0, tempo_spread)).clip(*np.log(_PERIODS_S))[beat]
+    period = written.clip(*np.log(_PERIODS_S))[beat]
     period += freedom * _expression(rng, grid, knots, rubatos)
     if rng.random() < 0.1:  # a new section, in another tempo
         period[rng.integers(len(period)) :] += rng.normal(0, 0.3)

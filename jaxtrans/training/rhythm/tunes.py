@@ -28,6 +28,11 @@ _COMPOUND_CELLS = {
     (1,): 2, (_THIRD,) * 3: 3, (2 / 3, _THIRD): 3, (0.5, 1 / 6, _THIRD): 0.5, (2,): 0.3,
     (1 / 6,) * 6: 0.2, (_THIRD, 1 / 6, 1 / 6, _THIRD): 0.2,
 }  # fmt: skip
+_BPM = {  # by whether the metre is compound, and whether it is a study
+    (False, False): (66, 184), (False, True): (48, 132),
+    (True, False): (58, 130), (True, True): (40, 80),
+}  # fmt: skip
+_PLAINEST = 0.45  # the share of other tunes that move mostly in whole beats, as hymns do
 _STUDIES = 0.3  # the share whose tune runs on in short notes, at a slower beat
 
 
@@ -41,12 +46,10 @@ def draw_tune(rng: Generator) -> Score:
     numerator, denominator = list(_METRES)[rng.choice(len(_METRES), p=list(_METRES.values()))]
     compound, study = denominator == 8, rng.random() < _STUDIES
     per_bar, num_bars = numerator // (3 if compound else 1), rng.choice([8, 16, 16, 24, 32])
-    bpm = np.exp(
-        rng.uniform(*np.log([[(62, 184), (48, 132)], [(50, 130), (36, 76)]][compound][study]))
-    )
+    bpm = np.exp(rng.uniform(*np.log(_BPM[compound, study])))
     form = _Form(per_bar, 3 if compound else 2, _draw_chords(rng, per_bar, num_bars))
     rows = list(_melody(rng, form, study))
-    if rng.random() < 0.75:
+    if rng.random() < 0.62:
         rows += _accompaniment(rng, form, rows)
 
     scale = np.add.outer(12 * np.arange(11), _SCALES[rng.integers(3)]).ravel() + rng.integers(-5, 7)
@@ -72,10 +75,12 @@ def _draw_chords(rng: Generator, per_bar: int, num_bars: int) -> np.ndarray:
 
 
 def _melody(rng: Generator, form: _Form, study: bool) -> Iterator[Row]:
-    """Bars from a small stock of rhythms and shapes. Each phrase may end on a long note."""
+    """Bars from a small stock of rhythms and shapes. A phrase may end on a long note."""
     cells = _COMPOUND_CELLS if form.division == 3 else _SIMPLE_CELLS
     odds = np.array(list(cells.values())) * rng.lognormal(0, 1, len(cells))
     odds *= [40 if study and len(cell) == 2 * form.division else 1 for cell in cells]
+    if form.division == 2 and not study and rng.random() < _PLAINEST:
+        odds *= [8 if len(cell) == 1 else 1 for cell in cells]
 
     def draw_bar() -> tuple[list[float], np.ndarray]:
         lengths: list[float] = []
@@ -87,12 +92,13 @@ def _melody(rng: Generator, form: _Form, study: bool) -> Iterator[Row]:
 
     stock, degree = [draw_bar() for _ in range(rng.choice([2, 4, 12]))], 38
     phrase, keeps_shape = rng.choice([4, 4, 8, 99]), study or rng.random() < 0.4
+    upbeats = rng.random() < 0.3
     for bar in range(len(form.chords) // form.per_bar):
         lengths, shape = stock[rng.integers(len(stock))]
         shape, start = shape if keeps_shape else rng.permutation(shape), bar * form.per_bar
-        for length, step in zip(
-            [form.per_bar] if (bar + 1) % phrase == 0 else lengths, shape, strict=False
-        ):
+        if (bar + 1) % phrase == 0:
+            lengths = [form.per_bar - 1, 1] if upbeats else [form.per_bar]
+        for length, step in zip(lengths, shape, strict=False):
             degree += step + 3 * (degree < 34) - 3 * (degree > 44)
             on_beat = abs(start - round(start)) < 1e-6
             if on_beat and (degree - form.chords[round(start)]) % 7 not in (0, 2, 4):

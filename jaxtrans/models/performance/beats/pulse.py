@@ -18,6 +18,8 @@ _PERIODS_S = np.geomspace(60 / FASTEST_BPM, 60 / SLOWEST_BPM, 100)
 PERIODS = np.unique((_PERIODS_S / FRAME_S).round().astype(int))  # in frames
 _CHUNK = 2048
 _DEGREES_OF_FREEDOM = 4
+# A beat that doubles or halves at once is nearly always the same tempo, counted at another level.
+_LEAP, _LEAP_OCTAVES = -25.0, (0.6, 0.9)  # its extra log chance, and the changes over which it sets in
 
 
 def log_steps(timer: Timer) -> Float[np.ndarray, "period period"]:
@@ -28,8 +30,10 @@ def log_steps(timer: Timer) -> Float[np.ndarray, "period period"]:
     """
     rounding = 0.5 * np.log2(1 + 1 / PERIODS) ** 2  # a steady beat is no whole number of frames
     variance = timer.walk_variance(PERIODS * FRAME_S) + rounding
-    squares = np.log2(PERIODS / PERIODS[:, None]) ** 2 / variance[:, None]
-    return (-(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(squares / _DEGREES_OF_FREEDOM)).astype("f")
+    octaves = np.log2(PERIODS / PERIODS[:, None])
+    walk = np.log1p(octaves**2 / variance[:, None] / _DEGREES_OF_FREEDOM)
+    leap = np.interp(np.abs(octaves), _LEAP_OCTAVES, (0, _LEAP))
+    return (leap - (_DEGREES_OF_FREEDOM + 1) / 2 * walk).astype("f")
 
 
 @precise("maximise")

@@ -12,6 +12,7 @@ Times = Float[np.ndarray, " time"]
 
 _SHORT_S = 0.003  # the pointer waits this far before a chord until it is heard
 _CAUTION = 0.3  # the chance that the performer is still behind the place reported
+_JUMP_CAUTION = 0.01  # the same for a jump forwards, which might turn a page
 _RIGHT_S = 1.0  # a guess this near in the score counts towards the confidence
 _STRAYING = 0.01  # the chance, at each step, of leaving the score or of coming back to it
 _MOST_SUPPORT = 2.0  # nats from one step, so that a slip or two does not look like being lost
@@ -30,7 +31,7 @@ class Reader:
     """Gives what is known at each time from the steps up to then, over any number of calls."""
 
     def __init__(self, chords: Chords) -> None:
-        self._chords, self._on_score = chords, 0.5
+        self._chords, self._chord, self._on_score = chords, 0, 0.5
         self._last: tuple[float, ...] = (-np.inf, 0, 0.0, 0.0, 0.0)
 
     def read(self, steps: Iterable[Step], time_s: Times) -> Curve:
@@ -50,7 +51,9 @@ class Reader:
         order = np.argsort(guesses.chord, kind="stable")
         mass = np.cumsum(chances[order])
         chord = guesses.chord[order[np.searchsorted(mass, _CAUTION * mass[-1])]]
-        best = np.argmax(guesses.chord == chord)
+        if chord > self._chord + _LONGEST_SKIP:
+            chord = guesses.chord[order[np.searchsorted(mass, _JUMP_CAUTION * mass[-1])]]
+        self._chord, best = chord, np.argmax(guesses.chord == chord)
         near = np.abs(written_s[guesses.chord] - written_s[chord]) <= _RIGHT_S
         self._on_score = _on_score(self._on_score, step.support)
         confidence = (chord > 0) * self._on_score * chances[near].sum() / mass[-1]
