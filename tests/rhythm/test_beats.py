@@ -9,6 +9,10 @@ from functools import cache
 import mido
 import numpy as np
 import pytest
+import soundfile
+from typer.testing import CliRunner
+import xml.etree.ElementTree as ET
+from jaxtrans.cli.files import app
 from scipy.special import logsumexp
 from sounds import RATE, play
 from tunes import even_beats, perform, song
@@ -163,6 +167,24 @@ def test_what_the_user_knows_is_obeyed():
 def test_bad_settings_are_named(setting, message):
     with pytest.raises(JaxtransError, match=message):
         jaxtrans.beats(perform(), **setting)
+
+
+def test_one_command_gives_a_score_in_the_tempo_metre_and_key_given(tmp_path):
+    soundfile.write(take := tmp_path / "take.wav", play(played([3] * 4, 120).notes), RATE)
+    known = ["--bpm", "120", "--metre", "3/8", "--key", "F major", "--format", "musicxml"]
+    for command in ("transcribe", "beats"):
+        done = CliRunner().invoke(app, [command, str(take), "-o", str(tmp_path / command), *known])
+        assert done.exit_code == 0, done.output
+        root = ET.parse(tmp_path / command / "take.musicxml")
+        tags = "work-title", "beats", "beat-type", "fifths", "per-minute"
+        assert [root.findtext(f".//{tag}") for tag in tags] == ["take", "3", "8", "-1", "120"]
+
+
+def test_a_passage_in_quicker_notes_is_not_a_new_tempo():
+    rows = song([4] * 8) + [(32 + n / 4, 0.25, 60 + n * 5 % 12) for n in range(64)]
+    rows += [(48 + at, *rest) for at, *rest in song([4] * 8)]
+    bpm = jaxtrans.beats(perform(jitter_s=0.01, rows=rows)).beats.bpm
+    assert bpm.max() < 1.1 * bpm.min()
 
 
 def test_a_tempo_map_lines_up_bars_and_keeps_seconds(tmp_path):

@@ -96,6 +96,13 @@ def test_quick_ringing_notes_in_a_noisy_room_are_followed_from_audio():
     assert np.median(late_s) < 0.07
 
 
+def test_a_first_note_that_is_written_elsewhere_does_not_turn_the_page():
+    score = perform(rows=[*BARS, *((64 + n, 1, 61) for n in range(8))])
+    played = Transcription([Note(1.2, 1.28, 61), *perform(rows=in_order(BARS, range(2)))])
+    found = jaxtrans.follow(played, score=score)
+    assert np.all(found.score_s < found.time_s + 1)
+
+
 def test_a_causal_result_does_not_change_with_later_input():
     early = [note for note in perform(with_a_pause) if note.onset_s < 8]
     takes = [perform(with_a_pause).notes, [*early, Note(8.01, 12, 61, 127)]]

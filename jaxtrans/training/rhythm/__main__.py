@@ -17,8 +17,8 @@ from jaxtrans.training.rhythm.performing import read_match
 from jaxtrans.training.rhythm.scores import read_score
 from jaxtrans.training.rhythm.spelling import count_statistics
 
-_EXAMPLES = {"notes": 13_000, "audio": 1120}
-_STEPS = {"notes": 6000, "audio": 4500}
+_EXAMPLES = {"notes": 20_000, "audio": 1120}
+_STEPS = {"notes": 7000, "audio": 4500}
 
 
 def main() -> None:

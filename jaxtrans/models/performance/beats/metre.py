@@ -11,9 +11,11 @@ from jaxtrans.models.performance.beats.evidence import Evidence
 from jaxtrans.models.performance.beats.network import PLACES, UNITS
 
 _EARLY = 0.1  # of a beat; a step this much before one is counted with it
+_EARLY_S = 0.06  # a beat this much before the first sound is still its beat
 _FLOOR = 0.01
 _LENGTH_TRUST = 0.4  # the network's view of a bar's length changes little from beat to beat
 # Log chances:
+_NO_PICKUP = 2.0  # that the first beat starts a bar, against each other place
 _CHANGE = -11.0  # that the metre changes at a barline
 _REGROUP = -24.0  # that it goes between two and four, which differ too little to print a change
 _SLIP = -9.0  # that one bar is cut short, or has a beat too many
@@ -37,7 +39,9 @@ def find_bars(
     """The beats lie between ``edges_s``, and nothing is struck in the ``empty`` ones."""
     places = PLACES if per_bar is None else [(per_bar, index) for index in range(per_bar)]
     length, index = np.array(places).T
-    fits = sum(each.trust.bar * _fits(each, edges_s, places) for each in evidence)
+    fits = np.sum([each.trust.bar * _fits(each, edges_s, places) for each in evidence], axis=0)
+    first = np.searchsorted(edges_s, min(each.time_s[0] for each in evidence) - _EARLY_S)
+    fits[first : first + 1] += _NO_PICKUP * (index == 0)
     ends, starts, same = index == length - 1, index == 0, length[:, None] == length
     steps = np.where(same & (index == index[:, None] + 1), 0, -np.inf)
     steps[same & starts] = _SLIP
