@@ -7,7 +7,7 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.known import Known
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.formats.profiles import shipped_arrays
-from jaxtrans.models.performance.beats.hearing import TOO_FEW, hear_audio, hear_notes
+from jaxtrans.models.performance.beats.hearing import TOO_FEW, balanced, hear_audio, hear_notes
 from jaxtrans.models.performance.beats.tracking import find_beats
 
 
@@ -18,4 +18,6 @@ def with_beats(played: Transcription, recording: Recording | None, known: Known)
         heard.append(hear_audio(recording, shipped_arrays("beats_from_audio"), heard[0]))
     if not (evidence := [each for each in heard if each is not None]):
         raise JaxtransError(TOO_FEW)
+    if len(evidence) == 2:
+        evidence = balanced(*evidence)
     return replace(played, beats=find_beats(evidence, known), key=known.key or played.key)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+import xml.etree.ElementTree as ET
 from dataclasses import replace
 from functools import cache
 
@@ -10,15 +11,16 @@ import mido
 import numpy as np
 import pytest
 import soundfile
-from typer.testing import CliRunner
-import xml.etree.ElementTree as ET
-from jaxtrans.cli.files import app
 from scipy.special import logsumexp
 from sounds import RATE, play
 from tunes import even_beats, perform, song
+from typer.testing import CliRunner
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription
+from jaxtrans.cli.files import app
+from jaxtrans.models.performance.beats.evidence import Evidence, Trust
+from jaxtrans.models.performance.beats.hearing import balanced
 from jaxtrans.models.performance.beats.pulse import FRAME_S, PERIODS, backward, log_steps, trace
 from jaxtrans.models.performance.timer import Timer
 
@@ -185,6 +187,15 @@ def test_a_passage_in_quicker_notes_is_not_a_new_tempo():
     rows += [(48 + at, *rest) for at, *rest in song([4] * 8)]
     bpm = jaxtrans.beats(perform(jitter_s=0.01, rows=rows)).beats.bpm
     assert bpm.max() < 1.1 * bpm.min()
+
+
+def test_the_surer_network_leads():
+    def evidence(chance):
+        return Evidence(np.arange(3.0), {"phase": np.full((3, 1), chance)}, Trust(1, 1, 1, 1), True)
+
+    for chance, expected in ((0.2, [1, 0.3]), (0.8, [0.3, 1])):
+        both = balanced(evidence(0.5), evidence(chance))
+        assert [each.trust.phase for each in both] == pytest.approx(expected)
 
 
 def test_a_tempo_map_lines_up_bars_and_keeps_seconds(tmp_path):

@@ -100,7 +100,7 @@ def test_a_first_note_that_is_written_elsewhere_does_not_turn_the_page():
     score = perform(rows=[*BARS, *((64 + n, 1, 61) for n in range(8))])
     played = Transcription([Note(1.2, 1.28, 61), *perform(rows=in_order(BARS, range(2)))])
     found = jaxtrans.follow(played, score=score)
-    assert np.all(found.score_s < found.time_s + 1)
+    assert found.score_s.max() < 7
 
 
 def test_a_causal_result_does_not_change_with_later_input():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import shift
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.beats import is_compound
@@ -12,8 +13,17 @@ from jaxtrans.core.note import Note
 from jaxtrans.models.performance.beats.audio_features import HOP_S, LEVEL, audio_features
 from jaxtrans.models.performance.beats.bar_features import NUM_BAR_FEATURES, bar_features
 from jaxtrans.models.performance.beats.evidence import Evidence, Trust
-from jaxtrans.models.performance.beats.network import FOR_AUDIO, FOR_NOTES, Heads, Weights, predict
+from jaxtrans.models.performance.beats.network import (
+    FOR_AUDIO,
+    FOR_NOTES,
+    HEADS,
+    PERIOD_CLASSES_S,
+    Heads,
+    Weights,
+    predict,
+)
 from jaxtrans.models.performance.beats.note_features import (
+    Onsets,
     Played,
     gather,
     hint_features,
@@ -28,6 +38,12 @@ TOO_FEW = (
     f"over {_SHORTEST_S} s"
 )
 
+_NOTES_AN_ONSET = 1.1  # with fewer, it is a lone line
+_QUICK_S = 0.34  # music is quick if its onsets are usually closer
+_FASTER, _SLOWER = (3, 6), (-4,)
+# The network for audio is sure of the phase when it hears drums, and is then the better one.
+_SURENESS, _LEAST_SHARE = (0.4, 0.55), 0.3
+
 NOTES_TRUST = Trust(phase=1.0, period=0.3, pulse=0.0, bar=1.0)
 AUDIO_TRUST = Trust(phase=0.1, period=0.03, pulse=1.0, bar=1.0)
 
@@ -39,15 +55,48 @@ def hear_notes(notes: Sequence[Note], weights: Weights, known: Known) -> Evidenc
         return None
     if len((onsets := gather(played.onset_s)).time_s) < _FEWEST_ONSETS:
         return None
-    period_s, compound = known.bpm and 60 / known.bpm, known.metre and is_compound(known.metre)
-    hints = hint_features(onsets, period_s, known.per_bar, compound)
-    features = np.c_[note_features(played, onsets), hints]
+    features = {
+        each: _sped_up(played, onsets, known, each) for each in _speedups(played, onsets, known)
+    }
+
+    def read(bars: Float[np.ndarray, "onset feature"]) -> Heads:
+        readings = [predict(weights, np.c_[own, bars], FOR_NOTES) for own in features.values()]
+        for speedup, heads in zip(features, readings, strict=True):
+            heads["period"] = shift(heads["period"], (0, speedup), order=0)
+        return {head: np.mean([each[head] for each in readings], axis=0) for head in HEADS}
 
     def reread(position: Float[np.ndarray, " onset"]) -> Heads:
-        return predict(weights, np.c_[features, bar_features(played, onsets, position)], FOR_NOTES)
+        return read(bar_features(played, onsets, position))
 
-    heads = predict(weights, np.pad(features, ((0, 0), (0, NUM_BAR_FEATURES))), FOR_NOTES)
+    heads = read(np.zeros((len(onsets.time_s), NUM_BAR_FEATURES)))
     return Evidence(onsets.time_s, heads, NOTES_TRUST, onsets=True, reread=reread)
+
+
+def _speedups(played: Played, onsets: Onsets, known: Known) -> tuple[int, ...]:
+    """The speeds at which the notes are read, in classes of period: each is 7% faster.
+
+    Music that the network hears faster gets more notes to a beat. Quick music in several voices
+    is usually written with more of them than the songs that it learned from, and a plain tune
+    with fewer.
+    """
+    lone_line = len(played.pitch) < _NOTES_AN_ONSET * len(onsets.time_s)
+    quick = np.median(onsets.pace_s) < _QUICK_S
+    if known.bpm is None and quick and not lone_line:
+        return _FASTER
+    return _SLOWER if known.bpm is None and lone_line and not quick else (0,)
+
+
+def _sped_up(
+    played: Played, onsets: Onsets, known: Known, speedup: int
+) -> Float[np.ndarray, "onset feature"]:
+    scale = (PERIOD_CLASSES_S[0] / PERIOD_CLASSES_S[1]) ** speedup
+    played = played._replace(onset_s=scale * played.onset_s, release_s=scale * played.release_s)
+    time_s, first, gap_s, pace_s = onsets
+    onsets = Onsets(scale * time_s, first, scale * gap_s, scale * pace_s)
+    period_s = known.bpm and scale * 60 / known.bpm
+    compound = known.metre and is_compound(known.metre)
+    hints = hint_features(onsets, period_s, known.per_bar, compound)
+    return np.c_[note_features(played, onsets), hints]
 
 
 def hear_audio(recording: Recording, weights: Weights, notes: Evidence | None) -> Evidence | None:
@@ -68,3 +117,14 @@ def hear_audio(recording: Recording, weights: Weights, notes: Evidence | None) -
     time_s = recording.start_s + HOP_S * np.arange(len(features))
     heads = {head: each[span] for head, each in heads.items()}
     return Evidence(time_s[span], heads, AUDIO_TRUST, onsets=False)
+
+
+def balanced(notes: Evidence, audio: Evidence) -> list[Evidence]:
+    """The two kinds of evidence, with less trust in whichever suits this music less."""
+    sureness = audio.heads["phase"].max(axis=1).mean()
+    of_audio = np.interp(sureness, _SURENESS, (_LEAST_SHARE, 1))
+    shares = 1 + _LEAST_SHARE - of_audio, of_audio
+    return [
+        each._replace(trust=Trust._make(share * np.array(each.trust)))
+        for each, share in zip((notes, audio), shares, strict=True)
+    ]

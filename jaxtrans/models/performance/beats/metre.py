@@ -16,9 +16,9 @@ _FLOOR = 0.01
 _LENGTH_TRUST = 0.4  # the network's view of a bar's length changes little from beat to beat
 # Log chances:
 _NO_PICKUP = 2.0  # that the first beat starts a bar, against each other place
-_CHANGE = -11.0  # that the metre changes at a barline
-_REGROUP = -24.0  # that it goes between two and four, which differ too little to print a change
-_SLIP = -9.0  # that one bar is cut short, or has a beat too many
+_CHANGE = -14.0  # that the metre changes at a barline
+_REGROUP = -30.0  # that it goes between two and four, which differ too little to print a change
+_SLIP = -12.0  # that one bar is cut short, or has a beat too many
 _HOLD = -3.5  # that a beat without an onset is the rest of a fermata
 
 

@@ -19,7 +19,8 @@ PERIODS = np.unique((_PERIODS_S / FRAME_S).round().astype(int))  # in frames
 _CHUNK = 2048
 _DEGREES_OF_FREEDOM = 4
 # A beat that doubles or halves at once is nearly always the same tempo, counted at another level.
-_LEAP, _LEAP_OCTAVES = -25.0, (0.6, 0.9)  # its extra log chance, and the changes over which it sets in
+_LEAP = -25.0  # its extra log chance
+_LEAP_OCTAVES = 0.6, 0.9  # the changes of period over which that sets in
 
 
 def log_steps(timer: Timer) -> Float[np.ndarray, "period period"]:

@@ -21,7 +21,7 @@ _SNAP_S = 0.035  # a beat this near an onset is moved onto it
 _LONGEST_GAP_S, _COUNTED_S = 12.0, 4.0  # in a longer silence, beats stop after the second of these
 _HINT_PULL = 12.0  # nats a second, for a period one octave from the one that the user gave
 
-TIMER = Timer(step_s=FRAME_S)
+TIMER = Timer(step_s=FRAME_S, wander=0.144)  # as for following
 
 
 def find_beats(evidence: Sequence[Evidence], known: Known, timer: Timer = TIMER) -> Beats:
