@@ -6,7 +6,6 @@ Audio comes from the NumPyro programs at 4 kHz, with four harmonics. Inference k
 parameters, and the paper's switch chance of 1e-7 a sample.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -14,40 +13,51 @@ import numpy as np
 from corpus import print_row
 from numpyro import handlers
 
-from jaxtrans.models.oscillator.chords import chord_problem, improve, wander
-from jaxtrans.models.oscillator.model import melody, piano_roll
+from jaxtrans import oscillator
 from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
-from jaxtrans.models.oscillator.switching import best_path, forward
+from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
 from jaxtrans.models.oscillator.windows import Search
-from jaxtrans.priors.generators import Bank, Instrument
-from jaxtrans.priors.scoring import Scoring
 
 DRAWS, RATE_HZ = 100, 4000
 NUMBER = np.arange(1.0, 5)
-INSTRUMENT = Instrument(1 / NUMBER, 0.05 / NUMBER, 2 * NUMBER, 2000 * NUMBER, np.array(1e-2))
-
-
-def bank_of(pitches: np.ndarray) -> Bank:
-    return INSTRUMENT.bank(pitches, RATE_HZ, 1e-7 * RATE_HZ)
+RATES = {"onsets_per_s": 1e-7 * RATE_HZ, "offsets_per_s": 1e-7 * RATE_HZ}
+PAPER = oscillator.Model.paper(
+    onset_variance=1 / NUMBER,
+    drive_per_s=0.05 / NUMBER,
+    decay_per_s=2 * NUMBER,
+    release_per_s=2000 * NUMBER,
+    noise=1e-2,
+    lowest_pitch=57,
+    highest_pitch=68,
+    **RATES,
+)
+MODEL = PAPER.replace(polyphony=PAPER.polyphony.replace(window=400, metropolis_steps=150, **RATES))
 
 
 @partial(jax.jit, static_argnames="program")
-def draw(program: Callable, bank: Bank, given: dict, seed: int, **settings: float) -> dict:
-    fixed = handlers.seed(handlers.substitute(program, given), seed)
-    sites = handlers.trace(fixed).get_trace(bank, len(given["sounding"]), **settings)
-    return {name: site["value"] for name, site in sites.items()}
+def draw(model: oscillator.Model, program: str, given: dict, seed: int) -> tuple:
+    """The data, and all the sites."""
+    (roll,) = given.values()
+    fixed = handlers.seed(handlers.substitute(getattr(model, program), given), seed)
+    sites = handlers.trace(fixed).get_trace(oscillator.Data(np.zeros(len(roll)), RATE_HZ), False)
+    values = {name: site["value"] for name, site in sites.items()}
+    return oscillator.Data(values["audio"].ravel(), RATE_HZ), values
+
+
+def events(sounding: np.ndarray) -> dict:
+    return {"event": np.where(sounding, np.where(np.append(0, sounding[:-1]), HOLD, ONSET), MUTE)}
 
 
 def figure_5(seed: int) -> list[float]:
     """Three notes from twelve pitches: all right, with onsets within 1 ms; the filter's share."""
-    rng, bank = np.random.default_rng(seed), bank_of(np.arange(57.0, 69))
+    rng = np.random.default_rng(seed)
     onsets, time = np.arange(3) * 200 + rng.integers(10, 40, 3), np.arange(600)
     sounding = ((time >= onsets[:, None]) & (time < onsets[:, None] + 130)).any(axis=0)
-    true = draw(melody, bank, {"sounding": sounding.astype(int)}, seed)
-    path, pitch = jax.device_get((best_path(bank, true["audio"], keep=30), true["pitch"]))
-    found = np.flatnonzero(np.diff(path.sounding.astype(int), prepend=0) > 0)
+    data, true = draw(MODEL, "melody", events(sounding), seed)
+    path, pitch = jax.device_get((oscillator.best_path(MODEL, data, keep=30), true["pitch"]))
+    found = np.flatnonzero(path.event == ONSET)
     right = len(found) == 3 and (abs(found - onsets) <= 4).all()
-    filtered = np.asarray(forward(bank, true["audio"], keep=30).density)[:, 1].argmax(axis=1)
+    filtered = np.asarray(oscillator.filter(MODEL, data, keep=30).density)[:, 1].argmax(axis=1)
     return [
         right and (path.pitch[found] == pitch[onsets]).all(),
         (filtered == pitch)[sounding].mean(),
@@ -56,36 +66,32 @@ def figure_5(seed: int) -> list[float]:
 
 def figure_7(seed: int) -> list[float]:
     """A drifting pitch, 120 steps to the octave: a mean error under 25 cents; that error."""
-    bank = bank_of(57 + np.arange(60) / 10)
-    true = draw(melody, bank, {"sounding": np.ones(400, int)}, seed, drift=0.1)
-    found = best_path(bank, true["audio"], keep=100, drift=0.1).pitch
+    model = MODEL.replace(highest_pitch=62, steps_per_semitone=10, drift=[0.1, 0.8, 0.1])
+    data, true = draw(model, "melody", events(np.ones(400, bool)), seed)
+    found = oscillator.best_path(model, data, keep=100).pitch
     cents = 10 * float(np.abs(found - true["pitch"]).mean())
     return [cents < 25, cents]
 
 
 def figure_8(seed: int) -> list[float]:
     """Two to six of 24 notes in 400 samples: exact by greedy search; and with Metropolis after."""
-    rng, bank = np.random.default_rng(seed), bank_of(np.arange(48.0, 72))
+    rng, model = np.random.default_rng(seed), MODEL.replace(lowest_pitch=48, highest_pitch=71)
     chord = rng.permutation(24) < rng.integers(2, 7)
-    audio = draw(piano_roll, bank, {"sounding": np.tile(chord, (400, 1)).astype(int)}, seed)[
-        "audio"
-    ]
-    problem = chord_problem(bank, audio)
-    greedy = improve(problem, np.zeros(24, bool))[0].chosen
-    best = wander(jax.random.key(seed), problem, greedy, np.geomspace(10, 1, 150))[0].chosen
-    return [(greedy == chord).all(), (best == chord).all()]
+    data, _ = draw(model, "piano_roll", {"sounding": np.tile(chord, (400, 1)).astype(int)}, seed)
+    found = (oscillator.chord_search(model, data, key) for key in (None, jax.random.key(seed)))
+    return [(each.sounding == chord).all() for each in found]
 
 
 def figure_11(seed: int) -> list[float]:
     """Four overlapping notes: exactly those, with onsets within 2 ms; the roll's F."""
-    rng, pitches = np.random.default_rng(seed), np.arange(57, 69)
-    bank, roll = bank_of(pitches), np.zeros((1088, 12), int)
+    rng, pitches = np.random.default_rng(seed), MODEL.keys
+    bank, roll = MODEL.polyphonic_bank(pitches, RATE_HZ, 0), np.zeros((1088, 12), int)
     onsets, keys = np.arange(4) * 160 + rng.integers(0, 120, 4), rng.permutation(12)[:4]
     for onset, key in zip(onsets, keys, strict=True):
         roll[onset : onset + rng.integers(200, 400), key] = 1
-    audio = np.asarray(draw(piano_roll, bank, {"sounding": roll}, seed)["audio"])
+    audio = np.asarray(draw(MODEL, "piano_roll", {"sounding": roll}, seed)[0].audio)
     windows = np.lib.stride_tricks.sliding_window_view(audio, 128)[::64]
-    settled = settle_all(bank, Scoring(), Search(128, 64, screen=False), windows)
+    settled = settle_all(bank, oscillator.Scoring(), Search(128, 64, screen=False), windows)
     notes, found = sorted(to_notes(settled, pitches, 64, 1)), np.zeros_like(roll)
     for note in notes:
         found[int(note.onset_s) : int(note.offset_s), note.pitch - 57] = 1

@@ -25,7 +25,7 @@ class Gaussian(NamedTuple):
 class Gains(NamedTuple):
     """The part of a Kalman update over a stretch that does not depend on the audio."""
 
-    root: Float[Array, "sample sample"]  # the Cholesky factor of the audio's covariance
+    whiten: Float[Array, "sample sample"]  # the inverse Cholesky factor of the audio's covariance
     gain: Float[Array, "state sample"]  # on the whitened errors
     covariance: Float[Array, "state state"]  # of the state afterwards
 
@@ -67,15 +67,17 @@ class Stretch(NamedTuple):
         after, shared = self.after(first)
         sound = self.sound(first).covariance
         root = jnp.linalg.cholesky(sound + noise * jnp.eye(len(sound)))
-        gain = solve_triangular(root, shared.T, lower=True).T
-        return Gains(root, gain, after.covariance - gain @ gain.T)
+        # One solve serves everything: on a CPU, two batched LAPACK calls at once can deadlock.
+        whiten = solve_triangular(root, jnp.eye(len(root)), lower=True)
+        gain = shared @ whiten.T
+        return Gains(whiten, gain, after.covariance - gain @ gain.T)
 
     def update(
         self, gains: Gains, mean: Float[Array, " state"], audio: Float[Array, " sample"]
     ) -> Update:
-        errors = solve_triangular(gains.root, audio - self.response @ mean, lower=True)
+        errors = gains.whiten @ (audio - self.response @ mean)
         belief = Gaussian(self.transition @ mean + gains.gain @ errors, gains.covariance)
-        return Update(belief, errors, 2 * jnp.log(jnp.diag(gains.root)).sum())
+        return Update(belief, errors, -2 * jnp.log(jnp.diag(gains.whiten)).sum())
 
     def observe(self, first: Gaussian, audio: Float[Array, " sample"], noise: AnyArray) -> Update:
         """The Kalman filter over the whole stretch."""

@@ -29,6 +29,48 @@ def test_vibrato_is_followed_in_cents_and_stays_one_note():
     assert [note.pitch for note in melody.transcription] == [62]
 
 
+def sing(pitch):
+    """A voice that follows a MIDI pitch given for each sample."""
+    phase = 2 * np.pi * np.cumsum(440 * 2 ** ((pitch - 69) / 12)) / RATE
+    return np.pad(sum(np.sin(k * phase) / k for k in range(1, 6)), RATE // 5)
+
+
+def test_scoops_drift_and_a_wide_vibrato_stay_within_their_notes():
+    keys, time = [57, 62, 59, 64], np.arange(round(0.7 * RATE)) / RATE
+    scoop, vibrato = -1.8 * np.exp(-time / 0.04), 0.8 * np.sin(2 * np.pi * 5.5 * time)
+    audio = np.concatenate([sing(key + scoop + 0.3 * time + vibrato) for key in keys])
+    expected = [Note(0.2 + 1.1 * n, 0.9 + 1.1 * n, key) for n, key in enumerate(keys)]
+    assert_same_notes(jaxtrans.pitch(audio, RATE, **RANGE).transcription, expected)
+
+
+def test_a_trill_is_not_a_vibrato():
+    keys = np.tile([64, 66], 8)
+    found = jaxtrans.pitch(sing(keys.repeat(round(0.1 * RATE))), RATE, **RANGE).transcription
+    assert [note.pitch for note in found] == keys.tolist()
+
+
+def test_mains_hum_is_unvoiced():
+    audio = play(TUNE[:3], 3.2)
+    hum = sum(np.sin(2 * np.pi * 120 * k * np.arange(len(audio)) / RATE) / k for k in (1, 2, 3))
+    melody = jaxtrans.pitch(audio + 0.01 * hum, RATE, **RANGE)
+    assert_same_notes(melody.transcription, TUNE[:3])
+    assert not melody.contour.f0_hz[np.r_[:25, 245:320]].any()
+
+
+def test_the_default_range_reaches_a_five_string_bass_and_a_whistle():
+    notes = [Note(0.2, 0.9, 23), Note(1.2, 1.6, 102)]
+    assert_same_notes(jaxtrans.pitch(play(notes), RATE).transcription, notes)
+
+
+def test_chunks_join_and_an_excerpt_at_another_reference_keeps_its_clock_and_keys():
+    notes = [Note(onset_s, onset_s + 1, 60) for onset_s in (0.2, 2, 10.9, 12.3)]
+    audio = play(notes, cents=-101)
+    melody = jaxtrans.pitch(audio, RATE, a4=415, start_s=1.5, **RANGE)
+    assert_same_notes(melody.transcription, notes[1:], offset_s=0.05)
+    np.testing.assert_allclose(np.diff(melody.contour.time_s, prepend=1.492), 0.01, atol=1e-6)
+    np.testing.assert_allclose(melody.contour.cents[950:1030], 5899, atol=10)
+
+
 def test_legato_steps_and_repeats_are_notes():
     pitches = np.repeat([60, 61, 61, 59], RATE // 2)
     phase = 2 * np.pi * np.cumsum(440 * 2 ** ((pitches - 69) / 12)) / RATE

@@ -44,8 +44,12 @@ TINY = performance.Model(
     drift=0.2,
     legato=0.4,
     overlap_cost_per_s=400.0,
+    dip_weight=0.15,
+    quiet_weight=0.1,
 )
-DATA = performance.Data(np.array([0.2, -0.1, 1.5, 0.4, -1.6, -1.1, 0.9, 0.3]))
+DATA = performance.Data(
+    np.array([0.2, -0.1, 1.5, 0.4, -1.6, -1.1, 0.9, 0.3]), level=np.repeat([1, 0.3, 1, 0.04], 2)
+)
 
 
 def summaries(period, pitch, sounding, age):
@@ -69,7 +73,8 @@ def by_the_program(key):
 def by_the_filter(key):
     """With so few particles and so poor a proposal that every correction matters."""
     first_key, key = jax.random.split(key)
-    observed = Observed(TINY.blocks(DATA), jnp.tile(jnp.array([0.6, 0.25, 0.15]), (4, 1)), None)
+    proposal = jnp.tile(jnp.array([0.6, 0.25, 0.15]), (4, 1))
+    observed = Observed(TINY.blocks(DATA), proposal, TINY.dynamics(DATA), None)
     first = scatter(first_key, TINY, 3)
     last, _, log_evidence = advance(key, TINY, TINY.sound(0.0), first, observed)
     each = jax.vmap(summaries)(last.clocks.period.mean(axis=1), *last.voices[:3])
@@ -145,6 +150,15 @@ def test_an_accelerating_performance_gives_back_its_pitches_and_tempo(known):
     assert bpm[-1] > 1.1 * bpm[3]
     voices, true = found.posterior["voices"], audio[::4]
     assert np.var(voices.sum(axis=0)[: len(true)] - true[: voices.shape[1]]) < 0.1 * true.var()
+
+
+def test_a_dip_in_level_repeats_a_note_and_a_noisy_rest_is_silent():
+    time = np.arange(3 * RATE) / RATE
+    tongued = 1 - 0.85 * np.exp(-(((time - 0.8) / 0.03) ** 2))
+    audio = tongued * play([Note(0.2, 1.5, 62)], 3, decay=0)
+    room = np.convolve(np.random.default_rng(0).normal(size=len(time)), np.ones(80), "same")
+    found = jaxtrans.transcribe(audio + 3e-4 * room, RATE, model="performance")
+    assert_same_notes(found, [Note(0.2, 0.8, 62), Note(0.8, 1.5, 62)], offset_s=0.08)
 
 
 def test_synth_performs_a_score_with_its_own_timing():

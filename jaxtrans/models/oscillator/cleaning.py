@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxtrans.audio.chunks import spread
 from jaxtrans.audio.recording import Recording
 
 _WINDOW_S, _OVERLAP = 0.064, 4
-_MOST_FRAMES = 1000  # from which the background is estimated
+_MOST_RUNS, _RUN = 40, 25  # the background is estimated from so many runs of so many frames
 _QUIET_PERCENTILE = 5  # of the frames' powers
 _STEADY_PERCENTILE, _STEADY_MARGIN = 15, 3.0  # a background is in each bin nearly all the time
 _LOUDEST_BACKGROUND = 0.03  # of the loud passages' power; more is taken for a held note
@@ -24,9 +25,13 @@ _TINY = 1e-9
 def background_power(recording: Recording, rate_hz: int) -> Float[np.ndarray, " bin"]:
     """The spectrum of what sounds throughout, well under the music; or zero if there is none."""
     window = _window(rate_hz)
-    last = max(0, int(recording.duration_s * rate_hz) - len(window))
-    starts = np.linspace(0, last, min(_MOST_FRAMES, 1 + 2 * last // len(window))).astype(int)
-    frames = np.stack([recording.read(start, len(window), rate_hz) for start in starts])
+    hop = len(window) // 2
+    count = max(1, int(recording.duration_s * rate_hz) // hop - 1)
+    runs = (
+        recording.read(hop * run.first, hop * (run.last - run.first + 1), rate_hz)
+        for run in spread(count, _RUN, _MOST_RUNS)
+    )
+    frames = np.concatenate([sliding_window_view(run, len(window))[::hop] for run in runs])
     power = np.abs(np.fft.rfft(frames * window)) ** 2
     total = power.sum(axis=1)
     in_pauses = np.median(power[total <= np.percentile(total, _QUIET_PERCENTILE)], axis=0)

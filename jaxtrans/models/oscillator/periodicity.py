@@ -82,7 +82,7 @@ def smooth_path(
     correlations = []
     for blocks, spectrum, weight in zip(_WINDOWS, spectra, weights, strict=True):
         lowest_bin = _LOWEST_HZ * 2 * blocks / 100
-        compressed = spectrum**_COMPRESSION * (np.arange(spectrum.shape[1]) >= lowest_bin)
+        compressed = _raised(spectrum, _COMPRESSION) * (np.arange(spectrum.shape[1]) >= lowest_bin)
         correlations.append(compressed @ weight / (compressed.sum(axis=1, keepdims=True) + 1e-12))
     correlation = jnp.hstack(correlations[::-1])
     taper = _taper(_WINDOWS[0] * audio.shape[1])
@@ -101,6 +101,11 @@ def smooth_path(
     margin = jnp.where(sounding, chosen - unvoiced, unvoiced - scores.max(axis=1))
     confidence = jax.nn.sigmoid(_SHARPNESS * margin)
     return Measures(jnp.where(sounding, pitch, jnp.nan), confidence, power, *_changes(spectra[0]))
+
+
+def _raised(values: Array, exponent: float) -> Array:
+    """A CPU takes logarithms and exponentials in vectors, but powers one at a time."""
+    return jnp.exp(exponent * jnp.log(values))
 
 
 def _taper(length: int) -> Float[np.ndarray, " sample"]:
@@ -146,7 +151,7 @@ def _peak(correlation: Float[Array, " pitch"], near: Array, pitches: Array) -> F
 
 def _changes(power: Float[Array, "frame bin"]) -> tuple[Array, Array]:
     """The loudness, and the flux from 20 ms before each frame to 10 ms after it."""
-    compressed = power ** (_COMPRESSION / 2)
+    compressed = _raised(power, _COMPRESSION / 2)
     total = compressed.sum(axis=1)
     padded = jnp.pad(compressed, ((2, 1), (0, 0)))
     before = jax.lax.reduce_window(

@@ -81,7 +81,7 @@ class Style(Checked):
 
 
 def usual_styles() -> tuple[Style, ...]:
-    """Played, sung, and with a wide vibrato."""
+    """Played, played in quick runs and trills, sung, and with a wide vibrato."""
     sung = Style(
         scoop=1.5,
         scoop_s=0.04,
@@ -97,11 +97,22 @@ def usual_styles() -> tuple[Style, ...]:
         peak_weight=0.3,
         latest_onset_s=0.12,
         lead_s=-0.01,
-        flatness=0.15,
+        flatness=0.15,  # chosen on one set of labels; see docs/benchmarks.md
         log_odds_per_s=35.0,
     )
-    wide = sung.replace(scoop=1.0, drift=0.15, vibrato=0.7, vibrato_s=0.6, flatness=0.0)
-    return Style(), sung, wide.replace(log_odds_per_s=25.0)
+    quick = Style(
+        scoop=0.2, drift=0.04, vibrato=0.03, note_cost=8.0, shortest_s=0.06, log_odds_per_s=-26.0
+    )
+    wide = sung.replace(
+        scoop=1.0,
+        drift=0.15,
+        vibrato=0.7,
+        vibrato_s=0.6,
+        latest_onset_s=0.05,  # such a vibrato makes as much flux as an onset does
+        flatness=0.0,
+        log_odds_per_s=10.0,
+    )
+    return Style(), quick, sung, wide
 
 
 def check_range(lowest_pitch: int, highest_pitch: int) -> None:

@@ -116,17 +116,15 @@ def forward(
             total = jnp.where(total > IMPOSSIBLE, total, IMPOSSIBLE)
             return Ancestry(total, jnp.full(len(total), event), pitch, parent), update.belief
 
-        def carry_on(event: int, log_move: Array, pitch: Array, parent: Array) -> tuple:
-            stretch, first = _take(muted if event == MUTE else held, pitch), _take(beliefs, parent)
-            update = jax.vmap(Stretch.observe, (0, 0, None, None))(
-                stretch, first, samples, bank.noise
-            )
-            return scored(event, log_weight[parent, event] + log_move, pitch, parent, update)
-
-        ended = carry_on(MUTE, jnp.zeros(len(every)), last.pitch, every)
+        # Mute and held histories share one batch, so that no two LAPACK calls run at once.
         targets, chances = jax.vmap(transitions.moves)(last.pitch[holding])  # Eq. 19
-        parents = holding.repeat(targets.shape[1])
-        lasting = carry_on(HOLD, log_chance(chances).ravel(), targets.ravel(), parents)
+        moved, parents = targets.ravel(), holding.repeat(targets.shape[1])
+        stretch = _join(_take(muted, last.pitch), _take(held, moved))
+        first = _take(beliefs, jnp.append(every, parents))
+        update = jax.vmap(Stretch.observe, (0, 0, None, None))(stretch, first, samples, bank.noise)
+        ended = scored(MUTE, log_weight[:, MUTE], last.pitch, every, _take(update, every))
+        prior = log_weight[parents, HOLD] + log_chance(chances).ravel()
+        lasting = scored(HOLD, prior, moved, parents, _take(update, slice(len(every), None)))
 
         chances = jax.vmap(transitions.pitches, (None, 0, 0))(ONSET, was_sounding, last.pitch)
         ways = log_weight[:, ONSET, None] + log_chance(chances)
@@ -170,7 +168,7 @@ def _capacity(
     return mute, sound
 
 
-def _take(tree: _Tree, index: Array) -> _Tree:
+def _take(tree: _Tree, index: Array | slice) -> _Tree:
     return jax.tree.map(lambda each: each[index], tree)
 
 
@@ -178,5 +176,5 @@ def _best(count: int, histories: tuple) -> tuple:
     return _take(histories, jax.lax.top_k(histories[0].log_weight, count)[1])
 
 
-def _join(*groups: tuple) -> tuple:
+def _join(*groups: _Tree) -> _Tree:
     return jax.tree.map(lambda *each: jnp.concatenate(each), *groups)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxtrans.core.kernels import precise
@@ -82,12 +81,11 @@ def _gains(bank: Bank, block: int) -> tuple[Array, ...]:
 
         first = struck(bank.onset_variance[pitch]).covariance
         _, every = jax.lax.scan(step, first, length=_SETTLING_BLOCKS)
-        roots, gains, _ = (each[np.array([0, -1])] for each in every)
-        whiten = jax.vmap(lambda root: solve_triangular(root, jnp.eye(block), lower=True))(roots)
+        whiten, gains, _ = (each[np.array([0, -1])] for each in every)
         response = whiten[1] @ stretch.response
         return (
             jax.vmap(quadratic_form)(whiten.mT @ whiten),
-            2 * jnp.log(jax.vmap(jnp.diag)(roots)).sum(axis=1),
+            -2 * jnp.log(jax.vmap(jnp.diag)(whiten)).sum(axis=1),
             jnp.concatenate([gains @ whiten, (response.T @ whiten[1])[None]]),
             jnp.stack([stretch.transition - gains[1] @ response, response.T @ response]),
         )

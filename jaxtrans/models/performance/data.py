@@ -20,7 +20,8 @@ class Data(Checked):
     Attributes:
         audio: Mono, with its notes at about unit RMS.
         tuning_cents: How far the keys lie from those of A4 = 440 Hz.
-        level: What the audio was divided by, if it was levelled. It gives the velocities.
+        level: What the audio was divided by, if it was levelled. It gives the velocities, and hints
+            at onsets and rests.
         onset: Whether a note starts in each block, if that is known.
 
     Example:

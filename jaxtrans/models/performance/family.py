@@ -16,6 +16,7 @@ from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.family import Family, Options
 from jaxtrans.models.performance import playing
 from jaxtrans.models.performance.data import Data, onset_blocks
+from jaxtrans.models.performance.dynamics import REACH, Dynamics
 from jaxtrans.models.performance.lineage import ancestry, as_latents, separate
 from jaxtrans.models.performance.model import Model
 from jaxtrans.models.performance.particles import Observed, Trace, advance, scatter
@@ -23,7 +24,7 @@ from jaxtrans.models.performance.proposals import AHEAD, propose_pitches
 from jaxtrans.models.program import Program
 
 _CHUNK = 100  # blocks
-_SHORTEST_S = 0.06
+_MARGIN = max(AHEAD, REACH)
 
 
 class Performance(Family):
@@ -32,6 +33,13 @@ class Performance(Family):
 
     def default_model(self) -> Model:
         return Model()
+
+    def configure(self, model: Model, options: Options) -> Model:
+        if options.onsets is not None:
+            model = model.replace(attack_s=0.0, least_confidence=0.0)
+        if options.least_confidence is not None:
+            model = model.replace(least_confidence=options.least_confidence)
+        return model
 
     @one_blas_thread()
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
@@ -43,7 +51,6 @@ class Performance(Family):
         latents = jax.tree.map(lambda *each: np.concatenate(each)[:blocks], *pieces)
         data = Data.read(recording, 0, blocks * model.block, model.rate_hz)
         found = model.notes(latents, data)
-        notes = [n for n in found if options.onsets is not None or n.duration_s >= _SHORTEST_S]
         voices = (
             recording.level * np.asarray(data.level) * latents["voices"].reshape(-1, model.voices).T
         )
@@ -53,7 +60,7 @@ class Performance(Family):
             "rate_hz": np.array(model.rate_hz),
             "voices": voices.astype(np.float32),
         }
-        return replace(found, notes=notes, posterior=posterior)
+        return replace(found, posterior=posterior)
 
     def program(self, recording: Recording, notes: Sequence[Note], model: Model) -> Program:
         from jaxtrans.models.performance.programs import performance
@@ -69,6 +76,7 @@ class Performance(Family):
         given = dict(zip(("onset", "gap", "pitch", "legato"), each[:, :blocks], strict=True))
         data = Data.read(recording, 0, blocks * model.block, model.rate_hz)
         arguments = {"model": model, "length": blocks, "tuning_cents": data.tuning_cents}
+        arguments["dynamics"] = model.dynamics(data)
         observed = {"audio": data.audio.reshape(blocks, -1)}
         return Program(performance, arguments, observed, given | {"first_gap": gaps[0]})
 
@@ -112,12 +120,13 @@ def _settled_chunks(
         model.sound(recording.tuning_cents),
     )
     waiting = None
-    for chunk in track(chunks(blocks, _CHUNK + 2 * AHEAD, AHEAD), "Transcribing"):
+    for chunk in track(chunks(blocks, _CHUNK + 2 * _MARGIN, _MARGIN), "Transcribing"):
         data = Data.read(recording, chunk.start * block, chunk.size * block, model.rate_hz)
-        audio, own = data.audio.reshape(-1, block), slice(AHEAD, -AHEAD)
+        audio, own = data.audio.reshape(-1, block), slice(_MARGIN, -_MARGIN)
         proposal = np.asarray(propose_pitches(model, audio, data.tuning_cents))
         onset = None if known is None else known[chunk.first :][:_CHUNK]
-        observed = Observed(audio[own], proposal[own], onset)
+        dynamics = Dynamics(*(np.asarray(each)[own] for each in model.dynamics(data)))
+        observed = Observed(audio[own], proposal[own], dynamics, onset)
         chunk_key = jax.random.fold_in(key, chunk.first)
         particles, trace, _ = advance(chunk_key, model, sound, particles, observed)
         newest = ancestry(trace, particles.log_weight.argmax())

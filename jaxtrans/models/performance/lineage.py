@@ -72,7 +72,8 @@ def particle_filter(
         raise JaxtransError(f"num_particles must be a whole number of at least 1, not {count!r}")
     first_key, key = jax.random.split(key)
     audio, sound = model.blocks(data), model.sound(data.tuning_cents)
-    observed = Observed(audio, propose_pitches(model, audio, data.tuning_cents), data.onset)
+    proposal = propose_pitches(model, audio, data.tuning_cents)
+    observed = Observed(audio, proposal, model.dynamics(data), data.onset)
     last, trace, log_evidence = advance(
         key, model, sound, scatter(first_key, model, count), observed
     )

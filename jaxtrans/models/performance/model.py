@@ -1,6 +1,7 @@
 """The performance model: a score, a timer that performs it, and voices that make its sound."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -27,13 +28,14 @@ from jaxtrans.core.fields import (
 from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.base import BaseModel
 from jaxtrans.models.performance.data import Data
-from jaxtrans.models.performance.notes import read_notes
+from jaxtrans.models.performance.dynamics import Dynamics, read_dynamics
+from jaxtrans.models.performance.notes import read_notes, without_attacks
 from jaxtrans.models.performance.timer import Timer
 from jaxtrans.models.performance.voices import Sound
 from jaxtrans.priors.generators import Instrument, Tolerance
 from jaxtrans.priors.scoring import Scoring
 
-_GENERIC = Instrument.generic()
+_GENERIC = Instrument.generic(slope=0.5)  # bright, or a bassoon's formant passes for a high note
 _TIMER_FIELDS: dict[str, tuple[Support, Shape]] = {
     "gaps": (NONNEGATIVE, ("gap",)),
     "gap_chances": (PROBABILITY, ("gap",)),
@@ -48,7 +50,7 @@ _TIMER_FIELDS: dict[str, tuple[Support, Shape]] = {
 
 
 def _tolerance() -> Tolerance:
-    return Tolerance(9, width_hz=3, width_ratio=0.006, corner_hz=1200, noise=0.02, rumble=0.1)
+    return Tolerance(9, width_hz=3, width_ratio=0.006, corner_hz=2000, noise=0.006, rumble=0.1)
 
 
 class Model(BaseModel):
@@ -69,6 +71,10 @@ class Model(BaseModel):
         legato: The chance that an onset ends the notes that are sounding.
         overlap_cost_per_s: The nats that each note beyond the first costs. Without it, a second
             voice patches what the first fails to explain.
+        dip_weight: The nats that an onset gains for each dB of a dip in level just before it.
+        quiet_weight: The nats that sound costs in a block, for each dB by which it is very quiet.
+        attack_s: ``notes`` takes a briefer note for the noise of the next one's attack.
+        least_confidence: It also leaves out less certain notes, which are mostly patches.
         num_particles: How many ``transcribe`` uses.
 
     Example:
@@ -94,7 +100,11 @@ class Model(BaseModel):
     drift: float = numeric(3e-4, NONNEGATIVE)
     legato: float = numeric(0.9, PROBABILITY)
     overlap_cost_per_s: float = numeric(100.0, NONNEGATIVE)
-    num_particles: int = count(16, least=1)
+    dip_weight: float = numeric(10.0, NONNEGATIVE)
+    quiet_weight: float = numeric(2.0, NONNEGATIVE)
+    attack_s: float = numeric(0.075, NONNEGATIVE)
+    least_confidence: float = numeric(0.3, PROBABILITY)
+    num_particles: int = count(8, least=1)
 
     name = "performance"
 
@@ -126,11 +136,18 @@ class Model(BaseModel):
         audio = self.blocks(data)
         given = {} if data.onset is None else {"onset": jnp.asarray(data.onset, int)}
         story = numpyro.handlers.condition(performance, given)
-        story(self, len(audio), audio if observe else None, data.tuning_cents)
+        story(self, len(audio), audio if observe else None, data.tuning_cents, self.dynamics(data))
 
     def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
-        """The notes of the particle filter's ``latents``, or of a draw from ``program``."""
-        return read_notes(latents, data, self.keys, self.block, self.rate_hz)
+        """The notes of the particle filter's ``latents``, or of a draw from ``program``.
+
+        None is left out of a draw, or where the onsets are known.
+        """
+        found = read_notes(latents, data, self.keys, self.block, self.rate_hz)
+        if data.onset is not None or "voice_probability" not in latents:
+            return found
+        notes = without_attacks(found.notes, self.attack_s)
+        return replace(found, notes=[n for n in notes if n.confidence >= self.least_confidence])
 
     @property
     def step_s(self) -> float:
@@ -149,6 +166,14 @@ class Model(BaseModel):
             self.keys + tuning_cents / 100, self.rate_hz, 1.0, self.tolerance
         )
         return Sound(bank, self.transient, self.transient_decay, self.drift)
+
+    def dynamics(self, data: Data) -> Dynamics:
+        """What ``data.level`` says of each block. With no level, that is nothing."""
+        audio = self.blocks(data)
+        if data.level is None:
+            return Dynamics(*jnp.zeros((2, len(audio))))
+        level = data.level[: audio.size].reshape(audio.shape)
+        return read_dynamics(audio, level, self.dip_weight, self.quiet_weight)
 
     def blocks(self, data: Data) -> Float[Array, "block sample"]:
         whole = len(data.audio) // self.block

@@ -1,6 +1,7 @@
 """Notes from what the voices did."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxtrans.core.transcription import Transcription
 from jaxtrans.models.performance.data import Data
 
 _SITES = ("voice_pitch", "voice_sounding", "voice_age")
+_TOUCHING_S = 0.015
 _JUDGED_S = 0.25  # a note's confidence is the mean over this much of its start
 
 
@@ -48,3 +50,17 @@ def read_notes(
         tuning_cents=float(data.tuning_cents),
         model="performance",
     )
+
+
+def without_attacks(notes: Sequence[Note], attack_s: float) -> list[Note]:
+    """Leave out brief notes. One that runs into a longer note gives it its onset."""
+    kept, attack = [], None
+    for note in sorted(notes):
+        if note.duration_s < attack_s:
+            attack = note
+            continue
+        if attack is not None and note.onset_s < attack.offset_s + _TOUCHING_S:
+            note = replace(note, onset_s=attack.onset_s)
+        kept.append(note)
+        attack = None
+    return kept

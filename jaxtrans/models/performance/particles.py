@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.kernels import precise
 from jaxtrans.models.performance.clocks import Clocks
+from jaxtrans.models.performance.dynamics import Dynamics
 from jaxtrans.models.performance.model import Model
 from jaxtrans.models.performance.resampling import resample
 from jaxtrans.models.performance.voices import Sound, Voices
@@ -43,6 +44,7 @@ class Observed(NamedTuple):
 
     audio: Float[AnyArray, "*block sample"]
     proposal: Float[AnyArray, "*block pitch"]
+    dynamics: Dynamics
     onset: Bool[AnyArray, "*block"] | None
 
 
@@ -139,7 +141,7 @@ def _children(
         log_weight = parent.log_weight + log_chance(by_pattern.sum() / siblings)
         log_weight -= jnp.where(onset, jnp.log(now.proposal[pitch] * len(now.proposal)), 0)
         log_weight -= model.overlap_cost_per_s * model.step_s * voices.overlaps
-        log_weight += model.scoring.of(errors, log_det)
+        log_weight += model.scoring.of(errors, log_det) + now.dynamics.score(voices)
         possible = (log_weight > IMPOSSIBLE) & (now.onset is None or (now.onset > 0) == onset)
         return _Children(
             jnp.where(possible, log_weight, IMPOSSIBLE), voices, by_kind[kind, pattern]

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.contrib.control_flow import scan
 
+from jaxtrans.models.performance.dynamics import Dynamics
 from jaxtrans.models.performance.model import Model
 from jaxtrans.models.performance.voices import Voices
 from jaxtrans.priors.oscillators import heard
@@ -21,13 +22,14 @@ def performance(
     length: int,
     audio: Float[Array, "block sample"] | None = None,
     tuning_cents: float = 0.0,
+    dynamics: Dynamics | None = None,
 ) -> None:
     """``length`` counts blocks. The pointer is kept as its distance ``ahead`` of the next note."""
     timer, sound, block = model.timer, model.sound(tuning_cents), model.block
     gaps, gap_prior = jnp.asarray(timer.gaps), dist.Categorical(jnp.asarray(timer.gap_chances))
 
-    def step(before: tuple, observed: Array | None) -> tuple[tuple, None]:
-        period, ahead, left, voices, state, belief = before
+    def step(before: tuple, now: tuple) -> tuple[tuple, None]:
+        (period, ahead, left, voices, state, belief), (observed, hints) = before, now
         period, passed = timer.advance(period, numpyro.sample("tempo_step", dist.Normal()))
         ahead, left = ahead + passed, left - passed  # the beats that each note has left
 
@@ -41,6 +43,8 @@ def performance(
         left = jnp.where(voices.struck, duration, left)
         ahead = jnp.where(onset, (1 - timer.resync) * ahead - gap, ahead)
         numpyro.factor("overlap", -model.overlap_cost_per_s * model.step_s * voices.overlaps)
+        if hints is not None:
+            numpyro.factor("dynamics", hints.score(voices))
 
         def move(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             state = voices.oscillators(sound, now[0]).move(state, now[1])
@@ -63,4 +67,4 @@ def performance(
     period = numpyro.sample("first_period", dist.Normal(*timer.first_period))
     ahead, still = -gaps[numpyro.sample("first_gap", gap_prior)], sound.silence(model.voices)
     first = period, ahead, jnp.zeros(model.voices), Voices.silent(model.voices), still.mean, still
-    scan(step, first, audio, length=length)
+    scan(step, first, (audio, dynamics), length=length)

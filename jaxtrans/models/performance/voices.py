@@ -98,8 +98,8 @@ class Voices(NamedTuple):
     ) -> Float[Array, "voice sample"]:
         """Each voice's expected sound, given the audio up to the end of the block."""
         block, whole = len(audio), self.stretch(sound, len(audio))
-        mean, covariance = whole.sound(belief)
-        pull = jnp.linalg.solve(covariance + jnp.diag(self.noise(sound, block)), audio - mean)
+        gains = whole.gains(belief.covariance, self.noise(sound, block))
+        pull = whole.update(gains, belief.mean, audio).errors @ gains.whiten
         state = belief.mean + belief.covariance @ (pull @ whole.response)
         each = jax.vmap(lambda heard: self.stretch(sound, block, heard))(
             jnp.eye(len(self.pitch), dtype=bool)
