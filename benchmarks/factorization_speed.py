@@ -26,7 +26,7 @@ KEY = jax.random.key(0)
 EM_FRAMES, EM_STEPS, EM_ROUNDS = 940, 50, 3  # 30 s
 FLAT, VAGUE = 1 + 1e-6, 1e6  # the concentration and the mean of a gamma prior that is all but flat
 GIBBS_PITCHES, GIBBS_FRAMES = range(60, 68), 32
-NUM_WARMUP, NUM_SAMPLES = 150, 300
+NUM_WARMUP, NUM_SAMPLES = 100, 200
 
 
 def timed(run: Callable[[], Any]) -> tuple[Any, np.ndarray]:
