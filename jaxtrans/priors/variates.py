@@ -8,8 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxtrans.priors import streams
+
 _SCALE = 2.0**100  # of probabilities, so that float32 can hold the chance of no success
 _LARGEST_INVERTED_MEAN = 100  # beyond it, even that could underflow
+_INVERSION_STREAM = 1  # fold_in takes its keys from stream 0
+_OUTCOMES_A_PASS = 4  # fused, so that the arrays pass through memory less often
 _NEGLIGIBLE = 1e-9 * _SCALE  # ends a search that rounding has carried past the last outcome
 
 
@@ -20,18 +24,16 @@ def gamma(key: PRNGKeyArray, concentration: Array) -> Array:
     d = concentration + small - 1 / 3
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, value, pending = state
-        key, first, second = jax.random.split(key, 3)
-        x = jax.random.normal(first, d.shape)
+        attempt, value, pending = state
+        x = streams.normal(key, 2 * attempt, d.shape)
         step = x / jnp.sqrt(9 * d)
         log_ratio = x**2 / 2 + d * (3 * (jnp.log1p(step) - step) - step**2 * (3 + step))
-        accepted = jnp.log(jax.random.uniform(second, d.shape)) < log_ratio
-        return key, jnp.where(pending, d * (1 + step) ** 3, value), pending & ~accepted
+        accepted = jnp.log(streams.uniform(key, 2 * attempt + 1, d.shape)) < log_ratio
+        return attempt + 1, jnp.where(pending, d * (1 + step) ** 3, value), pending & ~accepted
 
-    key, last = jax.random.split(key)
-    first = key, d, jnp.isfinite(d) & (d > 0)
+    first = jnp.asarray(1), d, jnp.isfinite(d) & (d > 0)
     _, value, _ = jax.lax.while_loop(lambda state: state[2].any(), propose, first)
-    scale = (1 - jax.random.uniform(last, d.shape)) ** (1 / concentration)
+    scale = streams.uniform(key, 0, d.shape) ** (1 / concentration)
     return jnp.where(small, value * scale, value)
 
 
@@ -43,39 +45,49 @@ def binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Each trial is a uniform number. Their median is a beta draw, and settles one half."""
-        key, successes, trials, chance = state
-        key, draw = jax.random.split(key)
+        turn, successes, trials, chance = state
+        draw = jax.random.fold_in(key, turn)
         rank = jnp.floor(trials / 2) + 1
         below, above = gamma(draw, jnp.stack([rank, jnp.maximum(trials + 1 - rank, 1)]))
         median = below / (below + above)
         succeeded = successes + rank, trials - rank, (chance - median) / (1 - median)
         failed = successes, rank - 1, chance / median
         halved = jnp.where(median <= chance, jnp.stack(succeeded), jnp.stack(failed))
-        return key, *jnp.where(is_large(trials, chance), halved, jnp.stack(state[1:]))
+        return turn + 1, *jnp.where(is_large(trials, chance), halved, jnp.stack(state[1:]))
 
-    key, last = jax.random.split(key)
-    first: tuple[Array, ...] = (key, jnp.zeros_like(chance), trials.astype(chance.dtype), chance)
+    first: tuple[Array, ...] = (
+        jnp.asarray(0),
+        jnp.zeros_like(chance),
+        trials.astype(chance.dtype),
+        chance,
+    )
     _, successes, trials, chance = jax.lax.while_loop(
         lambda s: is_large(*s[2:]).any(), halve, first
     )
-    rarer = _inverted(last, trials, jnp.minimum(chance, 1 - chance))
+    rarer = _inverted(
+        streams.uniform(key, _INVERSION_STREAM, chance.shape),
+        trials,
+        jnp.minimum(chance, 1 - chance),
+    )
     return successes + jnp.where(chance > 0.5, trials - rarer, rarer)
 
 
-def _inverted(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
+def _inverted(uniform: Array, trials: Array, chance: Array) -> Array:
     """Walk up the distribution function until it passes a uniform number."""
     odds = chance / (1 - chance)
 
-    def onward(state: tuple[Array, ...]) -> Array:
-        count, mass, left = state
-        return (left > mass) & (count < trials) & ((mass > _NEGLIGIBLE) | (count < trials * chance))
+    def onward(outcome: Array, mass: Array, left: Array) -> Array:
+        return (left > mass) & ((mass > _NEGLIGIBLE) | (outcome < trials * chance))
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, mass, left = state
-        moved = count + 1, mass * odds * (trials - count) / (count + 1), left - mass
-        return tuple(jnp.where(onward(state), a, b) for a, b in zip(moved, state, strict=True))
+        count, outcome, mass, left = state
+        for _ in range(_OUTCOMES_A_PASS):
+            count, left = count + onward(outcome, mass, left), left - mass
+            mass, outcome = mass * odds * (trials - outcome) / (outcome + 1), outcome + 1
+        return count, outcome, mass, left
 
-    uniform = jax.random.uniform(key, chance.shape, chance.dtype)
     none = jnp.exp(trials * jnp.log1p(-chance) + jnp.log(_SCALE))
-    first: tuple[Array, ...] = jnp.zeros_like(chance), none, _SCALE * uniform
-    return jax.lax.while_loop(lambda state: onward(state).any(), advance, first)[0]
+    zero, target = jnp.zeros((), chance.dtype), _SCALE * uniform.astype(chance.dtype)
+    first: tuple[Array, ...] = jnp.zeros_like(chance), zero, none, target
+    count = jax.lax.while_loop(lambda state: onward(*state[1:]).any(), advance, first)[0]
+    return jnp.minimum(count, trials)

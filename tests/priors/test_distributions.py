@@ -1,6 +1,7 @@
 import itertools
 
 import jax
+import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,7 +13,7 @@ from scipy import integrate, special, stats
 
 from jaxtrans import JaxtransError
 from jaxtrans.distributions import GammaChain, MarkovRoll
-from jaxtrans.priors import variates
+from jaxtrans.priors import streams, variates
 from jaxtrans.priors.gamma import Gamma, poisson_evidence
 
 KEY = jax.random.key(0)
@@ -118,3 +119,9 @@ def test_gamma_and_binomial_draws_have_their_distributions():
     exact, within = stats.binom(trials, chances), np.random.default_rng(0).random(counts.shape)
     uniform = np.c_[stats.gamma(shapes).cdf(gammas), exact.cdf(counts) - within * exact.pmf(counts)]
     assert stats.kstest(uniform, "uniform").pvalue.min() > 1e-3 / uniform.shape[1]
+
+
+def test_the_streams_generator_is_jaxs_own():
+    words, counter = jax.random.key_data(jax.random.key(7)), jnp.arange(6, dtype=jnp.uint32)
+    ours = jax.jit(streams.threefry)(words, counter[:3], counter[3:])
+    np.testing.assert_array_equal(np.hstack(ours), jax.extend.random.threefry_2x32(words, counter))

@@ -79,9 +79,10 @@ def _draw_sources(
     likelihood, priors, magnitudes = problem
     frames, active = jnp.arange(len(magnitudes)), priors.active > 0
     turns = jnp.where(active, jnp.cumsum(active, axis=1), 0)
+    turn_keys = jax.random.split(key, (active.shape[1] + 1, 2))
 
     def take_turn(turn: Array, tally: _Tally) -> _Tally:
-        keys = jax.random.split(jax.random.fold_in(key, turn))
+        keys = turn_keys[turn]
         source, plays = (turns == turn).argmax(axis=1), (turns == turn).any(axis=1)[:, None]
         template = factors.templates[source]
         own = factors.excitations[frames, source, None] * template
@@ -97,6 +98,6 @@ def _draw_sources(
         templates = jax.tree.map(lambda a, b: a.at[source].add(plays * b), tally.templates, cells)
         return _Tally(tally.rest - part, excitations, templates)
 
-    unheard = prior.sample(jax.random.fold_in(key, 0))  # silent sources keep these
+    unheard = prior.sample(turn_keys[0, 0])  # silent sources keep these
     first = _Tally(likelihood.coefficients(magnitudes), unheard, conjugate.template_prior(problem))
     return jax.lax.fori_loop(1, turns.max() + 1, take_turn, first)

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.models.factorization.moments import Expectation, Moments
-from jaxtrans.priors import variates
+from jaxtrans.priors import streams, variates
 from jaxtrans.priors.gamma import Gamma, poisson_evidence
 
 Spectrogram = Float[Array, "frame bin"]
@@ -175,8 +175,8 @@ class Variance:
 
     def split(self, key: PRNGKeyArray, rest: Array, own: Array, total: Array) -> Array:
         share = jnp.minimum(own / total, 1)
-        noise = jax.random.normal(key, own.shape, rest.dtype)
-        return share * rest + jnp.sqrt(own * (1 - share)) * noise
+        noise = jax.lax.complex(*(streams.normal(key, part, own.shape) for part in range(2)))
+        return share * rest + jnp.sqrt(own * (1 - share) / 2) * noise
 
     def source_evidence(self, source: Array, other: Array) -> Gamma:
         return Gamma(jnp.ones(source.shape), (source.real**2 + source.imag**2) * other)
