@@ -19,7 +19,7 @@ nb_execution_mode = "off"  # the notebooks are stored with their output, and the
 autodoc_default_options = {"members": True, "imported-members": True}
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 
 # GitHub would show this in the README as text, so it is added only here.
 CONTENTS = """
