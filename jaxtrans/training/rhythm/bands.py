@@ -100,7 +100,8 @@ def draw_song(
 
 
 def _draw_form(rng: Generator, steps_a_beat: int, per_bar: int, num_bars: int) -> _Form:
-    bar, degrees, rate = steps_a_beat * per_bar, [], rng.choice([0.1, 0.5, 0.9, 0.9])
+    degrees: list[int] = []
+    bar, rate = steps_a_beat * per_bar, rng.choice([0.1, 0.5, 0.9, 0.9])
     halves, pushes, now = rng.choice([0, 0.15, 0.7]), rng.choice([0, 0, 0.4]), 0
     for _ in range(rng.choice([2, 4, 4, 8, 16])):
         for beat in range(per_bar):

@@ -69,7 +69,15 @@ def _read_part(part: Element, index: int, bars: np.ndarray) -> list[list]:
                 if child.find("chord") is None:
                     start, now = now, now + length
                 if (pitch := child.find("pitch")) is not None and child.find("cue") is None:
-                    row = [number, start, length, *_pitch(pitch), index, keyboard, *_marks(child)]
+                    row: list = [
+                        number,
+                        start,
+                        length,
+                        *_pitch(pitch),
+                        index,
+                        keyboard,
+                        *_marks(child),
+                    ]
                     ties = {tie.get("type") for tie in child.findall("tie")}
                     if "stop" in ties and row[3] in tied:
                         row = tied.pop(row[3])

@@ -95,7 +95,7 @@ def _melody(rng: Generator, form: _Form, study: bool) -> Iterator[Row]:
     upbeats = rng.random() < 0.3
     for bar in range(len(form.chords) // form.per_bar):
         lengths, shape = stock[rng.integers(len(stock))]
-        shape, start = shape if keeps_shape else rng.permutation(shape), bar * form.per_bar
+        shape, start = shape if keeps_shape else rng.permutation(shape), float(bar * form.per_bar)
         if (bar + 1) % phrase == 0:
             lengths = [form.per_bar - 1, 1] if upbeats else [form.per_bar]
         for length, step in zip(lengths, shape, strict=False):
@@ -113,9 +113,8 @@ def _accompaniment(rng: Generator, form: _Form, melody: list[Row]) -> list[Row]:
         return [(*row[:2], row[2] - 10, 1) for row in _melody(rng, form, study=False)]
     if style == "hymn":
         roots = [(start, length, form.chords[int(start + 1e-3)]) for start, length, _, _ in melody]
-        return [
-            (*at, 21 + root + n, 1) for *at, root in roots if at[0] % 1 == 0 for n in (0, 9, 11)
-        ]  # type: ignore[misc]
+        on_beat = [row for row in roots if row[0] % 1 == 0]
+        return [(at, length, 21 + root + n, 1) for at, length, root in on_beat for n in (0, 9, 11)]
     rows: list[Row] = []
     span = rng.choice([form.per_bar, 2 if form.per_bar == 4 else form.per_bar])
     figure = np.resize([(0, 4, 2, 4), (0, 2, 4), (0, 4, 7, 9, 7, 4)][rng.integers(3)], 12)

@@ -44,5 +44,6 @@ def _runs(time_s: Times, weights: np.ndarray) -> Iterator[tuple[int, int, Times]
         if near and errors_s.std() < _JITTER_S:
             yield first, last, line_s
         else:
-            bend = 1 + int(np.abs(own_s - np.linspace(*own_s[[0, -1]], len(own_s)))[1:-1].argmax())
+            chord_s = np.linspace(own_s[0], own_s[-1], len(own_s))
+            bend = 1 + int(np.abs(own_s - chord_s)[1:-1].argmax())
             pending += [(first, first + bend), (first + bend, last)]
