@@ -1,85 +1,214 @@
-"""The default model on the nine sets: accuracy, the ablation and the calibration of confidence.
+"""The default model on real recordings.
 
-python benchmarks/events.py CORPUS [--keep DIR]
+python benchmarks/events.py CORPUS accuracy [--keep DIR]    notes, the ablation and calibration
+python benchmarks/events.py CORPUS piano                    velocity and the pedal
+python benchmarks/events.py CORPUS unpitched                false notes in speech and drums
+python benchmarks/events.py CORPUS names                    --instruments auto
+python benchmarks/events.py CORPUS learn                    a profile from half of singing
+python benchmarks/events.py CORPUS given                    a tenth of the notes given
+python benchmarks/events.py CORPUS intervals                posterior intervals for a count
 """
 
 import argparse
+import csv
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
-from corpus import SETS, calibration_error, mean_scores, outcomes, print_row, recordings
+from corpus import SETS, mean_scores, print_row, recordings
 
 import jaxtrans
-from jaxtrans import Note, Transcription
+from jaxtrans import Note, Transcription, events
 from jaxtrans.audio.recording import Recording
+from jaxtrans.core.instruments import known_part
 from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.formats.profiles import shipped_arrays
-from jaxtrans.models.events.family import EVENTS
-from jaxtrans.models.events.network import Network
-from jaxtrans.models.events.proposal import Proposal, find_candidates, find_offsets, propose
+from jaxtrans.models.events import reading, timing
+from jaxtrans.models.events.listening import Hearing
+from jaxtrans.models.events.pedal import with_pedal
+from jaxtrans.models.events.proposal import Proposal, propose
+from jaxtrans.models.events.transcribing import transcribe
 from jaxtrans.models.family import Options
+from jaxtrans.tasks.evaluate import match_notes, merge_unisons
 
 COLUMNS = ("note_f", "note_offset_f", "frame_f")
-THRESHOLDS = (0.45, 0.5, 0.55, 0.6, 0.65)  # the proposal alone is given the best of these
+FURTHER_SETS = ("singing", "flute", "violin", "lied")
+PIANOS = SETS[:3]
+THRESHOLDS = (0.5, 0.55, 0.6, 0.65)  # the proposal alone is given the best of these
+ALONE = {
+    **dict.fromkeys(PIANOS, "piano"),
+    **dict.fromkeys(("voice", "singing"), "voice"),
+    **{name: name for name in ("guitar", "flute", "violin")},
+    "solo": None,  # each file names its own
+}
+WINDOW_S, DRAWS = 3.0, 60
 
 
-def proposal_alone(proposal: Proposal, threshold: float) -> Transcription:
-    found = find_candidates(proposal)
-    found = found.at(found.mass > threshold)
-    next_s = np.where(np.diff(found.key, append=-1) == 0, np.roll(found.onset_s, -1), np.inf)
-    offsets_s = np.maximum(find_offsets(proposal, found, next_s), found.onset_s)
-    return Transcription(list(map(Note, found.onset_s, offsets_s, LOWEST_KEY + found.key)))
+def proposal_alone(proposal: Proposal, threshold: float, duration_s: float) -> Transcription:
+    """With all that needs no likelihood: the shifts of the edges, sung keys and the pedal."""
+    hearing = Hearing.of(proposal, threshold)
+    found, offsets_s = hearing.candidates.at(hearing.alive), hearing.offsets_s[hearing.alive]
+    bends = reading.measure_bends(proposal, found, offsets_s)
+    onsets_s = np.maximum(found.onset_s + timing.onset_shifts_s(found), 0)
+    offsets_s = np.maximum(offsets_s + timing.offset_shifts_s(found), onsets_s)
+    notes = list(map(Note, onsets_s, offsets_s, LOWEST_KEY + reading.nearest_keys(found, bends)))
+    result = Transcription(reading.ended(notes, duration_s), duration_s=duration_s)
+    return with_pedal(result, proposal)
 
 
-def main(corpus: Path, keep: Path | None) -> None:
-    arrays = shipped_arrays("events")
-    network, alone, full, pairs = Network.from_arrays(arrays), [], [], []
-    for name in SETS:
+def outcomes(truth: Transcription, found: Transcription) -> list[tuple[float, bool]]:
+    """Each reported note's confidence, and whether it is right."""
+    right = {index for _, index in match_notes(merge_unisons(truth.notes), found.notes)}
+    return [(note.confidence, index in right) for index, note in enumerate(found)]
+
+
+def calibration_error(pairs: list[tuple[float, bool]]) -> float:
+    """The gap between confidence and accuracy in ten equal bins, weighted by their notes."""
+    confidence, right = np.array(pairs).T
+    bins = np.minimum(confidence * 10, 9).astype(int)
+    return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(pairs))
+
+
+def accuracy(corpus: Path, keep: Path | None) -> None:
+    model, alone, full, pairs = events.Model(), [], [], []
+    for name in SETS + FURTHER_SETS:
         by_threshold, scores, pairs_in_set = [], [], []
         for path, truth in recordings(corpus, name):
             with Recording(path) as recording:
-                proposal = propose(network, recording)
-                found = EVENTS.explain(recording, proposal, arrays, Options())
-            by_threshold.append(
-                [jaxtrans.evaluate(truth, proposal_alone(proposal, t)) for t in THRESHOLDS]
-            )
+                proposal = propose(model.network, recording)
+                plain = [
+                    proposal_alone(deepcopy(proposal), t, recording.duration_s) for t in THRESHOLDS
+                ]
+                found = transcribe(model, recording, proposal, Options())
+            by_threshold.append([jaxtrans.evaluate(truth, each) for each in plain])
             scores.append(jaxtrans.evaluate(truth, found))
             pairs_in_set += outcomes(truth, found)
-            if keep:
-                found.save(keep / name / f"{path.stem}.csv", overwrite=True)
+            for ending in ("csv", "mid") if keep else ():
+                found.save(keep / name / f"{path.stem}.{ending}", overwrite=True)
         alone.append([mean_scores(each, COLUMNS) for each in zip(*by_threshold, strict=True)])
         full.append(mean_scores(scores, COLUMNS))
         pairs.append(pairs_in_set)
-    best = int(np.mean(alone, axis=0)[:, 0].argmax())
-    print_row(
-        "set",
-        f"proposal alone (at {THRESHOLDS[best]})",
-        "`events`",
-        "calibration error",
-        header=True,
-    )
-    for name, first, second, pairs_in_set in zip(SETS, alone, full, pairs, strict=True):
-        print_row(name, first[best], second, [calibration_error(pairs_in_set)])
-    pooled = calibration_error([pair for each in pairs for pair in each])
-    print_row("mean; all notes", np.mean(alone, axis=0)[best], np.mean(full, axis=0), [pooled])
+    nine = slice(len(SETS))
+    best = int(np.mean(alone[nine], axis=0)[:, 0].argmax())
+    header = f"proposal alone (at {THRESHOLDS[best]})", "`events`", "calibration error"
+    print_row("set", *header, header=True)
+    for name, first, second, each in zip(SETS + FURTHER_SETS, alone, full, pairs, strict=True):
+        print_row(name, first[best], second, [calibration_error(each)])
+        if name == SETS[-1]:
+            pooled = calibration_error([pair for each in pairs[nine] for pair in each])
+            means = np.mean(alone[nine], axis=0)[best], np.mean(full[nine], axis=0)
+            print_row("**these nine**", *means, [pooled])
 
-    profile = jaxtrans.learn(corpus / "calibration" / "piano_close")
-    results = [
-        (truth, jaxtrans.transcribe(path, profile=profile))
-        for path, truth in recordings(corpus, "piano_close")
-    ]
-    error = calibration_error([pair for result in results for pair in outcomes(*result)])
-    print_row(
-        "piano_close, learned profile",
-        "",
-        mean_scores([jaxtrans.evaluate(*r) for r in results], COLUMNS),
-        [error],
+
+def piano(corpus: Path) -> None:
+    print_row("set", "velocity r", "pedal F", header=True)
+    for name in PIANOS:
+        correlations, pedal_scores = [], []
+        for path, truth in recordings(corpus, name):
+            found = jaxtrans.transcribe(path)
+            pairs = match_notes(truth.notes, found.notes)
+            velocities = [(truth.notes[i].velocity, found.notes[j].velocity) for i, j in pairs]
+            correlations.append(np.corrcoef(np.transpose(velocities))[0, 1])
+            if (spans := path.with_suffix(".pedal.csv")).exists():
+                _, *rows = csv.reader(spans.read_text().splitlines())
+                pedal_scores.append(pedal_f(np.array(rows, float), found.pedal))
+        print_row(name, [np.mean(correlations)], [np.mean(pedal_scores)] if pedal_scores else "")
+
+
+def pedal_f(truth: Sequence, found: Sequence) -> float:
+    """Over frames of 10 ms. A piece with no pedal scores 1 for under a second of it."""
+    true, said = (
+        {t for down, up in spans for t in range(max(0, round(100 * down)), round(100 * up))}
+        for spans in (truth, found)
     )
+    return 2 * len(true & said) / (len(true) + len(said)) if true else float(len(said) < 100)
+
+
+def unpitched(corpus: Path) -> None:
+    warnings.simplefilter("ignore", jaxtrans.JaxtransWarning)
+    for name in ("speech", "drums"):
+        found = [jaxtrans.transcribe(path) for path in sorted((corpus / name).glob("*.flac"))]
+        print_row(name, [np.mean([60 * len(each) / each.duration_s for each in found])])
+
+
+def names(corpus: Path) -> None:
+    print_row("set", "notes rightly named", "files with one part", header=True)
+    for name, instrument in ALONE.items():
+        shares, single = [], []
+        for path, truth in recordings(corpus, name):
+            found = jaxtrans.transcribe(path, instruments="auto")
+            right = instrument or known_part(truth.notes[0].instrument)
+            shares.append(np.mean([known_part(note.instrument) == right for note in found]))
+            single.append(len({note.instrument for note in found}) == 1)
+        print_row(name, [np.mean(shares)], [np.mean(single)])
+
+
+def learn(corpus: Path) -> None:
+    print_row("learned from", "note F of the others", "with the profile", header=True)
+    files = recordings(corpus, "singing")
+    halves = {"the first five": files[:5], "the last five": files[5:]}
+    for (label, taught), others in zip(halves.items(), reversed(halves.values()), strict=True):
+        profile = jaxtrans.learn([(path, truth) for path, truth in taught])
+        scores = [
+            [note_f(truth, jaxtrans.transcribe(path, profile=each)) for path, truth in others]
+            for each in (None, profile)
+        ]
+        print_row(label, *np.mean(scores, axis=1, keepdims=True))
+
+
+def given(corpus: Path) -> None:
+    """The same true notes are left out of both scores, each with the found note that it matches."""
+    print_row("set", "note F of the others", "with a tenth given", header=True)
+    for name in ("piano_close", "piano_grand", "guitar", "quartet", "singing", "violin"):
+        scores = []
+        for path, truth in recordings(corpus, name):
+            notes = merge_unisons(truth.notes)
+            picks = np.random.default_rng(0).permutation(len(notes))
+            known, rest = ([notes[i] for i in part] for part in np.split(picks, [len(notes) // 10]))
+            results = [jaxtrans.transcribe(path, given=each) for each in (None, known)]
+            scores.append([note_f(Transcription(rest), without(each, known)) for each in results])
+        print_row(name, *np.mean(scores, axis=0)[:, None])
+
+
+def without(found: Transcription, known: Sequence[Note]) -> Transcription:
+    matched = {index for _, index in match_notes(known, found.notes)}
+    return Transcription([note for index, note in enumerate(found) if index not in matched])
+
+
+def note_f(truth: Transcription, found: Transcription) -> float:
+    return jaxtrans.evaluate(truth, found)["note_f"]
+
+
+def intervals(corpus: Path) -> None:
+    """The 5% and 95% quantiles of the number of onsets in each whole window."""
+    print_row("set", "windows", "hold the truth", "mean width", header=True)
+    for name in ("guitar", "piano_close"):
+        held, widths = [], []
+        for path, truth in recordings(corpus, name):
+            found = jaxtrans.transcribe(path, samples=DRAWS)
+            edges_s = np.arange(0, found.duration_s + 1e-6, WINDOW_S)
+            true, *drawn = (
+                np.histogram([note.onset_s for note in notes], edges_s)[0]
+                for notes in (truth, *found.samples)
+            )
+            low, high = np.quantile(drawn, [0.05, 0.95], axis=0)
+            held += list((low <= true) & (true <= high))
+            widths += list(high - low)
+        print_row(name, str(len(held)), [np.mean(held)], [np.mean(widths)])
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    measures = {each.__name__: each for each in (piano, unpitched, names, learn, given, intervals)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("corpus", type=Path)
-    parser.add_argument("--keep", type=Path, help="a folder for the notes, as SET/X.csv")
+    parser.add_argument("measure", nargs="?", default="accuracy", choices=["accuracy", *measures])
+    parser.add_argument("--keep", type=Path, help="a folder for the notes, as SET/X.csv and .mid")
     arguments = parser.parse_args()
-    main(arguments.corpus, arguments.keep)
+    jaxtrans.use_compile_cache()
+    if arguments.measure == "accuracy":
+        accuracy(arguments.corpus, arguments.keep)
+    else:
+        measures[arguments.measure](arguments.corpus)

@@ -53,7 +53,7 @@ def measure(command: list[str | Path], cache: Path) -> tuple[float, float]:
     return time.perf_counter() - started, usage.ru_maxrss / 1024
 
 
-def main(corpus: Path, basic_pitch: Path, folder: Path, repeats: int) -> None:
+def main(corpus: Path, basic_pitch: Path, folder: Path, repeats: int, everything: bool) -> None:
     def ours(audio: Path, model: str = "events") -> list[str | Path]:
         return [
             sys.executable,
@@ -83,11 +83,12 @@ def main(corpus: Path, basic_pitch: Path, folder: Path, repeats: int) -> None:
             f"{megabytes:.0f}",
         )
 
-    short, long, longest = (make_audio(corpus, folder / f"{s}.wav", s) for s in (10, 300, 3000))
+    short, long = (make_audio(corpus, folder / f"{s}.wav", s) for s in (10, 300))
     cache = folder / "cache"
     print_row("program", "audio", "seconds", "over Basic Pitch", "peak MB", header=True)
     measure(theirs(short), cache)  # it compiles on its first run too
     cold = measure(ours(long), cache)
+    measure(ours(short), cache)
     for audio, length in ((short, "10 s"), (long, "5 min")):
         turns = [
             (measure(theirs(audio), cache), measure(ours(audio), cache)) for _ in range(repeats)
@@ -96,10 +97,12 @@ def main(corpus: Path, basic_pitch: Path, folder: Path, repeats: int) -> None:
         report("Basic Pitch", length, [peer for peer, _ in turns], peer_s)
         report("`events`", length, [own for _, own in turns], peer_s)
     report("`events`, empty compile cache", "5 min", [cold], peer_s)
-    for model in ("intensity", "variance"):
+    for model in ("intensity", "variance") if everything else ():
         measure(ours(short, model), cache)
         report(f"`{model}`", "5 min", [measure(ours(long, model), cache)], peer_s)
-    report("`events`", "50 min", [measure(ours(longest), cache)], None)
+    if everything:
+        longest = make_audio(corpus, folder / "3000.wav", 3000)
+        report("`events`", "50 min", [measure(ours(longest), cache)], None)
 
 
 if __name__ == "__main__":
@@ -107,6 +110,9 @@ if __name__ == "__main__":
     parser.add_argument("corpus", type=Path)
     parser.add_argument("--basic-pitch", type=Path, required=True)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--all", action="store_true", help="also two more models, and 50 minutes")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        main(arguments.corpus, arguments.basic_pitch, Path(scratch), arguments.repeats)
+        main(
+            arguments.corpus, arguments.basic_pitch, Path(scratch), arguments.repeats, arguments.all
+        )

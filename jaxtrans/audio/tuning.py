@@ -13,7 +13,9 @@ _BAND_HZ = (120, 2000)  # higher partials are stretched, or fall between the key
 # How far a partial is taken to spread, as a share of its frequency. The first suits chords, whose
 # partials lie close; the second holds the widest vibrato, which would pass for two partials.
 _NARROW_REACH, _WIDE_REACH = 0.045, 0.11
-_MISLED_CENTS = 20  # if the two estimates differ by more, vibrato has misled the narrow one
+# Wide vibrato misleads the first, and a trill the second, each by about a quarter tone. So the
+# second is believed only if it lies this much nearer the reference.
+_MISLED_CENTS = 25
 _LEAST_AGREEMENT = 0.25  # under this the partials follow no grid, as in free singing
 
 
@@ -44,7 +46,7 @@ def estimate_tuning(
     # The wide reach leans on the strongest partials, which are low and so do not overlap.
     narrow = mean_tuning(cents(_NARROW_REACH), np.sqrt(middle[frame, peak]))
     wide = _circular_mean(cents(_WIDE_REACH), middle[frame, peak])
-    if narrow and wide is not None and abs((wide - narrow + 50) % 100 - 50) > _MISLED_CENTS:
+    if wide is not None and abs(narrow) - abs(wide) > _MISLED_CENTS:
         return round(reference_cents + wide, 1)
     return round(reference_cents + narrow, 1)
 

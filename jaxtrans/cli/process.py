@@ -1,5 +1,7 @@
 """Settings for the whole process. The command owns its process; the library never touches these."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -11,10 +13,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from jaxtrans.core.errors import JaxtransWarning
 
 INTERRUPTED = 130  # the shell's status for a command that Ctrl-C ended
 _GRACE_S = 1.5  # for the command to tidy up and stop by itself
+_OBJECTS_PER_COLLECTION = 100_000
 interrupted = threading.Event()
 
 
@@ -55,6 +60,20 @@ def stopping_on_interrupt() -> Iterator[None]:
         if interrupted.is_set():
             interrupted.clear()
             sys.exit(INTERRUPTED)
+
+
+def start_quickly() -> None:
+    """Call before JAX loads.
+
+    Importing JAX makes many lasting objects, and searching them for cycles, at first and again at
+    exit, takes a fifth of a short run. BLAS's threads spin between our small products, which slows
+    a busy machine several times over.
+    """
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
+    if "OPENBLAS_NUM_THREADS" not in os.environ:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the copies of BLAS that load later
+        threadpool_limits(1, "blas")
 
 
 def keep_to_cpu() -> None:

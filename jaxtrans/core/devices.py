@@ -19,7 +19,8 @@ from jaxtrans.core.packing import current_packer
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 _GPU_BACKENDS = ("cuda", "rocm")
-_ACCELERATOR_BATCH = 8  # a CPU gains nothing from a batch, and would pay for its padding
+_ACCELERATOR_BATCH = 8
+_CPU_BATCH = 1  # a CPU gains nothing from a batch, and would pay for its padding
 _MOST_RESIDENTS = 8
 _residents: dict[tuple, Any] = {}
 _residents_lock = threading.Lock()
@@ -64,7 +65,7 @@ def describe_devices() -> str:
 
 def batch_size() -> int:
     """How many items go to the devices at once."""
-    return len(devices()) * (1 if devices()[0].platform == "cpu" else _ACCELERATOR_BATCH)
+    return len(devices()) * (_CPU_BATCH if devices()[0].platform == "cpu" else _ACCELERATOR_BATCH)
 
 
 def resident(tree: Tree) -> Tree:
@@ -94,12 +95,7 @@ def map_batched(
     on_devices = cache(lambda: _on_each(shared, chosen))  # an open batch keeps ``shared`` alive
 
     def launch(batch: list[Any]) -> Callable[[], list[Result]]:
-        if size == 1:
-            result = kernel(on_devices(), batch[0], *static)
-            return lambda: [jax.device_get(result)]
-        padded = batch + batch[-1:] * (size - len(batch))
-        stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *padded)
-        results = _sharded(kernel, chosen, static)(on_devices(), stacked)
+        results = _start(kernel, on_devices(), batch, size, static)
         return cache(lambda: _unstacked(jax.device_get(results), size))
 
     pending: deque[Callable[[], Result]] = deque()
@@ -112,14 +108,24 @@ def map_batched(
         yield pending.popleft()()
 
 
+def _start(kernel: Callable, shared: Any, batch: list[Any], size: int, static: tuple) -> Any:
+    if size == 1:
+        return kernel(shared, batch[0], *static)
+    padded = batch + batch[-1:] * (size - len(batch))
+    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *padded)
+    return _sharded(kernel, devices(), static)(shared, stacked)
+
+
 def _on_each(tree: Tree, chosen: tuple[Any, ...]) -> Tree:
     if len(chosen) == 1:
         return jax.device_put(tree)
     return jax.device_put(tree, NamedSharding(_mesh(chosen), PartitionSpec()))
 
 
-def _unstacked(results: Any, count: int) -> list[Any]:
-    return [jax.tree.map(itemgetter(index), results) for index in range(count)]
+def _unstacked(results: Any, size: int) -> list[Any]:
+    if size == 1:
+        return [results]
+    return [jax.tree.map(itemgetter(index), results) for index in range(size)]
 
 
 def _mesh(chosen: tuple[Any, ...]) -> Mesh:

@@ -1,6 +1,7 @@
 """Audio in, notes out."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -43,8 +44,8 @@ def transcribe(
     bpm: float | None = None,
     metre: str | tuple[int, int] | None = None,
     key: str | None = None,
-    given: Notes | None = None,
-    ruled_out: Notes | None = None,
+    given: Notes | Sequence[Note] | None = None,
+    ruled_out: Notes | Sequence[Note] | None = None,
     a4: float | None = None,
     start_s: float = 0.0,
     end_s: float | None = None,
@@ -138,8 +139,14 @@ def _for_excerpt(options: Options, recording: Recording, end_s: float | None) ->
     )
 
 
-def _notes(notes: Notes | None) -> tuple[Note, ...]:
-    return () if notes is None else tuple(as_transcription(notes))
+def _notes(notes: Notes | Sequence[Note] | None) -> tuple[Note, ...]:
+    if isinstance(notes, Transcription | str | os.PathLike):
+        return tuple(as_transcription(notes))
+    if notes is None:
+        return ()
+    if isinstance(notes, Sequence) and all(isinstance(note, Note) for note in notes):
+        return tuple(notes)
+    raise JaxtransError("given and ruled_out take a list of Note, a Transcription or a path")
 
 
 def _seconds(onsets: Notes | Sequence[float] | None) -> tuple[float, ...] | None:

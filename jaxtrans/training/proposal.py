@@ -157,12 +157,18 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, required=True)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--start", type=Path, help="an events.proposal.npz to go on from")
+    parser.add_argument("--learning-rate", type=float, default=Recipe.learning_rate)
     parser.add_argument("--dtype", choices=("float32", "bfloat16"), default=Recipe.dtype)
     arguments = parser.parse_args()
     train(
         Simulator.load(arguments.bank, arguments.material),
         real_recordings(arguments.material),
-        Recipe(arguments.steps, arguments.seed, dtype=arguments.dtype),
+        Recipe(
+            arguments.steps,
+            arguments.seed,
+            learning_rate=arguments.learning_rate,
+            dtype=arguments.dtype,
+        ),
         arguments.output,
         arguments.start and Network.from_arrays(load_profile(arguments.start).arrays),
     )

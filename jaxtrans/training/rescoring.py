@@ -27,7 +27,7 @@ from jaxtrans.models.events.trials import Trial
 from jaxtrans.training.simulation.clips import Clip, Simulator
 
 _TOLERANCE_S = 0.06
-_RIDGE = 3.0
+_RIDGE = 5.0
 
 
 def truths(clip: Clip, candidates: Candidates) -> Bool[np.ndarray, " note"]:
@@ -70,7 +70,7 @@ if __name__ == "__main__":
     parser.add_argument("bank", type=Path)
     parser.add_argument("material", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--clips", type=int, default=400)
+    parser.add_argument("--clips", type=int, default=450)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     simulator = Simulator.load(arguments.bank, arguments.material)

@@ -70,12 +70,12 @@ def test_a_trial_is_the_likelihood_ratio_of_a_merge_and_of_a_birth():
     assert trial.gain[0].sum() > 5
 
 
-def test_boundary_trials_are_likelihood_ratios():
-    onsets, offsets = trials.try_boundaries(FITTED, np.int32([0]))[0]
-    moved = [changed(NOTES, "offset_s", 0, NOTES.offset_s[0] + shift) for shift in trials.SHIFTS_S]
+def test_onset_trials_are_likelihood_ratios():
+    gains = trials.try_onsets(FITTED, np.int32([0]))[0]
+    moved = [changed(NOTES, "onset_s", 0, NOTES.onset_s[0] + shift) for shift in trials.SHIFTS_S]
     expected = [log_likelihood(notes) - log_likelihood(NOTES) for notes in moved]
-    np.testing.assert_allclose(offsets, expected, rtol=0.04, atol=0.01)  # the patch misses the tail
-    assert onsets.argmax() == trials.SHIFTS_S.index(0)
+    np.testing.assert_allclose(gains, expected, rtol=0.15, atol=0.3)  # the patch misses the tail
+    assert gains.argmax() == trials.SHIFTS_S.index(0)
 
 
 def test_the_program_draws_counts_and_contours():

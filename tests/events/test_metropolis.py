@@ -80,6 +80,7 @@ def test_births_are_drawn_with_the_density_that_they_claim():
     assert jnp.mean(inside * jnp.exp(-log_q)) == pytest.approx(float(volume), rel=0.04)
 
 
+@pytest.mark.slow
 def test_given_notes_stay_and_chains_start_apart():
     data = DATA.replace(given=np.array([False, True, False, False]))
     sampler = events.metropolis(MODEL, data)

@@ -15,10 +15,11 @@ import dask
 import numpy as np
 import pytest
 import soundfile
-from sounds import play
+from sounds import RATE, play
 
 import jaxtrans
-from jaxtrans import JaxtransError, Note, Transcription
+from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription
+from jaxtrans.core import devices
 from jaxtrans.formats import atomic
 from jaxtrans.tasks.collection.inputs import differing_folders
 from jaxtrans.tasks.collection.plan import digest_settings
@@ -282,3 +283,18 @@ def test_what_goes_wrong_on_a_cluster_is_said_plainly(cluster, caplog, capfd):
     with patch.object(jaxtrans, "__version__", "0.0.1"):
         assert "was lost" in causes(progress=lambda *_: (scheduler.kill(), scheduler.wait()))
     assert "Traceback" not in capfd.readouterr().err + caplog.text
+
+
+def test_files_that_share_batches_get_the_notes_that_they_get_alone(tmp_path, monkeypatch):
+    for shift in range(3):
+        notes = [Note(0.3, 0.9, 60 + shift), Note(1.0, 1.6, 67 + shift)]
+        soundfile.write(tmp_path / f"{shift}.wav", play(notes, cents=15 * shift), RATE)
+    soundfile.write(tmp_path / "quiet.wav", np.zeros(RATE), RATE)
+    monkeypatch.setattr(devices, "_CPU_BATCH", 2)
+    with pytest.warns(JaxtransWarning, match="quiet.wav: the audio is silent"):
+        report = jaxtrans.batch("transcribe", tmp_path, tmp_path / "out", formats="json")
+    assert len(report.done) == 4
+    for shift in range(3):
+        alone = jaxtrans.transcribe(tmp_path / f"{shift}.wav")
+        assert [note.pitch for note in alone] == [60 + shift, 67 + shift]
+        assert jaxtrans.load(tmp_path / "out" / f"{shift}.json").notes == alone.notes

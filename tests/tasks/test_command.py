@@ -16,7 +16,8 @@ import soundfile
 from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans.cli import app, cache, files
+from jaxtrans.cli import app, files
+from jaxtrans.core import cache
 
 
 @pytest.fixture

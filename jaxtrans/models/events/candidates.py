@@ -5,22 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.instruments import TIMBRES
-from jaxtrans.core.pitch import NUM_KEYS
 from jaxtrans.models.events.features import FRAMES_PER_STEP, HOP_S
 from jaxtrans.models.events.proposal import PER_LOGIT, Proposal, sigmoid
 
 LEAST_MASS = 0.04  # fainter onsets are not even candidates
 PEAK_REACH = 2  # frames on each side of a peak that belong to its onset
-FINAL_OFFSET = 0.1  # the chance of an offset where a note is cut short
 VOCAL = np.isin(TIMBRES, ("voice", "speech"))
 
-_LINGER = 0.3  # added to the log odds of sounding on
 _HEAD_FRAMES = 14  # a note is described by how it starts
 _FAINTEST_PEAK_LOGIT = -5.0  # five frames as faint as this have less than the least mass
 _TWINS_S = 0.07  # two onsets a semitone apart may be one note if they are this close
-_TWINS_SEMITONES = 0.55  # and if their measured pitches are
+SAME_PITCH_SEMITONES = 0.55  # and if their measured pitches are
+_PEER_NOTES = 60  # on each side of a note, whose timbres speak for its own
+_SHARE_WIDTH = 0.08  # of the change from no to yes, about a share of one half
+_SETTLED_FRAMES = np.array([np.arange(0, 4), np.arange(4, 8)])  # after an onset: at once, or soon
 _STRUCK_PITCH_S = 0.12  # a string may be bent after this
 _PITCH_SAMPLES = np.linspace(0.15, 0.85, 29)  # through a note, clear of its scoop and its fall
 
@@ -56,6 +55,18 @@ class Candidates(NamedTuple):
     def vocal(self) -> Float[np.ndarray, " note"]:
         return self.timbre[:, VOCAL].sum(axis=1)
 
+    def share_of(self, *timbres: str) -> Float[np.ndarray, " note"]:
+        """The chance that each note is struck, and that the struck ones around it sound so."""
+        order, struck = np.argsort(self.onset_s), 1 - self.held
+        window, shares = np.bartlett(2 * _PEER_NOTES + 1), np.zeros(len(order))
+        if len(order):
+            such, every = (
+                np.convolve(each[order], window)[_PEER_NOTES:-_PEER_NOTES]
+                for each in (struck * (self.timbre @ np.isin(TIMBRES, timbres)), struck)
+            )
+            shares[order] = sigmoid((such / (every + 1e-6) - 0.5) / _SHARE_WIDTH)
+        return struck * shares
+
     def at(self, index: np.ndarray) -> "Candidates":
         return Candidates(*(each[index] for each in self))
 
@@ -72,7 +83,8 @@ def find_candidates(proposal: Proposal) -> Candidates:
     onset = proposal.chances("onset", keys[:, None], frames[:, None] + np.arange(-3, 4))
     smooth = onset[:, :-2] + 2 * onset[:, 1:-1] + onset[:, 2:]
     peaks = (smooth.argmax(axis=1) == PEAK_REACH) & (onset[:, 1:-1].sum(axis=1) >= LEAST_MASS)
-    return _merge_twins(describe(proposal, keys[peaks], frames[peaks]).ordered())
+    found = _merge_twins(describe(proposal, keys[peaks], frames[peaks]).ordered())
+    return found.at((found.mass > 0.5) | ~_reached_by_bending(proposal, found))
 
 
 def describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candidates:
@@ -91,6 +103,14 @@ def describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candid
     return Candidates(keys, onset_s, mass, held, bend, timbre, np.full(len(keys), np.nan))
 
 
+def _reached_by_bending(proposal: Proposal, found: Candidates) -> Bool[np.ndarray, " note"]:
+    """Whether a note from one or two keys below goes on sounding at each candidate's pitch."""
+    semitones = np.array([1, 2])[:, None, None, None]
+    below = found.key[:, None, None] - semitones, found.frame[:, None, None] + _SETTLED_FRAMES
+    there = np.abs(proposal.values("bend", *below) - semitones) < SAME_PITCH_SEMITONES
+    return np.any(np.mean(there * proposal.chances("sounding", *below), axis=3) > 0.5, axis=(0, 2))
+
+
 def _merge_twins(found: Candidates) -> Candidates:
     """A note sung between two keys shares its onset between them. The likelier takes it all."""
     if len(found.key) < 2:
@@ -100,7 +120,7 @@ def _merge_twins(found: Candidates) -> Candidates:
     upper = np.searchsorted(position, position + span_s - _TWINS_S).clip(max=len(position) - 1)
     twins = (
         (np.abs(position[upper] - position - span_s) <= _TWINS_S)
-        & (1 + found.bend[upper] - found.bend < _TWINS_SEMITONES)
+        & (1 + found.bend[upper] - found.bend < SAME_PITCH_SEMITONES)
         & (np.minimum(found.held, found.held[upper]) > 0.5)
     )
     mass, onset_s = found.mass.copy(), found.onset_s.copy()
@@ -110,49 +130,6 @@ def _merge_twins(found: Candidates) -> Candidates:
             onset_s[winner] = np.average(onset_s[list(pair)], weights=mass[list(pair)])
             mass[winner], mass[loser] = mass[winner] + mass[loser], 0
     return found._replace(mass=mass, onset_s=onset_s).at(mass > 0).ordered()
-
-
-def lingering(sounding: AnyArray) -> AnyArray:
-    """A frame's log odds of lying in a note. Neighbours say much the same, so it is halved."""
-    return (sounding + _LINGER) / 2
-
-
-def find_offsets(
-    proposal: Proposal, candidates: Candidates, latest_s: Float[np.ndarray, " note"]
-) -> Float[np.ndarray, " note"]:
-    """Each candidate's end, by ``latest_s``: where it stops sounding, near an offset.
-
-    The search looks a short way ahead at first, and then further for the notes that still sound.
-    """
-    first = np.minimum(candidates.frame, proposal.num_frames - 1)
-    limit = np.round(np.minimum(latest_s / HOP_S, proposal.num_frames))
-    longest = np.maximum(limit - first, 1)[:, None]
-    lengths, pending, width = np.zeros(len(first)), np.arange(len(first)), 32
-    while len(pending):
-        ahead, last = np.arange(width), longest[pending] - 1
-        frames, these = first[pending, None] + ahead, candidates.at(pending)
-        sounding = _along(proposal, "sounding", these, frames)
-        offset = sigmoid(_along(proposal, "offset", these, frames + 1))
-        ending = np.log(np.where(ahead == last, FINAL_OFFSET, offset) + 1e-4)
-        scores = np.cumsum(lingering(sounding), axis=1) + ending
-        allowed = (ahead <= last) & (ahead >= np.minimum(1, last))
-        lengths[pending] = 1 + np.where(allowed, scores, -np.inf).argmax(axis=1)
-        still_sounding = sounding[:, -_HEAD_FRAMES:].max(axis=1) > -2
-        pending, width = pending[(last[:, 0] >= width) & still_sounding], 4 * width
-    return np.where(candidates.given, candidates.given_offset_s, (first + lengths) * HOP_S)
-
-
-def _along(proposal: Proposal, plane: str, notes: Candidates, frames: np.ndarray) -> np.ndarray:
-    """An output along each note. A voice counts on the next key too, while it keeps its pitch."""
-    logits = proposal.values(plane, notes.key[:, None], frames)
-    sung = np.flatnonzero(notes.vocal > 0.5)
-    bend = notes.bend[sung, None]
-    side = np.where(bend > 0, 1, -1)
-    other = (notes.key[sung, None] + side).clip(0, NUM_KEYS - 1), frames[sung]
-    same = np.abs(side + proposal.values("bend", *other) - bend) < _TWINS_SEMITONES
-    chance = np.minimum(sigmoid(logits[sung]) + same * proposal.chances(plane, *other), 0.999)
-    logits[sung] = np.log(chance / (1 - chance))
-    return logits
 
 
 def measure_bends(

@@ -9,6 +9,7 @@ from jaxtrans.core.pitch import LOWEST_KEY
 from jaxtrans.models.events.candidates import Candidates, describe, find_candidates
 from jaxtrans.models.events.features import HOP_S
 from jaxtrans.models.events.proposal import IMPOSSIBLE, Proposal
+from jaxtrans.models.events.timing import onset_shifts_s
 from jaxtrans.models.family import on_keyboard
 
 _SAME_ONSET_S = 0.09  # an onset this near the user's is the same note's
@@ -51,9 +52,9 @@ def candidates_around(
 
 def _latency_s(found: Candidates, known: Candidates) -> float:
     """The posterior mean of a lag common to all notes, as of a MIDI file behind its audio."""
-    lags_s = []
+    lags_s, found_s = [], found.onset_s + onset_shifts_s(found)
     for key, onset_s in zip(known.key, known.onset_s, strict=True):
-        distances_s = onset_s - found.onset_s[found.key == key]
+        distances_s = onset_s - found_s[found.key == key]
         lags_s += distances_s[np.abs(distances_s) < _SAME_ONSET_S].tolist()
     if len(lags_s) < _FEWEST_FOR_LATENCY:
         return 0.0

@@ -13,10 +13,11 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.models.events.candidates import Candidates, find_offsets
+from jaxtrans.models.events.candidates import Candidates
 from jaxtrans.models.events.data import Data, Layout, pack, places_for
 from jaxtrans.models.events.known import candidates_around
 from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.offsets import find_offsets
 from jaxtrans.models.events.proposal import Proposal, propose
 from jaxtrans.models.events.sound import STEP, STEP_S
 from jaxtrans.models.events.speech import silence_speech

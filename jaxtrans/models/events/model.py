@@ -76,11 +76,11 @@ class Model(BaseModel):
     noise_concentration: float = numeric(0.5, POSITIVE)
     inverse_temperature: float = numeric(0.002, POSITIVE)
     network: Network = eqx.field(default_factory=_shipped_network)
-    network_weight: float = numeric(1.0, NONNEGATIVE)
-    note_bonus: float = numeric(3.0, REAL)
+    network_weight: float = numeric(0.75, NONNEGATIVE)
+    note_bonus: float = numeric(2.55, REAL)
     repeat_cost: float = numeric(30.0, NONNEGATIVE)
     rescoring: Any = numeric(shipped("events", "rescoring"), REAL, ("feature",))
-    least_confidence: float = numeric(0.45, PROBABILITY)
+    least_confidence: float = numeric(0.5, PROBABILITY)
 
     name = "events"
 

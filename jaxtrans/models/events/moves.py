@@ -1,4 +1,4 @@
-"""The MAP pass over a fitted section: births and deaths, and then boundaries."""
+"""The MAP pass over a fitted section: births and deaths, and then onsets."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,7 +8,7 @@ from jaxtrans.models.events.sound import Notes
 from jaxtrans.models.events.trials import SHIFTS_S
 
 _SHORTEST_S = 0.03
-_EDGE_SPREAD_S = 0.03  # of the network's error in the edge of a held note
+_EDGE_SPREAD_S = 0.03  # of the network's error in the onset of a held note
 _EDGE_WEIGHT = 7.0  # of the log likelihood for each count of the note, against that
 _FINE_SHIFTS_S = np.linspace(SHIFTS_S[0], SHIFTS_S[-1], 33)
 _INTERPOLATION = np.vander(_FINE_SHIFTS_S, len(SHIFTS_S)) @ np.linalg.inv(np.vander(SHIFTS_S))
@@ -17,20 +17,19 @@ _INTERPOLATION = np.vander(_FINE_SHIFTS_S, len(SHIFTS_S)) @ np.linalg.inv(np.van
 def decide(section: Section, kept: Bool[np.ndarray, " own"]) -> Notes:
     """The kept notes. A birth inside a sounding note splits it, and a death merges two."""
     notes, trial = section.notes.at(section.own), section.trial
-    onset_shift_s, offset_shift_s = _boundary_shifts(section)
-    onset_s = notes.onset_s + onset_shift_s
+    onset_s = notes.onset_s + _onset_shifts_s(section)
     return notes._replace(
         onset_s=onset_s,
-        offset_s=np.maximum(notes.offset_s + offset_shift_s, onset_s + _SHORTEST_S),
+        offset_s=np.maximum(notes.offset_s, onset_s + _SHORTEST_S),
         amplitude=np.where(notes.alive[:, None], notes.amplitude, trial.amplitude),
         alive=kept,
     ).at(kept)
 
 
-def _boundary_shifts(section: Section) -> Float[np.ndarray, "2 own"]:
+def _onset_shifts_s(section: Section) -> Float[np.ndarray, " own"]:
     """The likelihood is taken per count of the note, so loud notes move no more than soft ones."""
     level = section.trial.level[:, 1:4].mean(axis=1)
-    weight = _EDGE_WEIGHT * section.candidates.held / (level + 1)
-    likelihood = weight[:, None, None] * (section.fit.edges[section.own] @ _INTERPOLATION.T)
+    weight = _EDGE_WEIGHT * section.candidates.held * (section.candidates.vocal < 0.5) / (level + 1)
+    likelihood = weight[:, None] * (section.fit.onsets[section.own] @ _INTERPOLATION.T)
     prior = -0.5 * (_FINE_SHIFTS_S / _EDGE_SPREAD_S) ** 2
-    return _FINE_SHIFTS_S[np.argmax(likelihood + prior, axis=2)].T
+    return _FINE_SHIFTS_S[np.argmax(likelihood + prior, axis=1)]

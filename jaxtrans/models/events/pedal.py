@@ -5,37 +5,36 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxtrans.core.instruments import TIMBRES
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.models.events.candidates import describe
+from jaxtrans.models.events.candidates import Candidates, describe
 from jaxtrans.models.events.features import HOP_S
 from jaxtrans.models.events.proposal import Proposal
 from jaxtrans.models.events.sound import STEP_S
 
-_KEYBOARDS = np.isin(TIMBRES, ("piano", "electric_piano"))
-_PEER_NOTES = 60  # on each side of a note, whose timbres speak for its own
-_BIAS = 0.0  # added to the network's log odds of the pedal being down
 _SMOOTHING_STEPS = 3
-_SHORTEST_S = 0.2  # of a span
-_REACH_S = 0.25  # a note that dies this soon before the pedal lifts was held by it
+# A room's reverberation passes for some pedal, so the log odds are read against their median.
+_MEDIAN_STEPS = 750
+_SURE_NATS, _SURE_ABOVE_MEDIAN = 1.2, 2.5  # a span must somewhere pass the lower of these two
+_DOWN_NATS, _DOWN_BELOW_SURE = -0.9, 0.8  # and lasts while it passes the lower of these
+_LIFT_NATS, _LIFT_STEPS = 2.4, 12  # a dip this deep, from both sides, is a quick change of pedal
+_SHORTEST_S = 0.15  # of a span
+_LATE_S = 0.125  # a note that dies this soon after the pedal lifts was held by it
 _SHORTEST_PRESS_FRAMES = 2
 
 
+def as_heard(notes: Sequence[Note], proposal: Proposal) -> Candidates:
+    """What the network says of each note."""
+    rows = [(note.pitch - LOWEST_KEY, round(note.onset_s / HOP_S)) for note in notes]
+    return describe(proposal, *np.array(rows, int).reshape(-1, 2).T)
+
+
 def piano_shares(notes: Sequence[Note], proposal: Proposal) -> Float[np.ndarray, " note"]:
-    """The chance that each note is a piano's: that it is struck, and that those around it are."""
-    if not notes:
-        return np.zeros(0)
-    keys, frames = np.array([(n.pitch - LOWEST_KEY, round(n.onset_s / HOP_S)) for n in notes]).T
-    heard = describe(proposal, keys, frames)
-
-    def among_peers(values: np.ndarray) -> np.ndarray:
-        return np.convolve(values, np.bartlett(2 * _PEER_NOTES + 1))[_PEER_NOTES:][: len(notes)]
-
-    struck, keyboard = 1 - heard.held, heard.timbre @ _KEYBOARDS
-    return struck * np.minimum(1, among_peers(keyboard * struck) / (among_peers(struck) + 1e-6))
+    """The chance that each note is a piano's."""
+    return as_heard(notes, proposal).share_of("piano", "electric_piano")
 
 
 def with_pedal(result: Transcription, proposal: Proposal) -> Transcription:
@@ -60,7 +59,14 @@ def _spans(proposal: Proposal, notes: Sequence[Note]) -> Float[np.ndarray, "span
         sounding[int(note.onset_s / STEP_S) : round(note.offset_s / STEP_S)] = True
     window = np.ones(_SMOOTHING_STEPS) / _SMOOTHING_STEPS
     smooth = np.convolve(proposal.pedal, window)[_SMOOTHING_STEPS // 2 :][: len(sounding)]
-    spans = (_runs(sounding & (smooth + _BIAS > 0)) * STEP_S).round(4)
+    blocks = np.array_split(smooth, max(1, round(len(smooth) / _MEDIAN_STEPS)))
+    median = np.concatenate([np.full(len(block), np.median(block)) for block in blocks])
+    sure = np.minimum(_SURE_NATS, median + _SURE_ABOVE_MEDIAN)
+    highest = sliding_window_view(np.pad(smooth, _LIFT_STEPS, "edge"), _LIFT_STEPS + 1).max(axis=1)
+    lifted = smooth < np.minimum(highest[:-_LIFT_STEPS], highest[_LIFT_STEPS:]) - _LIFT_NATS
+    down = sounding & ~lifted & (smooth > np.minimum(_DOWN_NATS, sure - _DOWN_BELOW_SURE))
+    runs = [(a, b) for a, b in _runs(down) if np.any(smooth[a:b] > sure[a:b])]
+    spans = (np.reshape(runs, (-1, 2)) * STEP_S).round(4)
     return spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_S]
 
 
@@ -71,7 +77,7 @@ def _runs(flags: Bool[np.ndarray, " step"]) -> np.ndarray:
 def _sustained(note: Note, proposal: Proposal, spans: np.ndarray, next_s: float) -> Note:
     """A note that ends under the pedal rings until that lifts, or until its key is struck again."""
     index = np.searchsorted(spans[:, 0], note.offset_s - HOP_S) - 1
-    if index < 0 or note.offset_s > spans[index, 1] + _REACH_S / 2:
+    if index < 0 or note.offset_s > spans[index, 1] + _LATE_S:
         return note
     down_s, up_s = spans[index]
     frames = np.arange(round(note.onset_s / HOP_S), round(note.offset_s / HOP_S))

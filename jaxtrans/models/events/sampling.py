@@ -16,21 +16,28 @@ from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.proposal import Proposal
 from jaxtrans.models.events.sections import Section
 from jaxtrans.models.events.sound import STEP, STEP_S, Notes
+from jaxtrans.models.family import Options
 
 CHAINS = 4
 _WARMUP_SWEEPS = 12
+_FEWEST_PLACES = 512
 _SITES = ("alive", "key", "onset_s", "length_s", "held", "amplitude")
 
 
 def draw(
-    model: Model, recording: Recording, proposal: Proposal, section: Section, count: int, seed: int
+    model: Model, recording: Recording, proposal: Proposal, section: Section, options: Options
 ) -> tuple[list[Notes], float]:
-    """``count`` draws, taken from the chains in turn, and the share of moves accepted."""
-    chunk, fit, start = section.chunk, section.fit, section.notes
+    """Draws from the chains in turn, with only the section's own notes; and the acceptance."""
+    count, chunk, fit = options.samples, section.chunk, section.fit
+    # A move's cost grows with the places. Powers of two keep the shapes to compile few.
+    living = np.flatnonzero(section.notes.alive)
+    wanted = int(living.max(initial=section.own[-1])) + len(living) // 2
+    places = np.arange(len(section.layout.given))[: max(_FEWEST_PLACES, 2 ** wanted.bit_length())]
+    start = section.notes.at(places)
     # Notes that cross the chunk's first edge belong to the section before, and stay as they are.
     layout = section.layout._replace(
         start=start._replace(onset_s=np.maximum(start.onset_s, np.float32(1e-4))),
-        given=section.layout.given | (start.alive & (start.onset_s <= 0)),
+        given=section.layout.given[places] | (start.alive & (start.onset_s <= 0)),
     )
     data = Data(
         Analyser(recording, STEP)(chunk),
@@ -39,7 +46,7 @@ def draw(
     )
     run = infer.sample(
         metropolis(model, data),
-        jax.random.fold_in(jax.random.key(seed), chunk.first),
+        jax.random.fold_in(jax.random.key(options.seed), chunk.first),
         num_chains=CHAINS,
         num_warmup=_WARMUP_SWEEPS,
         num_samples=-(-count // CHAINS),
@@ -54,7 +61,7 @@ def draw(
         )
         step = chunk.start + notes.onset_s / STEP_S
         own = (step >= (chunk.first or -np.inf)) & (step < chunk.last)
-        draws.append(notes.at(notes.alive & own))
+        draws.append(Notes(*map(np.asarray, notes))._replace(alive=np.asarray(notes.alive & own)))
     return draws, float(run.info.accept_prob.mean())
 
 

@@ -46,14 +46,15 @@ class Excerpt(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """What comes back. ``edges`` is from ``try_boundaries``, and zero for notes that stay put."""
+    """What comes back. ``onsets`` is from ``try_onsets``, and ``totals`` sums the counts."""
 
     amplitude: Float[AnyArray, "note part"]
     templates: Float[AnyArray, "key part bin"]
     noise: Float[AnyArray, "step band"]
     room: Int[AnyArray, ""]
     trial: Trial
-    edges: Float[AnyArray, "note 2 shift"]
+    onsets: Float[AnyArray, "note shift"]
+    totals: Float[AnyArray, " step"]
 
 
 class Section(NamedTuple):
@@ -113,7 +114,8 @@ def fit_and_try(model: Model, excerpt: Excerpt) -> Fit:
         acoustics.noise,
         state.room,
         trials.where(excerpt.own, trials.try_notes, fitted),
-        trials.where(movable, trials.try_boundaries, fitted),
+        trials.where(movable, trials.try_onsets, fitted),
+        counts.sum(axis=1),
     )
 
 

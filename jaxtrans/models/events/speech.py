@@ -9,7 +9,7 @@ from jaxtrans.models.events.features import FRAMES_PER_STEP
 from jaxtrans.models.events.proposal import Proposal, sigmoid
 
 _REACH_STEPS = 125  # five seconds each way; a singer may speak a word, but not a sentence
-_EVEN_SHARE = 0.45  # of speech among all that sounds, at which half the penalty applies
+_EVEN_SHARE = 0.3  # of speech among all that sounds, at which half the penalty applies
 _SHARE_WIDTH = 0.05
 _DOUBT_STEPS = 10  # counted as song, so that a few short notes cannot pass for a sentence
 _PENALTY_NATS = 9.0

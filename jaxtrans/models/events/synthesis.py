@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.audio.chunks import chunks
-from jaxtrans.audio.loudness import to_magnitudes
+from jaxtrans.audio.loudness import COMPRESSION, to_magnitudes
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
@@ -27,9 +27,13 @@ def draw_notes(model: Model, duration_s: float, seed: int) -> Sequence[Note]:
     places = _PLACES_PER_NOTE * int(np.ceil(model.note_prior.notes_per_s * duration_s))
     drawn = Notes(*map(np.asarray, numpyro.handlers.seed(model.score, seed)(duration_s, places)))
     drawn = drawn.at(drawn.alive)
-    velocities = velocity.from_loudness(model, drawn, np.asarray(model.templates[0]))
-    velocities *= 127 / velocities.max(initial=127)  # the prior on amplitudes is a broad one
-    return reading.ended(reading.as_notes(drawn, velocities), duration_s)
+    templates = np.asarray(model.templates[0])
+    loudest = velocity.from_loudness(model, drawn, templates).max(initial=127)
+    softer = (127 / loudest) ** (2 * COMPRESSION)  # the prior on amplitudes is a broad one
+    notes = reading.Reader(model, templates).read(
+        drawn._replace(amplitude=softer * drawn.amplitude)
+    )
+    return reading.ended(notes, duration_s)
 
 
 def synthesise(model: Model, score: Transcription, seed: int) -> Float[np.ndarray, " sample"]:

@@ -1,7 +1,5 @@
 """A whole recording's notes: the generative model decides among what the network proposed."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxtrans.audio.recording import Recording
@@ -9,18 +7,18 @@ from jaxtrans.core.instruments import TIMBRES
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
-from jaxtrans.models.events import moves, reading, rescoring, velocity
+from jaxtrans.models.events import moves, reading, rescoring
 from jaxtrans.models.events.bends import with_bends
-from jaxtrans.models.events.candidates import Candidates
+from jaxtrans.models.events.intonation import with_cents
 from jaxtrans.models.events.listening import Hearing
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.pedal import with_pedal
 from jaxtrans.models.events.proposal import Proposal
-from jaxtrans.models.events.sections import FIRST_MASS, Section, fit_sections
-from jaxtrans.models.events.sound import STEP_S, Notes
+from jaxtrans.models.events.sections import FIRST_MASS, fit_sections
+from jaxtrans.models.events.sound import STEP_S
 from jaxtrans.models.family import Options
 
-_SAME_ONSET_S = 0.001
+_AT_THE_CUT_S, _FAINTEST_AT_THE_CUT = 0.02, 25  # the second is a velocity
 
 
 def transcribe(
@@ -32,31 +30,32 @@ def transcribe(
     rows, timbres = [np.zeros((0, 3))], [np.zeros((0, len(TIMBRES)))]
     rooms_s, acceptance = [], []
 
-    def read(section: Section, living: Notes, confidence: np.ndarray | None = None) -> list[Note]:
-        start_s, templates = section.chunk.start * STEP_S, section.fit.templates
-        onset_s, offset_s = (start_s + each.astype(float) for each in living[1:3])
-        timed = living._replace(onset_s=onset_s, offset_s=offset_s)
-        loudness = velocity.from_loudness(model, living, templates)
-        found = reading.as_notes(timed, loudness, proposal, recording.tuning_cents, confidence)
-        return _delayed(found, hearing.latency_s, section.candidates)
-
     for section in fit_sections(model, hearing, recording):
-        own = section.candidates
+        own, fit, start_s = section.candidates, section.fit, section.chunk.start * STEP_S
+        rooms_s.append(float(model.rooms_s[fit.room]))
+        reader = reading.Reader(
+            model,
+            fit.templates,
+            fit.totals,
+            rooms_s[-1],
+            proposal,
+            recording.tuning_cents,
+            start_s,
+            hearing.latency_s,
+        )
         confidence = rescoring.confidence(own, section.trial, np.asarray(model.rescoring))
         kept = confidence >= model.least_confidence
-        notes += read(section, moves.decide(section, kept), confidence[kept])
+        notes += reader.read(moves.decide(section, kept), own.given[kept], confidence[kept])
         rows.append(np.stack([own.onset_s, LOWEST_KEY + own.key, confidence], axis=1))
         timbres.append(own.timbre)
-        rooms_s.append(float(model.rooms_s[section.fit.room]))
         if options.samples:
             from jaxtrans.models.events import sampling
 
-            draws, accepted = sampling.draw(
-                model, recording, proposal, section, options.samples, options.seed
-            )
+            draws, accepted = sampling.draw(model, recording, proposal, section, options)
             acceptance.append(accepted)
             for sample, drawn in zip(samples, draws, strict=True):
-                sample += read(section, drawn)
+                living = np.flatnonzero(drawn.alive)
+                sample += reader.read(drawn.at(living), section.layout.given[living])
 
     posterior = {"candidates": np.concatenate(rows), "room_s": np.array(rooms_s)}
     if options.parts:
@@ -65,27 +64,16 @@ def transcribe(
     if acceptance:
         posterior |= {"acceptance": np.array(acceptance)} | sampling.by_chain(samples)
     result = Transcription(
-        reading.ended(notes, recording.duration_s),
+        reading.ended([note for note in notes if not _is_background(note)], recording.duration_s),
         duration_s=recording.duration_s,
         tuning_cents=recording.tuning_cents,
         posterior=posterior,
         samples=samples,
     )
-    result = with_pedal(result, proposal)
+    result = with_pedal(with_cents(result, recording, proposal), proposal)
     return with_bends(result, recording, proposal) if options.bends else result
 
 
-def _delayed(notes: list[Note], latency_s: float, candidates: Candidates) -> list[Note]:
-    """Onsets on the user's clock, on which the given notes already are."""
-    if not latency_s:
-        return notes
-    given = candidates.at(candidates.given)
-
-    def delayed(note: Note) -> Note:
-        same = np.abs(given.onset_s - note.onset_s) < _SAME_ONSET_S
-        if np.any(same & (given.key == note.pitch - LOWEST_KEY)):
-            return note
-        onset_s = round(max(note.onset_s + latency_s, 0), 4)
-        return replace(note, onset_s=min(onset_s, (note.onset_s + note.offset_s) / 2))
-
-    return list(map(delayed, notes))
+def _is_background(note: Note) -> bool:
+    """Where a recording begins, a faint steady sound such as hum seems to begin too."""
+    return note.onset_s < _AT_THE_CUT_S and note.velocity < _FAINTEST_AT_THE_CUT

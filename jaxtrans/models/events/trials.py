@@ -115,23 +115,18 @@ def try_notes(fitted: Fitted, places: Int[Array, " trial"]) -> Trial:
 
 
 @precise()
-def try_boundaries(fitted: Fitted, places: Int[Array, " trial"]) -> Float[Array, "trial 2 shift"]:
-    """The rise in log likelihood from moving each living note's two edges by ``SHIFTS_S``."""
+def try_onsets(fitted: Fitted, places: Int[Array, " trial"]) -> Float[Array, "trial shift"]:
+    """The rise in log likelihood from moving each living note's onset by ``SHIFTS_S``."""
 
-    def one(place: Array, edge: Float[Array, " 2"]) -> Float[Array, " shift"]:
-        """``edge`` is (1, 0) for the onset, and (0, 1) for the offset."""
+    def one(place: Array) -> Float[Array, " shift"]:
         note, earlier, later = _with_neighbours(fitted, place)
-        edge_s = edge[0] * note.onset_s + edge[1] * note.offset_s
-        time_s, counts, mean, templates = _patch(
-            fitted, note.key, edge_s + SHIFTS_S[0], _EDGE_STEPS
-        )
+        from_s = note.onset_s + SHIFTS_S[0]
+        time_s, counts, mean, templates = _patch(fitted, note.key, from_s, _EDGE_STEPS)
 
         def added(shift_s: Array | float) -> Array:
-            onset_s, offset_s = jnp.array([note.onset_s, note.offset_s]) + edge * shift_s
-            moved = note._replace(onset_s=onset_s, offset_s=offset_s)
-            return effect(moved, earlier, later, time_s, fitted.acoustics).activations(
-                note.amplitude
-            )
+            moved = note._replace(onset_s=note.onset_s + shift_s)
+            own = effect(moved, earlier, later, time_s, fitted.acoustics)
+            return own.activations(note.amplitude)
 
         def gain(shift_s: Array) -> Array:
             moved = jnp.maximum(mean + through(added(shift_s) - added(0.0), templates), FLOOR)
@@ -139,7 +134,7 @@ def try_boundaries(fitted: Fitted, places: Int[Array, " trial"]) -> Float[Array,
 
         return jax.vmap(gain)(jnp.array(SHIFTS_S))
 
-    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(places, jnp.eye(2))
+    return jax.vmap(one)(places)
 
 
 def where(wanted: Bool[Array, " note"], trial: Callable[..., Result], fitted: Fitted) -> Result:

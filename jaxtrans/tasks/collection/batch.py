@@ -139,9 +139,11 @@ def _outcomes(
 
 
 def _packs(job: Job) -> bool:
-    """Only the default model batches across inputs, and a user's own may not be safe in threads."""
-    model = job.options.get("model") or "events"
-    return job.command == "transcribe" and getattr(model, "name", model) == "events"
+    """Only the default model batches across inputs. Others may not be safe in threads."""
+    from jaxtrans.tasks.parameters import choose
+
+    chosen = job.options.get("model"), job.options.get("profile")
+    return job.command == "transcribe" and choose(*chosen).name == "events"
 
 
 def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report, taken: set[Path]) -> None:

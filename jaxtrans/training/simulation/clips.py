@@ -26,7 +26,7 @@ ENSEMBLES = {
     "piano": (0.28, 0.5), "guitar": (0.09, 0.1), "struck": (0.01, 0.2), "lines": (0.115, 0.15),
     "soloist": (0.085, 0.65), "chamber": (0.085, 0.35), "voice": (0.11, 0.06), "song": (0.025, 0.4),
     "choir": (0.025, 0.4), "organ": (0.02, 0.4), "synth": (0.045, 0.1), "bass": (0.03, 0.0),
-    "distortion": (0.017, 0.0), "band": (0.015, 0.1), "scatter": (0.008, 0.2),
+    "distortion": (0.035, 0.0), "band": (0.015, 0.1), "scatter": (0.008, 0.2),
     "speech": (0.025, 0.05), "unpitched": (0.015, 0.1),
 }  # fmt: skip
 _DIRECT_SHARE = 0.45  # of synthesisers and basses, which go down a wire with no microphone
@@ -109,7 +109,7 @@ class Simulator:
             case "distortion":
                 events = scores.line(rng, plan, 38, 57, scores.melody_values(rng))
                 events = electric.power_chords(rng, events) if rng.random() < 0.8 else events
-                strings = self._pick(rng, "guitar" if rng.random() < 0.8 else "struck")
+                strings = self._pick(rng, rng.choice(["guitar", "held", "struck"]))
                 return [electric.overdrive(rng, play_struck(rng, strings, events))]
             case "band":
                 singer = self._singer(rng, scores.line(rng, plan, 55, 69, [0.5, 1, 2]))
@@ -182,7 +182,7 @@ class Simulator:
         family = rng.choice(["wind", "bowed", "held"], p=[0.45, 0.4, 0.15])
         centre = int(rng.normal(73, 7))
         instrument = self._pick(rng, family, pitch=centre)
-        if rng.random() < 0.12:
+        if rng.random() < 0.25:
             events = scores.trills(rng, scores.line(rng, plan, centre - 7, centre + 7, [2, 3]))
         elif self.music.quartets and rng.random() < _REAL_SCORES:
             parts = repertoire.interpret(rng, _any(rng, self.music.quartets))

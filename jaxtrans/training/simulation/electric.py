@@ -11,7 +11,6 @@ from jaxtrans.models.events.supervision import Label
 from jaxtrans.training.simulation.scores import Event
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken, log_uniform
 
-
 _MOST_PARTIALS = 40
 _HIGHEST_PARTIAL_HZ = 7500
 
