@@ -1,9 +1,10 @@
-"""Holding BLAS to one thread while kernels that factor small matrices run.
+"""The processor's cores, and holding BLAS to one of them while kernels factor small matrices.
 
 On a CPU, JAX hands Cholesky factors and triangular solves to SciPy's BLAS. Its threads gain nothing
 on small matrices, and they wait by spinning, which on a busy machine is many times slower.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,6 +12,13 @@ from contextlib import ExitStack, contextmanager
 _LOCK = threading.Lock()
 _LIMITS = ExitStack()
 _holders = 0
+
+
+def num_cores() -> int:
+    """Those that this process may use, which under a scheduler can be fewer than the machine's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager

@@ -16,6 +16,7 @@ FINAL_OFFSET = 0.1  # the chance of an offset where a note is cut short
 _LINGER = 0.3  # added to the log odds of sounding on
 _FRAME_WEIGHT = 0.2  # neighbouring frames say much the same, so each counts for little
 _TAIL_FRAMES = 14  # a note that sounds in these last frames of a search may last longer
+_PLAYED = 0.5  # the chance of an onset, above which a key has a note of its own
 _OFFSET_TOLERANCE, _LEAST_TOLERANCE_FRAMES = 0.2, 2.5  # as a share of the length, and at least
 
 
@@ -83,8 +84,10 @@ def _beside(proposal: Proposal, plane: str, notes: Candidates, frames: np.ndarra
 
 
 def _bent_up(proposal: Proposal, plane: str, notes: Candidates, frames: np.ndarray) -> np.ndarray:
-    """A string counts on the key to which it has been bent."""
+    """A string counts on the key to which it has been bent, until that key is itself played."""
     own = notes.key[:, None], frames
     bend = proposal.values("bend", *own) * (proposal.values("sounding", *own) > 0)
     reached = np.round(np.maximum.accumulate(bend, axis=1)).astype(int).clip(0, WIDEST_BEND)
-    return (reached > 0) * proposal.chances(plane, notes.key[:, None] + reached, frames)
+    other = notes.key[:, None] + reached, frames
+    onsets = np.cumsum((reached > 0) * proposal.chances("onset", *other), axis=1)
+    return (reached > 0) * (onsets < _PLAYED) * proposal.chances(plane, *other)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.loudness import COMPRESSION, emphasis, to_magnitudes
+from jaxtrans.audio.loudness import COMPRESSION, SCALE, emphasis
+from jaxtrans.audio.spectrogram import NUM_BINS
 from jaxtrans.models.events.candidates import Candidates
 from jaxtrans.models.events.proposal import Proposal
 from jaxtrans.models.events.sound import RAMP_S, STEP_S, Notes
@@ -28,10 +29,9 @@ _REGISTER_KEYS, _REGISTER_NATS = (3, 23, 43, 63, 70), (-0.7, -0.6, 0.0, 1.1, 1.5
 def from_loudness(
     model: "Model", notes: Notes, templates: Float[np.ndarray, "key part bin"]
 ) -> Float[np.ndarray, " note"]:
-    magnitudes = to_magnitudes(
-        np.einsum("np,npb->nb", _at_peak(model, notes), templates[notes.key])
-    )
-    energy = magnitudes**2 @ emphasis()  # low bins repeat each other
+    counts = np.einsum("np,npb->nb", _at_peak(model, notes), templates[notes.key])
+    weights = emphasis() if counts.shape[1] == NUM_BINS else 1.0  # a user's own bins have none
+    energy = np.sum((counts / SCALE) ** (2 / COMPRESSION) / weights, axis=1)
     return _AT_FULL_LEVEL * (energy / 4) ** 0.25
 
 

@@ -1,6 +1,5 @@
 """One line's contour through a recording of any length."""
 
-import os
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Float
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.progress import track
+from jaxtrans.core.threads import num_cores
 from jaxtrans.models.oscillator.cleaning import background_power, clean
 from jaxtrans.models.oscillator.periodicity import Measures, smooth_path
 from jaxtrans.models.oscillator.tracker import BLOCK_S, Grid, Tracker
@@ -23,10 +23,7 @@ def find_contour(grid: Grid, recording: Recording) -> Measures:
     """Clean the audio, track it and smooth the path, in overlapping chunks."""
     rate_hz, block = grid.model.rate_hz, grid.model.block
     num_frames = int(np.ceil(round(recording.duration_s / BLOCK_S, 6)))
-    background, threads = (
-        background_power(recording, rate_hz),
-        min(_MOST_THREADS, os.cpu_count() or 1),
-    )
+    background, threads = background_power(recording, rate_hz), min(_MOST_THREADS, num_cores())
     device, x64 = jax.default_device.value, jax.enable_x64.value  # each thread has its own
 
     def measure(audio: Float[np.ndarray, " sample"], own: slice) -> list[np.ndarray]:
