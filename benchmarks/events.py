@@ -17,7 +17,7 @@ from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
-from corpus import SETS, mean_scores, print_row, recordings
+from corpus import SETS, calibration_error, mean_scores, outcomes, print_row, recordings
 
 import jaxtrans
 from jaxtrans import Note, Transcription, events
@@ -55,19 +55,6 @@ def proposal_alone(proposal: Proposal, threshold: float, duration_s: float) -> T
     notes = list(map(Note, onsets_s, offsets_s, LOWEST_KEY + reading.nearest_keys(found, bends)))
     result = Transcription(reading.ended(notes, duration_s), duration_s=duration_s)
     return with_pedal(result, proposal)
-
-
-def outcomes(truth: Transcription, found: Transcription) -> list[tuple[float, bool]]:
-    """Each reported note's confidence, and whether it is right."""
-    right = {index for _, index in match_notes(merge_unisons(truth.notes), found.notes)}
-    return [(note.confidence, index in right) for index, note in enumerate(found)]
-
-
-def calibration_error(pairs: list[tuple[float, bool]]) -> float:
-    """The gap between confidence and accuracy in ten equal bins, weighted by their notes."""
-    confidence, right = np.array(pairs).T
-    bins = np.minimum(confidence * 10, 9).astype(int)
-    return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(pairs))
 
 
 def accuracy(corpus: Path, keep: Path | None) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 from corpus import mean_scores, print_row, recordings, seconds
-from gabor_chords import RATE_HZ, SECOND_SET, Mixture, mix
+from gabor_chords import RATE_HZ, SECOND_SET, THIRD_SET, Mixture, mix
 from numpyro.diagnostics import split_gelman_rubin
 
 import jaxtrans
@@ -44,12 +44,15 @@ class Case(NamedTuple):
 
 
 def chord_sets(corpus: Path, every: int, keep: Path | None) -> dict[str, list[Case]]:
-    """`chords`, whose instruments chose the settings, and a second set that did not."""
+    """`chords`, whose instruments chose the settings, and two sets of others."""
     chords = [
         Mixture(soundfile.read(path)[0], [note.pitch for note in truth], [])
         for path, truth in recordings(corpus, "chords")
     ]
-    sets = {"second": mix(corpus, SECOND_SET, np.repeat(COUNTS, 20), seed=0), "chords": chords}
+    sets = {"chords": chords} | {
+        name: mix(corpus, folders, np.repeat(COUNTS, 20), seed=0)
+        for name, folders in (("second", SECOND_SET), ("third", THIRD_SET))
+    }
     return {
         name: [Case(chord, keep and keep / f"{name}_{n}") for n, chord in enumerate(each)][::every]
         for name, each in sets.items()

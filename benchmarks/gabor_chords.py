@@ -36,6 +36,16 @@ SECOND_SET = tuple(
     )
 )  # fmt: skip
 
+# Recordings that chose no setting. Other mixtures of the second set's chose three.
+THIRD_SET = (
+    "notes/baritone_sax.mtg_sax", "notes/cello_section.vsco2", "notes/double_bass.vsco2",
+    "notes/double_bass_pizz.karoryfer_bass", "notes/electric_bass.tonejs",
+    "notes/nylon_guitar.tonejs", "notes/piano.tonejs", "notes/tenor_sax.vsco2",
+    "samples/cello.bigcat", "samples/electric_bass.swag", "samples/electric_guitar.shiny",
+    "samples/flute.ixox", "samples/piano.upright_kw", "samples/piano_upright.discord",
+    "samples/voice_short.hadzi_fia", "samples/xylophone.vcsl",
+)  # fmt: skip
+
 
 class Mixture(NamedTuple):
     audio: np.ndarray

@@ -34,7 +34,7 @@ LOST = 25.0  # nats of likelihood behind the held chain, at which a free one sta
 
 TRAITS = (*TIMBRE, "log_stiffness")
 # Most notes have too little of these to measure, and a fit would forget the few that have much.
-FIXED = ("log_bandwidth", "log_vibrato", "log_stiffness")
+FIXED = ("log_bandwidth", "log_vibrato", "log_stiffness", "log_rank", "log_bar")
 FITTED = (*(name for name in TRAITS if name not in FIXED), "log_noise")
 POSITIVE = (
     "corner_hz", "skirts", "concentration", "growth", "tail",

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*chains disagree")
 
 def test_a_chord_gives_its_notes_their_sounds_and_the_posterior(tmp_path):
     parts = [0.1 * tone(52, 0.54, cents=14), 0.1 * tone(61, 0.54), 0.1 * tone(70, 0.54)]
-    found = jaxtrans.chord(sum(parts), RATE, draws=32)
+    found = jaxtrans.chord(sum(parts), RATE, draws=64)
     assert [note.pitch for note in found] == [52, 61, 70]
     posterior = found.posterior
     assert 0.9 < posterior["count"][3] < 1

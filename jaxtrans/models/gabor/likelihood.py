@@ -18,7 +18,7 @@ from jaxtrans.models.gabor.bands import RATE_HZ, Bands
 
 # The shipped settings, which the model and the distribution share.
 SKIRTS = (2.6e-3, 7e-6)
-CONCENTRATION, GROWTH, TAIL, PEAK_SCATTER = 1.6, 0.12, 1.45, 0.37
+CONCENTRATION, GROWTH, TAIL, PEAK_SCATTER = 1.6, 0.12, 1.2, 0.37
 
 _HALF_POWER = np.sqrt(2**0.25 - 1)  # where (1 + x²)⁻⁴ falls to a half
 _AREAS = np.pi * np.array([5 / 16, 1 / 2, 1])  # under (1 + x²) to the powers -4, -2 and -1

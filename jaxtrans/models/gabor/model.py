@@ -71,6 +71,8 @@ class Model(BaseModel):
     even: Trait = _trait(-0.16, 0.06, 0.21)
     log_bandwidth: Trait = _trait(-1.0, 0.0, 1.0)
     log_vibrato: Trait = _trait(0.5, 0.0, 2.0)
+    log_rank: Trait = _trait(-4.0, 0.0, 5.0)  # in one note in six it is as loud as the series
+    log_bar: Trait = _trait(-20.0, 0.0, 12.0)  # and this in one in twenty
     skirts: Float[AnyArray, " 2"] = numeric(likelihood.SKIRTS, NONNEGATIVE, (2,))
 
     # The noise, and the misfit between the model's spectrum and a real one.
@@ -81,7 +83,7 @@ class Model(BaseModel):
     growth: float = numeric(likelihood.GROWTH, NONNEGATIVE)
     tail: float = numeric(likelihood.TAIL, POSITIVE)
     peak_scatter: float = numeric(likelihood.PEAK_SCATTER, NONNEGATIVE)
-    likelihood_power: float = numeric(0.33, NONNEGATIVE)
+    likelihood_power: float = numeric(0.23, NONNEGATIVE)
 
     def __check_init__(self) -> None:
         if not is_traced(self.log_noise) and not np.all(np.asarray(self.log_noise)[-1:] > 0):
@@ -149,7 +151,7 @@ PRIORS: dict[str, dict[str, Any]] = {
     },
     "flat": {
         **dict.fromkeys(("slope", "rolloff", "damping", "fundamental", "even"), _ABSENT),
-        **dict.fromkeys(("log_stiffness", "log_vibrato"), _NEGLIGIBLE),
+        **dict.fromkeys(("log_stiffness", "log_vibrato", "log_rank", "log_bar"), _NEGLIGIBLE),
         "log_bandwidth": (np.log(6.6), 0.0, 0.0),  # of Hann atoms 54 ms apart
         "log_power": (-1.0, 0.0, 3.0),
         "detuning": 3e-8**0.5,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Array, Bool, Float, Int, Real
 
 from jaxtrans.audio.level import velocity
 from jaxtrans.core.arrays import AnyArray
@@ -21,12 +21,15 @@ if TYPE_CHECKING:
 
 TIMBRE = (
     "log_power", "slope", "rolloff", "damping", "fundamental", "even", "log_bandwidth",
-    "log_vibrato",
+    "log_vibrato", "log_rank", "log_bar",
 )  # fmt: skip
 SITES = ("pitch", "partials", "timbre", "stiffness", "detuning")  # of the program, for each note
 MIDDLE_C = 60
 _WIDEST_CENTS = 80.0  # of an operatic vibrato; with more, a note could pass for noise
 _STIFFEST = 5e-3  # B of a piano's treble; with more, a note could bend to fit any peaks
+_LOUDEST_RANK = 3.0  # times the note's own series; with more, a note could pass for its octave
+_LOUDEST_BAR = 1e4  # times the series, which leaves the other partials under the noise
+_BAR_MODES = {1: 0.9, 4: 0.09, 10: 0.01}  # the partials to which a bar is tuned, and their shares
 
 
 class Tones(NamedTuple):
@@ -155,11 +158,28 @@ def partials_of(model: "Model", tones: Tones) -> Partials:
     )
     sounding = (number <= tones.partials[..., None]) & (hz < HIGHEST_HZ)
     share = jax.nn.softmax(jnp.where(sounding | (number == 1), log_envelope, -jnp.inf))
+    share = _with_rank_and_bar(share, timbre["log_rank"], timbre["log_bar"])
     power = (tones.alive[..., None] & sounding) * jnp.exp(timbre["log_power"]) * share
 
     vibrato_hz = hz * _capped(timbre["log_vibrato"], _WIDEST_CENTS) * np.log(2) / 1200
     width_hz = jnp.broadcast_to(jnp.exp(timbre["log_bandwidth"]), hz.shape)
     return Partials(hz, power, width_hz, vibrato_hz)
+
+
+def _with_rank_and_bar(
+    series: Float[Array, "*note partial"],
+    log_rank: Float[Array, "*note 1"],
+    log_bar: Float[Array, "*note 1"],
+) -> Float[Array, "*note partial"]:
+    """Add the same series an octave up, as in an organ, and the modes of a struck bar.
+
+    Most notes have next to none of either. Without them, these would be heard as further notes.
+    """
+    number = np.arange(1, series.shape[-1] + 1)
+    octave = (number % 2 == 0) * series[..., np.maximum(number // 2 - 1, 0)]
+    modes = np.array([_BAR_MODES.get(each, 0.0) for each in number])
+    rank, bar = _capped(log_rank, _LOUDEST_RANK), _capped(log_bar, _LOUDEST_BAR)
+    return (series + rank * octave + bar * modes) / (1 + rank + bar)
 
 
 def _capped(logarithm: AnyArray, most: float) -> AnyArray:
