@@ -6,7 +6,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from sounds import RATE, TUNE, play
 
+import jaxtrans
 from jaxtrans.core import devices, executables
 from jaxtrans.core.packing import Packer
 from jaxtrans.models.events import sound
@@ -77,7 +79,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_a_kept_kernel_is_not_compiled_again_unless_its_file_is_damaged(folder, monkeypatch):
     def in_a_new_run():
-        executables._executable.cache_clear()
+        executables._loaded.clear()
         return np.array(executables.kept(sound.neighbours)(NOTES)).tolist()
 
     assert in_a_new_run() == [[-1, 0], [1, -1]]
@@ -97,3 +99,8 @@ def test_a_kernel_on_a_users_own_class_is_not_kept(folder):
 
     executables.kept(sound.neighbours)(Own(*NOTES))
     assert not list(folder.iterdir())
+
+
+def test_the_kernel_that_is_loaded_ahead_is_the_one_that_runs(folder):
+    jaxtrans.transcribe(play(TUNE), RATE)
+    assert len(list(folder.glob("*fit_and_try*"))) == 1

@@ -15,6 +15,7 @@ from jaxtrans.models.events import synthesis
 from jaxtrans.models.events.data import Data, pack_score
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.proposal import propose
+from jaxtrans.models.events.sections import load_kernel
 from jaxtrans.models.events.sound import STEP, STEP_S, Counts
 from jaxtrans.models.events.transcribing import transcribe
 from jaxtrans.models.family import Family, Options, TrainingExample
@@ -33,6 +34,7 @@ class Events(Family):
         return model if least is None else model.replace(least_confidence=least)
 
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
+        load_kernel(model, recording)
         return transcribe(model, recording, propose(model.network, recording), options)
 
     def learn(self, examples: Iterable[TrainingExample], model: Model) -> Model:

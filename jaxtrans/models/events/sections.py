@@ -16,12 +16,13 @@ from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.devices import map_batched, resident
-from jaxtrans.core.executables import kept
+from jaxtrans.core.executables import kept, load_ahead
 from jaxtrans.core.kernels import precise
+from jaxtrans.core.pitch import NUM_KEYS
 from jaxtrans.core.progress import track
 from jaxtrans.models.events import sound, trials
 from jaxtrans.models.events.candidates import Candidates
-from jaxtrans.models.events.data import Data, Layout, places_for
+from jaxtrans.models.events.data import Data, Layout, pack, places_for
 from jaxtrans.models.events.em import State, em
 from jaxtrans.models.events.listening import Hearing
 from jaxtrans.models.events.model import Model
@@ -77,7 +78,7 @@ class Section(NamedTuple):
 
 def fit_sections(model: Model, hearing: Hearing, recording: Recording) -> Iterator[Section]:
     steps = hearing.proposal.num_steps
-    size = _SHORT_STEPS if steps <= _SHORT_STEPS - 2 * _MARGIN_STEPS else SECTION_STEPS
+    size = _section_steps(steps)
     places, tuning_cents = places_for(size), np.float32(recording.tuning_cents)
 
     def laid_out() -> Iterator[tuple[Chunk, Candidates, Excerpt]]:
@@ -98,6 +99,20 @@ def fit_sections(model: Model, hearing: Hearing, recording: Recording) -> Iterat
     fits = map_batched(kept(fit_and_try), resident(model), (excerpt for *_, excerpt in ahead))
     for fit, (chunk, candidates, excerpt) in zip(fits, behind, strict=True):
         yield Section(chunk, excerpt.layout, fit, np.flatnonzero(excerpt.own), candidates)
+
+
+def load_kernel(model: Model, recording: Recording) -> None:
+    """Start on the kernel of ``fit_sections``, which can compile while the network listens."""
+    size = _section_steps(-(-recording.num_samples // STEP))
+    start = pack([], [], [], [], [], places_for(size))
+    bend = np.zeros((size, NUM_KEYS), np.float32)
+    samples = loudness.samples_under(recording, Chunk(0, size, 0, size), STEP)
+    layout = Layout(bend, bend[0], start, start.alive)
+    load_ahead(fit_and_try, resident(model), Excerpt(samples, np.float32(0), layout, start.alive))
+
+
+def _section_steps(steps: int) -> int:
+    return _SHORT_STEPS if steps <= _SHORT_STEPS - 2 * _MARGIN_STEPS else SECTION_STEPS
 
 
 @precise()
