@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
@@ -145,7 +146,7 @@ def _notes(notes: Notes | Sequence[Note] | None) -> tuple[Note, ...]:
     if notes is None:
         return ()
     if isinstance(notes, Sequence) and all(isinstance(note, Note) for note in notes):
-        return tuple(notes)
+        return tuple(cast(Sequence[Note], notes))
     raise JaxtransError("given and ruled_out take a list of Note, a Transcription or a path")
 
 

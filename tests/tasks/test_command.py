@@ -135,8 +135,10 @@ def test_commands_and_functions_have_the_same_options_and_defaults(name):
         inspect.signature(getattr(owner, name)).parameters
         for owner in (app if hasattr(app, name) else files, jaxtrans)
     )
+    # Only Python takes a function or a Model, and there `pitch` leaves its range to the Model.
+    apart = {"chord": ["model"], "pitch": ["model", "lowest_pitch", "highest_pitch"]}.get(name, [])
     for option in function.values():
-        if option.kind is option.KEYWORD_ONLY and option.name != "likelihood":  # a function
+        if option.kind is option.KEYWORD_ONLY and option.name not in ("likelihood", *apart):
             assert command[option.name].default == option.default
 
 

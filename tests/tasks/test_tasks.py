@@ -104,7 +104,8 @@ def test_what_a_model_plays_can_be_heard(model):
     played = jaxtrans.synth(Transcription(TUNE), model=model)
     # A model of spectrograms blurs an onset by half its window, and a drawn timbre can be odd.
     heard = jaxtrans.transcribe(played.audio, played.rate, least_confidence=0.2)
-    for note in TUNE:
+    assert len(played.transcription) == len(TUNE)
+    for note in played.transcription:
         assert any(n.pitch == note.pitch and abs(n.onset_s - note.onset_s) < 0.1 for n in heard)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtrans.audio.recording import Recording
@@ -54,7 +55,23 @@ def follow_pitch(
     )[::_HOP]
     times_s = _EDGE_S + np.arange(count) * _HOP / RATE_HZ
     guide = recording.tuning_cents + 100 * _contour(proposal, note, times_s)
-    turn = np.zeros((count, len(hz)), complex)
+    rough, _ = _measure(frames, hz, guide)  # it leans towards the guide wherever the sound fades
+    cents, disagreement = _measure(frames, hz, _running_median(rough, _GUIDE_FRAMES))
+    if np.percentile(np.abs(cents), 70) < _LEAST_CENTS or disagreement > _DISAGREEMENT_CENTS:
+        return ()
+    if np.ptp(np.percentile(cents, [10, 90])) < _LEAST_CENTS:
+        return ((0.0, float(np.median(cents))),)
+    return tuple(zip(np.append(0, times_s[1:]).round(3), cents, strict=True))
+
+
+def _measure(
+    frames: Float[np.ndarray, "frame sample"],
+    hz: Float[np.ndarray, " partial"],
+    guide: Float[np.ndarray, " frame"],
+) -> tuple[Float[np.ndarray, " frame"], float]:
+    """The pitch in cents near ``guide``, and how far the partials disagree on it."""
+    window = frames.shape[1] - 1
+    turn = np.zeros((len(frames), len(hz)), complex)
     for quarter in np.unique(np.round(guide / 50)):  # the probes follow it by quarter tones
         here, sought_hz = np.round(guide / 50) == quarter, hz * 2 ** (quarter / 24)
         phases = np.outer(np.arange(window), -2 * np.pi * sought_hz / RATE_HZ)
@@ -66,21 +83,24 @@ def follow_pitch(
     disagreement = np.median(
         np.average(np.abs(cents - mean[:, None]), axis=1, weights=np.sqrt(weights))
     )
-    cents = np.median(sliding_window_view(np.pad(mean, 1, "edge"), 3), axis=1)
-    cents = cents.clip(guide - _CAPTURE_CENTS, guide + _CAPTURE_CENTS).round(1)
-    if np.percentile(np.abs(cents), 70) < _LEAST_CENTS or disagreement > _DISAGREEMENT_CENTS:
-        return ()
-    if np.ptp(np.percentile(cents, [10, 90])) < _LEAST_CENTS:
-        return ((0.0, float(np.median(cents))),)
-    return tuple(zip(np.append(0, times_s[1:]).round(3), cents, strict=True))
+    cents = _running_median(mean, 3).clip(guide - _CAPTURE_CENTS, guide + _CAPTURE_CENTS)
+    return cents.round(1), disagreement
+
+
+def _running_median(values: Float[np.ndarray, " frame"], size: int) -> Float[np.ndarray, " frame"]:
+    return np.median(sliding_window_view(np.pad(values, size // 2, "reflect"), size), axis=1)
 
 
 def _contour(proposal: Proposal, note: Note, times_s: np.ndarray) -> np.ndarray:
-    """The network's bend in semitones, smoothed, at these times into the note."""
-    frames = np.round((note.onset_s + times_s) / HOP_S).astype(int)
+    """The network's bend in semitones, smoothed, at these times into the note.
+
+    It means nothing where the network has stopped hearing the key, so there the last value stands.
+    """
+    key, frames = note.pitch - LOWEST_KEY, np.round((note.onset_s + times_s) / HOP_S).astype(int)
+    heard = proposal.values("sounding", key, frames) > 0
+    frames = np.maximum.accumulate(np.where(heard, frames, frames[0]))
     around = frames[:, None] + np.arange(_GUIDE_FRAMES) - _GUIDE_FRAMES // 2
-    around = around.clip(frames[0], frames[-1])
-    return proposal.values("bend", note.pitch - LOWEST_KEY, around).mean(axis=1)
+    return proposal.values("bend", key, around.clip(frames[0], frames[-1])).mean(axis=1)
 
 
 def _clear_partials(note: Note, others: Sequence[Note]) -> np.ndarray:

@@ -11,6 +11,8 @@ from jaxtrans.models.events.proposal import PER_LOGIT, Proposal, sigmoid
 
 LEAST_MASS = 0.04  # fainter onsets are not even candidates
 PEAK_REACH = 2  # frames on each side of a peak that belong to its onset
+PLAYED_MASS = 0.5  # a fainter onset, on a key that a bend has reached, is only the bend
+REACHED_SHARE = 0.5  # of the way to a key, since the network understates a wide bend
 VOCAL = np.isin(TIMBRES, ("voice", "speech"))
 
 _HEAD_FRAMES = 14  # a note is described by how it starts
@@ -84,7 +86,7 @@ def find_candidates(proposal: Proposal) -> Candidates:
     smooth = onset[:, :-2] + 2 * onset[:, 1:-1] + onset[:, 2:]
     peaks = (smooth.argmax(axis=1) == PEAK_REACH) & (onset[:, 1:-1].sum(axis=1) >= LEAST_MASS)
     found = _merge_twins(describe(proposal, keys[peaks], frames[peaks]).ordered())
-    return found.at((found.mass > 0.5) | ~_reached_by_bending(proposal, found))
+    return found.at((found.mass > PLAYED_MASS) | ~_reached_by_bending(proposal, found))
 
 
 def describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candidates:
@@ -107,7 +109,8 @@ def _reached_by_bending(proposal: Proposal, found: Candidates) -> Bool[np.ndarra
     """Whether a note from one or two keys below goes on sounding at each candidate's pitch."""
     semitones = np.array([1, 2])[:, None, None, None]
     below = found.key[:, None, None] - semitones, found.frame[:, None, None] + _SETTLED_FRAMES
-    there = np.abs(proposal.values("bend", *below) - semitones) < SAME_PITCH_SEMITONES
+    bend = proposal.values("bend", *below)
+    there = (bend > REACHED_SHARE * semitones) & (bend < semitones + SAME_PITCH_SEMITONES)
     return np.any(np.mean(there * proposal.chances("sounding", *below), axis=3) > 0.5, axis=(0, 2))
 
 

@@ -6,7 +6,12 @@ from jaxtyping import Float, Int
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.instruments import TIMBRES
 from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.models.events.candidates import SAME_PITCH_SEMITONES, Candidates
+from jaxtrans.models.events.candidates import (
+    PLAYED_MASS,
+    REACHED_SHARE,
+    SAME_PITCH_SEMITONES,
+    Candidates,
+)
 from jaxtrans.models.events.features import HOP_S
 from jaxtrans.models.events.proposal import Proposal, sigmoid
 from jaxtrans.models.events.sound import WIDEST_BEND
@@ -16,7 +21,6 @@ FINAL_OFFSET = 0.1  # the chance of an offset where a note is cut short
 _LINGER = 0.3  # added to the log odds of sounding on
 _FRAME_WEIGHT = 0.2  # neighbouring frames say much the same, so each counts for little
 _TAIL_FRAMES = 14  # a note that sounds in these last frames of a search may last longer
-_PLAYED = 0.5  # the chance of an onset, above which a key has a note of its own
 _OFFSET_TOLERANCE, _LEAST_TOLERANCE_FRAMES = 0.2, 2.5  # as a share of the length, and at least
 
 
@@ -87,7 +91,8 @@ def _bent_up(proposal: Proposal, plane: str, notes: Candidates, frames: np.ndarr
     """A string counts on the key to which it has been bent, until that key is itself played."""
     own = notes.key[:, None], frames
     bend = proposal.values("bend", *own) * (proposal.values("sounding", *own) > 0)
-    reached = np.round(np.maximum.accumulate(bend, axis=1)).astype(int).clip(0, WIDEST_BEND)
-    other = notes.key[:, None] + reached, frames
-    onsets = np.cumsum((reached > 0) * proposal.chances("onset", *other), axis=1)
-    return (reached > 0) * (onsets < _PLAYED) * proposal.chances(plane, *other)
+    semitones = np.arange(1, WIDEST_BEND + 1)[:, None, None]
+    reached = np.maximum.accumulate(bend, axis=1) > REACHED_SHARE * semitones
+    above = notes.key[:, None] + semitones, frames
+    unplayed = np.cumsum(reached * proposal.chances("onset", *above), axis=2) < PLAYED_MASS
+    return np.sum(reached * unplayed * proposal.chances(plane, *above), axis=0)

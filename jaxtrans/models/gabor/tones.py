@@ -177,7 +177,7 @@ def _with_rank_and_bar(
     """
     number = np.arange(1, series.shape[-1] + 1)
     octave = (number % 2 == 0) * series[..., np.maximum(number // 2 - 1, 0)]
-    modes = np.array([_BAR_MODES.get(each, 0.0) for each in number])
+    modes = np.array([_BAR_MODES.get(each, 0.0) for each in number.tolist()])
     rank, bar = _capped(log_rank, _LOUDEST_RANK), _capped(log_bar, _LOUDEST_BAR)
     return (series + rank * octave + bar * modes) / (1 + rank + bar)
 
