@@ -63,10 +63,13 @@ def test_em_never_falls_and_recovers_known_parameters():
     factors = {"drive_per_s": 5, "noise": 1 / 3, "onset_variance": 1 / 4}
     factors |= {"decay_per_s": 4, "release_per_s": 0.4}
     first = true.replace(**{name: factor * getattr(true, name) for name, factor in factors.items()})
-    fit = infer.fit(oscillator.em(first, oscillator.Data(audio, 2000, sounding=sounding)), KEY, 50)
+    algorithm = oscillator.em(first, oscillator.Data(audio, 2000, sounding=sounding))
+    fit = infer.fit(algorithm, KEY, 50)
     assert np.all(np.diff(fit.objective) >= 0)
+    assert fit.objective[-1] > algorithm.init(KEY, true.instrument._asdict()).objective
     for name, value in fit.latents.items():
-        np.testing.assert_allclose(value, getattr(true, name), rtol=0.25, err_msg=name)
+        rtol = 0.4 if name == "decay_per_s" else 0.25  # a short note barely decays
+        np.testing.assert_allclose(value, getattr(true, name), rtol=rtol, err_msg=name)
 
 
 def test_evidence_chooses_among_stacked_models_under_vmap():

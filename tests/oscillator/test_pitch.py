@@ -154,6 +154,6 @@ def test_learning_one_note_gives_its_harmonics_and_decay(tmp_path):
     jaxtrans.learn([(note, 57)], RATE, model="oscillator").save(tmp_path / "p.npz")
     arrays = jaxtrans.load_profile(tmp_path / "p.npz").arrays
     assert arrays["onset_variance"][0] > 5 * arrays["onset_variance"][2]
-    assert arrays["decay_per_s"][0] == pytest.approx(6, rel=0.5)
+    assert arrays["decay_per_s"][0] == pytest.approx(6, rel=0.1)
     found = jaxtrans.pitch(play(TUNE[:3], slope=2), RATE, profile=tmp_path / "p.npz", **RANGE)
     assert_same_notes(found.transcription, TUNE[:3])

@@ -33,19 +33,19 @@ class State(NamedTuple):
     instrument: Instrument
     objective: Float[Array, ""]
     direction: Float[Array, " parameter"]
-    step_length: Float[Array, ""]
+    step_length: Float[Array, " parameter"]
 
 
 class Info(NamedTuple):
     objective: Float[Array, ""]
-    step_length: Float[Array, ""]
+    step_length: Float[Array, " parameter"]
 
 
 class em(eqx.Module):
     """Over-relaxed EM for the five sites of ``model.program``. The objective never falls.
 
-    Plain EM crawls, because one sample says very little about one shock. So the steps lengthen for
-    as long as the program's density rises, and one that would lower it is not kept.
+    Plain EM crawls, because one sample says very little about one shock. So each parameter's steps
+    lengthen for as long as it keeps its direction. A step that would lower the density is not kept.
 
     Example:
         >>> fit = infer.fit(oscillator.em(model, data), key, num_steps=20)
@@ -59,15 +59,19 @@ class em(eqx.Module):
         """From the model's own instrument."""
         instrument = self.model.instrument._replace(**latents or {})
         instrument = Instrument(*(jnp.asarray(each, float) for each in instrument))
-        return State(instrument, *_assess(self.model, self.data, instrument), jnp.ones(()))
+        objective, direction = _assess(self.model, self.data, instrument)
+        return State(instrument, objective, direction, jnp.ones_like(direction))
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         values, unravel = ravel_pytree(state.instrument)
         length = state.step_length
         tried = unravel(values * jnp.exp(_bounded(length * state.direction)))
         longer = jnp.minimum(_GROWTH * length, _LONGEST_STEP)
-        shorter = jnp.where(length > 1, jnp.maximum(1, length / _RETREAT), length / _GROWTH)
-        onward = State(tried, *_assess(self.model, self.data, tried), longer)
+        relaxed = jnp.maximum(1, length / _RETREAT)
+        shorter = jnp.where(length.max() > 1, relaxed, length / _GROWTH)
+        objective, direction = _assess(self.model, self.data, tried)
+        overshot = direction * state.direction < 0
+        onward = State(tried, objective, direction, jnp.where(overshot, relaxed, longer))
         kept = onward.objective >= state.objective
         state = jax.tree.map(
             lambda new, old: jnp.where(kept, new, old), onward, state._replace(step_length=shorter)
@@ -82,7 +86,7 @@ class em(eqx.Module):
 def _assess(model: Model, data: Data, instrument: Instrument) -> tuple[Array, Array]:
     """The program's log density at an instrument, and the move that EM makes from there."""
     values, unravel = ravel_pytree(instrument)
-    centre = jnp.log(ravel_pytree(model.instrument)[0])
+    centre = jnp.log(ravel_pytree(model.instrument)[0]) + model.prior_spread**2
 
     def log_prior(logs: Array) -> Array:
         return (jax.scipy.stats.norm.logpdf(logs, centre, model.prior_spread) - logs).sum()
@@ -99,11 +103,10 @@ def _assess(model: Model, data: Data, instrument: Instrument) -> tuple[Array, Ar
         tempered = model.scoring.inverse_temperature * statistics.log_likelihood(bank_at(logs))
         return tempered + log_prior(logs)
 
-    roots = jax.jacfwd(lambda logs: statistics.standardised(bank_at(logs)))(logs)
-    information = model.scoring.inverse_temperature * roots.T @ roots
-    information += jnp.eye(len(logs)) / model.prior_spread**2
-
     def score(logs: Array, _: None) -> tuple[Array, None]:
+        roots = jax.jacfwd(lambda logs: statistics.standardised(bank_at(logs)))(logs)
+        information = model.scoring.inverse_temperature * roots.T @ roots
+        information += jnp.eye(len(logs)) / model.prior_spread**2
         return logs + _bounded(jnp.linalg.solve(information, jax.grad(expected)(logs))), None
 
     best, _ = jax.lax.scan(score, logs, length=_SCORING_STEPS)

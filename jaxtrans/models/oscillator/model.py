@@ -43,7 +43,7 @@ class Model(BaseModel):
     Attributes:
         onset_variance, drive_per_s, noise: The paper's S, Q and R.
         decay_per_s, release_per_s: The damping of each harmonic while it sounds, and when mute.
-        prior_spread: Those five have log-normal priors about these values, with this spread.
+        prior_spread: Those five have log-normal priors with these modes, and this spread.
         rate_hz: The rate at which ``prepare`` takes the audio.
         block: The samples between chances to switch.
         lowest_pitch, highest_pitch, steps_per_semitone: The grid of pitches.
@@ -121,9 +121,14 @@ class Model(BaseModel):
 
         from jaxtrans.models.oscillator.distribution import SwitchingOscillators
 
+        def prior(mode: AnyArray) -> dist.Distribution:
+            return dist.LogNormal(
+                jnp.log(mode) + self.prior_spread**2, self.prior_spread
+            ).to_event()
+
         instrument = {
-            name: numpyro.sample(name, dist.LogNormal(jnp.log(mean), self.prior_spread).to_event())
-            for name, mean in self.instrument._asdict().items()
+            name: numpyro.sample(name, prior(mode))
+            for name, mode in self.instrument._asdict().items()
         }
         audio = data.blocks(self.block).ravel()
         line = SwitchingOscillators(
