@@ -94,6 +94,8 @@ def load_score(score: Notes) -> Score:
     """The notes with their written tempos, or 120 quarter notes a minute if there are none."""
     if isinstance(score, Transcription):
         return Score(score, [(0.0, USUAL_BPM)])
+    if not isinstance(score, str | os.PathLike):
+        raise JaxtransError(f"notes must be a path or a Transcription, not {type(score).__name__}")
     path = Path(score)
     with naming(score):
         data = _read(path)

@@ -52,7 +52,7 @@ def test_learn_teaches_the_network_a_convention_and_a_profile_keeps_it(tmp_path)
         return [Note(0.3 + 0.4 * k, 0.6 + 0.4 * k, pitch) for k, pitch in enumerate(pitches)]
 
     def early(notes):
-        return [replace(note, onset_s=note.onset_s - 0.04) for note in notes]
+        return jaxtrans.Transcription([replace(n, onset_s=n.onset_s - 0.04) for n in notes])
 
     paths = [tmp_path / f"{seed}.wav" for seed in range(5)]
     for seed, path in enumerate(paths):
@@ -62,4 +62,4 @@ def test_learn_teaches_the_network_a_convention_and_a_profile_keeps_it(tmp_path)
     )
     model = events.Model().with_profile(tmp_path / "own.npz")
     found = jaxtrans.transcribe(play(melody(9)), RATE, model=model)
-    assert_same_notes(found, early(melody(9)), onset_s=0.025)
+    assert_same_notes(found, early(melody(9)).notes, onset_s=0.025)
