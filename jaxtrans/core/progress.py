@@ -1,9 +1,10 @@
-"""Progress bars, shown only to a person at a terminal or in a notebook."""
+"""Progress bars, shown only to a person at a terminal or in a notebook with ipywidgets."""
 
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -13,7 +14,9 @@ _FEWEST_STEPS = 5
 def is_watched() -> bool:
     if threading.current_thread() is not threading.main_thread():
         return False  # the bars of a batch's threads would draw over each other
-    return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if "ipykernel" in sys.modules:
+        return find_spec("ipywidgets") is not None  # without which a notebook cannot draw one
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def track(items: Sequence[Item], description: str) -> Iterable[Item]:
