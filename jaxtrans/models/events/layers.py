@@ -31,8 +31,9 @@ def convolve(
     Shifting the products moves about half as much memory as stacking shifted copies of ``x``.
     """
     over_time, of_extra = jnp.split(weights, [_TAPS * len(x)], axis=1)
-    taps = jnp.concatenate(jnp.split(over_time, _TAPS, axis=1))
-    earlier, now, later = jnp.split(mix(taps, x), _TAPS)
+    # A CPU's code for a pad may read past its input. In this order, both shifts read inwards.
+    taps = jnp.concatenate(jnp.split(over_time, _TAPS, axis=1)[::-1])
+    later, now, earlier = jnp.split(mix(taps, x), _TAPS)
     earlier = jnp.pad(earlier, ((0, 0), (dilation, 0), (0, 0)))[:, : x.shape[1]]
     later = jnp.pad(later, ((0, 0), (0, dilation), (0, 0)))[:, dilation:]
     return earlier + now + later + mix(of_extra, extra)

@@ -188,7 +188,7 @@ def _stack_harmonics(
     stacked = []
     for view, (multiples, _) in zip(channels, _VIEWS, strict=True):
         margin = BINS_PER_SEMITONE * _MARGIN
-        bins = jnp.pad(jnp.stack(view).astype(dtype), ((0, 0), (0, 0), (margin, margin)))
+        bins = _padded(jnp.stack(view).astype(dtype), margin)
         bins = bins.reshape(*bins.shape[:2], (NUM_BINS + 2 * margin) // BINS_PER_SEMITONE, -1)
         thirds = jax.lax.dynamic_slice_in_dim(bins, first_key, keys + 2 * _MARGIN, axis=2)
         thirds = jax.lax.optimization_barrier(jnp.moveaxis(thirds, 3, 0))
@@ -197,3 +197,14 @@ def _stack_harmonics(
             for semitone, third in (divmod(lowest + k, BINS_PER_SEMITONE) for k in range(3)):
                 stacked.append(thirds[third, :, :, semitone : semitone + keys])
     return jnp.concatenate(stacked)
+
+
+def _padded(bins: Float[Array, "channel step bin"], margin: int) -> Array:
+    """As ``jnp.pad``, whose CPU code in JAX 0.10 reads before its input, and so can crash.
+
+    The barrier keeps XLA from turning this back into a pad.
+    """
+    silence = jnp.zeros((*bins.shape[:2], bins.shape[2] + 2 * margin), bins.dtype)
+    return jax.lax.dynamic_update_slice_in_dim(
+        jax.lax.optimization_barrier(silence), bins, margin, 2
+    )
