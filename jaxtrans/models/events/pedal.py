@@ -18,6 +18,7 @@ from jaxtrans.models.events.sound import STEP_S
 _SMOOTHING_STEPS = 3
 # A room's reverberation passes for some pedal, so the log odds are read against their median.
 _MEDIAN_STEPS = 750
+_USED_NATS, _USED_ABOVE_MEDIAN = 2.5, 3.5  # with neither anywhere, the player used no pedal
 _SURE_NATS, _SURE_ABOVE_MEDIAN = 1.2, 2.5  # a span must somewhere pass the lower of these two
 _DOWN_NATS, _DOWN_BELOW_SURE = -0.9, 0.8  # and lasts while it passes the lower of these
 _LIFT_NATS, _LIFT_STEPS = 2.4, 12  # a dip this deep, from both sides, is a quick change of pedal
@@ -65,6 +66,8 @@ def _spans(proposal: Proposal, notes: Sequence[Note]) -> Float[np.ndarray, "span
     highest = sliding_window_view(np.pad(smooth, _LIFT_STEPS, "edge"), _LIFT_STEPS + 1).max(axis=1)
     lifted = smooth < np.minimum(highest[:-_LIFT_STEPS], highest[_LIFT_STEPS:]) - _LIFT_NATS
     down = sounding & ~lifted & (smooth > np.minimum(_DOWN_NATS, sure - _DOWN_BELOW_SURE))
+    if smooth.max() < _USED_NATS and np.max(smooth - median) < _USED_ABOVE_MEDIAN:
+        return np.zeros((0, 2))
     runs = [(a, b) for a, b in _runs(down) if np.any(smooth[a:b] > sure[a:b])]
     spans = (np.reshape(runs, (-1, 2)) * STEP_S).round(4)
     return spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_S]
