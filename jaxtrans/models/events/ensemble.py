@@ -22,11 +22,14 @@ _LEAST_SHARE = 0.08  # of the notes, for a kind of part to be there
 _RINGING_S = 0.12  # of a note's end, which may overlap its line's next note
 _LEAST_TOGETHER = 0.4  # the share of the lines' time in which so many of them must sound at once
 _FRAME_S = 0.02
+_ELECTRIC_WEIGHT = 0.33  # "guitar" is never wrong for an electric one, so that needs clear evidence
+_LONE_ORGAN_WEIGHT = 0.1  # an organ rarely plays one note at a time
 _MOST_OUT_OF_RANGE = 0.08  # the share of a part's notes that its instrument may be unable to play
 
 
 def count_parts(notes: Sequence[Note], timbres: Timbres) -> tuple[str, ...]:
     """The instrument of each part that plays chords or bass, and an empty name for each line."""
+    timbres = _with_priors(notes, timbres)
     kinds = np.stack([timbres @ kind for kind in (_CHORDAL, _BASS, _LINES)], axis=1) + _DOUBT
     shares = np.ones(kinds.shape[1])
     for _ in range(_EM_STEPS):
@@ -40,11 +43,24 @@ def count_parts(notes: Sequence[Note], timbres: Timbres) -> tuple[str, ...]:
         if mine and allowed is _LINES:
             parts += [""] * _polyphony(mine)
         elif mine:
-            parts.append(name_part(mine, timbres[kind_of == index] * allowed))
+            parts.append(_likeliest(mine, timbres[kind_of == index] * allowed))
     return tuple(parts[:MOST_PARTS])
 
 
 def name_part(notes: Sequence[Note], timbres: Timbres) -> str:
+    return _likeliest(notes, _with_priors(notes, timbres))
+
+
+def _with_priors(notes: Sequence[Note], timbres: Timbres) -> Timbres:
+    """The network hears one note at a time, and was trained on every timbre about as often."""
+    weighted = timbres.copy()
+    weighted[:, TIMBRES.index("electric_guitar")] *= _ELECTRIC_WEIGHT
+    if _polyphony(notes) == 1:
+        weighted[:, TIMBRES.index("organ")] *= _LONE_ORGAN_WEIGHT
+    return weighted / (weighted.sum(axis=1, keepdims=True) + 1e-9)
+
+
+def _likeliest(notes: Sequence[Note], timbres: Timbres) -> str:
     """The likeliest instrument that can play the notes, or else the likeliest of all."""
     pitches = np.array([note.pitch for note in notes])
     weights = np.sqrt([min(note.duration_s, 1.0) for note in notes]) + 1e-3
