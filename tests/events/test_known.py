@@ -9,6 +9,12 @@ from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
 from jaxtrans import Note, events
+from jaxtrans.audio.recording import Recording
+from jaxtrans.core.pitch import LOWEST_KEY
+from jaxtrans.models.events import adaptation
+from jaxtrans.models.events.features import HOP_S
+from jaxtrans.models.events.network import Planes
+from jaxtrans.models.family import TrainingExample
 
 SOUND = play(TUNE)
 
@@ -63,3 +69,16 @@ def test_learn_teaches_the_network_a_convention_and_a_profile_keeps_it(tmp_path)
     model = events.Model().with_profile(tmp_path / "own.npz")
     found = jaxtrans.transcribe(play(melody(9)), RATE, model=model)
     assert_same_notes(found, early(melody(9)).notes, onset_s=0.025)
+
+
+def test_a_label_between_keys_is_taught_on_the_key_that_is_heard_with_its_exact_pitch():
+    played = [Note(0.3 + 0.4 * k, 0.6 + 0.4 * k, 55 + k) for k in range(12)]
+    labels = [replace(note, pitch=note.pitch + 1, cents=-45) for note in played]
+    with Recording(play(played), RATE) as recording:
+        example = TrainingExample(recording, labels, velocities=False)
+        (taught,) = adaptation.excerpts(events.Model().network, example)
+    planes = Planes(*taught.targets.planes)
+    for note in played:
+        middle = round((note.onset_s + 0.15) / HOP_S), note.pitch - LOWEST_KEY
+        assert planes.sounding[middle] == 1
+        assert planes.bend[middle] == pytest.approx(0.55, abs=0.1)

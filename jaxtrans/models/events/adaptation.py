@@ -1,15 +1,18 @@
 """Adapting the network to a few labelled recordings, by a short run of gradient descent."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
 import optax
 
-from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.core.note import Note
+from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.progress import track
-from jaxtrans.models.events.features import FRAMES_PER_STEP, HOP, PADDING, Spectra, analyse
+from jaxtrans.models.events.features import FRAMES_PER_STEP, HOP, HOP_S, PADDING, Spectra, analyse
 from jaxtrans.models.events.network import Network, Planes
+from jaxtrans.models.events.proposal import sigmoid
 from jaxtrans.models.events.sound import STEP, STEP_S
 from jaxtrans.models.events.supervision import Example, Label, blank_targets, crop, loss, mark
 from jaxtrans.models.family import TrainingExample
@@ -18,8 +21,8 @@ _EXCERPT_STEPS, _CROP_STEPS = 200, 88
 _MOST_EXCERPTS = 150  # from one recording, which is twenty minutes
 _FEWEST_NOTES = 10  # a recording of single notes would teach the network that chords do not occur
 _BATCH = 2
-_UPDATES_PER_EXCERPT, _MOST_UPDATES = 12, 400
-_LEARNING_RATE = 4e-4
+_UPDATES_PER_EXCERPT, _FEWEST_UPDATES, _MOST_UPDATES = 6, 100, 400
+_LEARNING_RATE = 1e-4  # with more, a few minutes of labels undo what the simulator taught
 _NARROW_KEYS = 56
 
 
@@ -35,26 +38,60 @@ def excerpts(network: Network, example: TrainingExample) -> Iterator[Example]:
             recording.read(start - PADDING, size + 2 * PADDING), recording.tuning_cents
         )
         targets, start_s = blank_targets(size // HOP), start / STEP * STEP_S
-        for note in notes:
+        said, planes = jax.device_get(_listen(network, spectra)), Planes(*targets.planes)
+        placed = [_on_heard_key(note, said.planes, start_s) for note in notes]
+        for note in placed:
             label = Label(note.onset_s - start_s, note.offset_s - start_s, note.pitch, np.nan)
             mark(targets, label, np.nan)
-        said, planes = jax.device_get(_listen(network, spectra)), Planes(*targets.planes)
         sounding, starting = planes.sounding > 0, planes.onset > 0
         for name, where in (("held", sounding), ("pressed", sounding)):
             getattr(planes, name)[where] = 1 / (1 + np.exp(-getattr(said.planes, name)[where]))
         planes.force[starting], planes.bend[:] = said.planes.force[starting], np.nan
         sure = sounding & (said.planes.sounding > 0)
         planes.bend[sure] = said.planes.bend[sure]
+        if any(note.cents for note in notes):
+            _teach_cents(planes, placed, start_s, recording.tuning_cents)
         heard = sounding[::FRAMES_PER_STEP]
         targets.timbre[heard] = said.timbre.argmax(axis=0)[heard]
         targets.pedal[:] = 1 / (1 + np.exp(-said.pedal))
         yield Example(Spectra(*map(np.asarray, spectra)), targets, np.array(0))
 
 
+def _frames(note: Note, start_s: float) -> slice:
+    return slice(*(max(0, round((s - start_s) / HOP_S)) for s in (note.onset_s, note.offset_s)))
+
+
+def _on_heard_key(note: Note, said: Planes, start_s: float) -> Note:
+    """A label between two keys goes to the one that the network hears, and keeps its exact pitch.
+
+    Labels that round one way here and the other way there would teach it to doubt both keys.
+    """
+    side, key = int(np.sign(note.cents)), note.pitch - LOWEST_KEY
+    if not 0 <= key + side < NUM_KEYS:
+        return note
+    own, other = sigmoid(np.asarray(said.sounding)[_frames(note, start_s), [key, key + side]]).sum(
+        axis=0
+    )
+    if other <= own:
+        return note
+    return replace(note, pitch=note.pitch + side, cents=note.cents - 100 * side)
+
+
+def _teach_cents(
+    planes: Planes, notes: Sequence[Note], start_s: float, tuning_cents: float
+) -> None:
+    """Move each note's contour so that it centres on the pitch of its label."""
+    for note in notes:
+        contour = planes.bend[_frames(note, start_s), note.pitch - LOWEST_KEY]
+        known = contour[~np.isnan(contour)]
+        wobble = np.nan_to_num(contour - np.median(known)) if len(known) else 0
+        contour[:] = wobble + (note.cents - tuning_cents) / 100
+
+
 def adapt(network: Network, examples: Sequence[Example]) -> Network:
     if not examples:
         return network
-    updates = min(_MOST_UPDATES, _UPDATES_PER_EXCERPT * len(examples))
+    updates = min(_MOST_UPDATES, max(_FEWEST_UPDATES, _UPDATES_PER_EXCERPT * len(examples)))
     rng, moments = np.random.default_rng(0), optax.scale_by_adam().init(network)
     keys = _NARROW_KEYS if all(map(_is_narrow, examples)) else NUM_KEYS
     for index in track(range(updates), "Adapting"):
