@@ -68,7 +68,7 @@ def kalman() -> None:
     audio = jax.jit(SwitchingOscillators(model, 8000, sounding=sounding).sample)(jax.random.key(0))
     data = oscillator.Data(audio, 8000, sounding=sounding)
 
-    # Dynamax's matrices at one sample lead to the next, and a note starts at the first.
+    # Dynamax's matrices at each sample lead to it from the last, and a note starts at the first.
     roll = sounding.repeat(80)
     onset = roll & ~np.append(False, roll[:-1])
     steps = model.bank(8000, 0).step(np.zeros(8000, int), roll, onset)
@@ -77,8 +77,8 @@ def kalman() -> None:
     parameters = make_lgssm_params(
         initial_mean=jnp.zeros(32),
         initial_cov=drives[0],
-        dynamics_weights=jnp.roll(moves, -1, axis=0),
-        dynamics_cov=jnp.roll(drives, -1, axis=0),
+        dynamics_weights=moves,
+        dynamics_cov=drives,
         emissions_weights=1.0 * (jnp.arange(32) < 16)[None],
         emissions_cov=model.noise * jnp.eye(1),
     )
@@ -90,6 +90,7 @@ def kalman() -> None:
         "`oscillator.filter`": lambda: oscillator.filter(model, data, 1).log_evidence - log_prior,
         "Dynamax": lambda: dynamax(parameters, audio[:, None]),
     }
+    np.testing.assert_allclose(*(way() for way in ways.values()), rtol=1e-3)
     print_row("filter", "log likelihood", "seconds, wall / CPU", header=True)
     for name, way in ways.items():
         print_row(name, [float(way())], timed(way))
