@@ -194,7 +194,7 @@ def test_stream_takes_its_rate_from_a_wav_header(run, monkeypatch):
 
 
 DEAF = """
-import pathlib, sys, time, jaxtrans
+import pathlib, signal, time, jaxtrans
 from jaxtrans.cli.app import main
 def deaf(source, **_):
     pathlib.Path(f"{source}.started").touch()
@@ -206,6 +206,7 @@ def deaf(source, **_):
 deaf.__wrapped__ = jaxtrans.chord
 jaxtrans.chord = deaf
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
     main()
 """
 
@@ -224,7 +225,11 @@ def test_ctrl_c_always_stops_the_command(tmp_path, workers):
             assert process.poll() is None
             time.sleep(0.05)
         os.killpg(process.pid, signal.SIGINT)
-        errors = process.communicate(timeout=30)[1]  # the pipe closes when every worker has ended
+        try:
+            errors = process.communicate(timeout=30)[1]  # it closes when every worker has ended
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
     assert (process.returncode, b"Traceback" in errors) == (130, False)
     assert len(list(tmp_path.glob("*.started"))) <= workers
 
