@@ -9,7 +9,8 @@ from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 
 from jaxtrans import JaxtransError, events, infer
-from jaxtrans.models.events import layers, sound, trials
+from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.models.events import layers, network, sound, trials
 from jaxtrans.models.events.sound import RAMP_S, STEP_S
 
 FITTED = trials.Fitted(
@@ -106,22 +107,26 @@ def test_bad_input_is_refused_by_name(build, field):
         build()
 
 
-def test_the_written_gradient_of_a_convolution_is_the_automatic_one():
-    rng = np.random.default_rng(0)
-    arguments = [rng.normal(size=shape).astype("f") for shape in ((4, 11), (3, 9, 2), (2, 9, 2))]
+@pytest.mark.parametrize("tile_cells", [1000, 12], ids=["whole", "overlapping tiles"])
+def test_a_block_and_its_gradient_are_those_of_a_plain_convolution(monkeypatch, tile_cells):
+    monkeypatch.setattr(layers, "_TILE_CELLS", tile_cells)
+    block, dilation, blank = network.Block.random(jax.random.key(0)), 2, max(network.DILATIONS)
+    x = np.random.default_rng(0).normal(size=(network.WIDTH, 11, 3)).astype("f")
 
-    def plain(weights, x, extra):
-        earlier, later = (
-            jnp.roll(x, 2, axis=1).at[:, :2].set(0),
-            jnp.roll(x, -2, 1).at[:, -2:].set(0),
-        )
-        return jnp.tensordot(weights, jnp.concatenate([earlier, x, later, extra]), 1)
+    def plain(block, x):
+        earlier = jnp.roll(x, dilation, axis=1).at[:, :dilation].set(0)
+        later = jnp.roll(x, -dilation, axis=1).at[:, -dilation:].set(0)
+        between = block.intervals[:, NUM_KEYS - 1 + np.arange(3) - np.arange(3)[:, None]]
+        context = jnp.concatenate([earlier, x, later, jax.nn.relu(x[: network.SHARED]) @ between])
+        hidden = jax.nn.relu(jnp.tensordot(block.expand, context, 1) + block.bias[:, None, None])
+        return x + jnp.tensordot(block.project, hidden, 1)
 
-    def gradients(convolve):
-        mixed = lambda *a: layers.mix(a[0][:, :4], jnp.sin(convolve(*a)))  # noqa: E731
-        return jax.jit(jax.grad(lambda *a: jnp.sum(mixed(*a) ** 2), (0, 1, 2)))(*arguments)
+    def tiled(block, x):
+        return block(jnp.pad(x, ((0, 0), (blank, blank), (0, 0))), dilation)[:, blank:-blank]
 
-    for ours, expected in zip(
-        gradients(lambda *a: layers.convolve(*a, 2)), gradients(plain), strict=True
-    ):
+    def with_gradients(layer):
+        score = jax.value_and_grad(lambda *given: jnp.sum(jnp.sin(layer(*given))), (0, 1))
+        return jax.tree.leaves(jax.jit(score)(block, x))
+
+    for ours, expected in zip(with_gradients(tiled), with_gradients(plain), strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=1e-3)

@@ -1,13 +1,17 @@
-"""The network's two products, on arrays whose channels lead.
+"""The network's product, and its way through time, on arrays whose channels lead.
 
 Each works in its input's type, so that training can run in bfloat16.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_TAPS = 3
+# So many steps times keys stay in a processor's cache. They also keep a kernel's scratch memory
+# under 32 MB, above which glibc maps it afresh for every call, at a quarter of the call's time.
+_TILE_CELLS = 8000
 
 
 @jax.custom_vjp
@@ -20,23 +24,22 @@ def mix(
     return mixed.reshape(-1, *x.shape[1:])
 
 
-def convolve(
-    weights: Float[Array, "out context"],
-    x: Float[Array, "in step key"],
-    extra: Float[Array, "extra step key"],
-    dilation: int,
-) -> Float[Array, "out step key"]:
-    """``mix`` of ``x`` as it was, is and will be ``dilation`` steps away, and of ``extra``.
+def in_tiles(
+    layer: Callable[[Array | int, int], Float[Array, "channel tile key"]],
+    blank: Float[Array, "channel padded key"],
+    margin: int,
+) -> Float[Array, "channel padded key"]:
+    """``blank``, with all but ``margin`` steps at each end filled by ``layer(start, size)``."""
+    steps, keys = blank.shape[1] - 2 * margin, blank.shape[2]
+    count = -(-steps * keys // _TILE_CELLS)
+    size = -(-steps // count)
 
-    Shifting the products moves about half as much memory as stacking shifted copies of ``x``.
-    """
-    over_time, of_extra = jnp.split(weights, [_TAPS * len(x)], axis=1)
-    # A CPU's code for a pad may read past its input. In this order, both shifts read inwards.
-    taps = jnp.concatenate(jnp.split(over_time, _TAPS, axis=1)[::-1])
-    later, now, earlier = jnp.split(mix(taps, x), _TAPS)
-    earlier = jnp.pad(earlier, ((0, 0), (dilation, 0), (0, 0)))[:, : x.shape[1]]
-    later = jnp.pad(later, ((0, 0), (0, dilation), (0, 0)))[:, dilation:]
-    return earlier + now + later + mix(of_extra, extra)
+    def fill(index: Array | int, filled: Array) -> Array:
+        start = jnp.minimum(index * size, steps - size)  # the last tile may overlap its neighbour
+        tile = layer(start, size).astype(filled.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(filled, tile, margin + start, axis=1)
+
+    return fill(0, blank) if count == 1 else jax.lax.fori_loop(0, count, fill, blank)
 
 
 def _mix_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS
+from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.instruments import TIMBRES
 from jaxtrans.core.pitch import NUM_KEYS
 from jaxtrans.models.events.features import FLOOR, FRAMES_PER_STEP, Spectra
-from jaxtrans.models.events.layers import convolve, mix
+from jaxtrans.models.events.layers import in_tiles, mix
 
 WIDTH = 64
 HIDDEN = 48
@@ -33,8 +33,24 @@ PEDAL_HIDDEN = 32
 _WIDE = (1 / 3, 1 / 2, 2 / 3, 2 ** (-1 / 12), 1, 2 ** (1 / 12), 3 / 2, 2, 5 / 2, *range(3, 11))
 _NARROW = (1 / 2, 1, 3 / 2, 2, 3, 4, 5, 6, 7, 8)
 _VIEWS = ((_WIDE, 1), (_NARROW, 4), (_NARROW[:7], 2))  # with the number of channels in each
-_INPUTS = BINS_PER_SEMITONE * sum(len(multiples) * count for multiples, count in _VIEWS)
 _MARGIN = 48  # semitones of silence around the spectra
+_BLANK_STEPS = max(DILATIONS)  # of zeros at each end of the hidden layers, for the blocks to read
+
+
+def _input_places() -> Int[np.ndarray, "input 3"]:
+    """Where the lowest key finds each input: its third of a semitone, its channel and semitone."""
+    places, first_channel = [], 0
+    for multiples, count in _VIEWS:
+        for multiple in multiples:
+            lowest = BINS_PER_SEMITONE * _MARGIN + round(12 * BINS_PER_SEMITONE * np.log2(multiple))
+            for index in range(lowest, lowest + BINS_PER_SEMITONE):
+                semitone, third = divmod(index, BINS_PER_SEMITONE)
+                places += [(third, first_channel + each, semitone) for each in range(count)]
+        first_channel += count
+    return np.array(places)
+
+
+_INPUT_PLACES = _input_places()
 
 
 class Planes(NamedTuple):
@@ -87,11 +103,21 @@ class Block(eqx.Module):
         expand = _matrix(keys[1], HIDDEN, 3 * WIDTH + SHARED, 1.2)
         return cls(intervals, expand, jnp.zeros(HIDDEN), _matrix(keys[2], WIDTH, HIDDEN, 0.4))
 
-    def __call__(self, x: Float[Array, "width step key"], dilation: int) -> Array:
-        others = jax.nn.relu(x[:SHARED]).astype(jnp.float32) @ self._between(x.shape[2])
-        total = convolve(self.expand, x, others.astype(x.dtype), dilation)
-        hidden = jax.nn.relu(total + self.bias[:, None, None]).astype(x.dtype)
-        return (x + mix(self.project, hidden)).astype(x.dtype)
+    def __call__(self, x: Float[Array, "width padded key"], dilation: Array | int) -> Array:
+        """``x`` has ``_BLANK_STEPS`` of zeros at each end, and so has the result."""
+        between = self._between(x.shape[2])
+        weights = jnp.split(self.expand, [WIDTH, 2 * WIDTH, 3 * WIDTH], axis=1)
+
+        def layer(start: Array | int, size: int) -> Float[Array, "width tile key"]:
+            earlier, now, later = (
+                jax.lax.dynamic_slice_in_dim(x, _BLANK_STEPS + start + shift, size, axis=1)
+                for shift in (-dilation, 0, dilation)
+            )
+            others = (jax.nn.relu(now[:SHARED]).astype(jnp.float32) @ between).astype(x.dtype)
+            total = sum(map(mix, weights, (earlier, now, later, others)), self.bias[:, None, None])
+            return now + mix(self.project, jax.nn.relu(total).astype(x.dtype))
+
+        return in_tiles(layer, jnp.zeros_like(x), _BLANK_STEPS)
 
     def _between(self, keys: int) -> Float[Array, "shared key key"]:
         """A Toeplitz matrix for each channel, by reshaping: a gather's gradient is slow."""
@@ -115,7 +141,7 @@ class Network(eqx.Module):
         usual = jnp.array([-6.0, -6.0, -3.0, 0.0, 0.0, 0.6, 0.0])  # in the order of Planes
         bias = jnp.append(jnp.repeat(usual, FRAMES_PER_STEP), jnp.zeros(len(TIMBRES)))
         return cls(
-            _matrix(stem, WIDTH, _INPUTS, 1.4),
+            _matrix(stem, WIDTH, len(_INPUT_PLACES), 1.4),
             jnp.zeros((WIDTH, 4)),
             tuple(map(Block.random, blocks)),
             _matrix(head, len(bias), WIDTH, 0.1),
@@ -149,16 +175,33 @@ class Network(eqx.Module):
         dtype: DTypeLike = jnp.float32,
     ) -> Output:
         """Training saves time on fewer ``keys``, from ``first_key`` up, and a shorter ``dtype``."""
-        height = (first_key + jnp.arange(keys, dtype=jnp.float32)) * (np.pi / NUM_KEYS)
-        tessitura = self.tessitura @ jnp.cos(jnp.outer(jnp.arange(4.0), height))
-        inputs = _stack_harmonics(spectra, first_key, keys, dtype)
-        x = jax.nn.relu(mix(self.stem, inputs) + tessitura[:, None]).astype(dtype)
-        for block, dilation in zip(self.blocks, DILATIONS, strict=True):
-            x = block(x, dilation)
+        x = self._first_layer(spectra, first_key, keys, dtype)
+        blocks = jax.tree.map(lambda *each: jnp.stack(each), *self.blocks), np.array(DILATIONS)
+        x, _ = jax.lax.scan(lambda x, each: (each[0](x, each[1]), None), x, blocks)
+        x = x[:, _BLANK_STEPS:-_BLANK_STEPS]
         out = mix(self.head, x) + self.bias[:, None, None]
         by_frame = out[:_PLANE_ROWS].reshape(len(Planes._fields), FRAMES_PER_STEP, -1, keys)
         planes = Planes(*by_frame.swapaxes(1, 2).reshape(len(Planes._fields), -1, keys))
         return Output(planes, out[_PLANE_ROWS:], self._pedal(x, planes.sounding[::FRAMES_PER_STEP]))
+
+    def _first_layer(
+        self, spectra: Spectra, first_key: Array | int, keys: int, dtype: DTypeLike
+    ) -> Float[Array, "width padded key"]:
+        """Each key reads the spectra at its own harmonics and subharmonics."""
+        height = (first_key + jnp.arange(keys, dtype=jnp.float32)) * (np.pi / NUM_KEYS)
+        tessitura = self.tessitura @ jnp.cos(jnp.outer(jnp.arange(4.0), height))
+        channels = _channels(spectra, dtype)
+
+        def layer(start: Array | int, size: int) -> Float[Array, "width tile key"]:
+            def read(third: Array, channel: Array, semitone: Array) -> Float[Array, "tile key"]:
+                corner = third, channel, start, first_key + semitone
+                return jax.lax.dynamic_slice(channels, jnp.array(corner), (1, 1, size, keys))[0, 0]
+
+            inputs = jax.vmap(read)(*_INPUT_PLACES.T)
+            return jax.nn.relu(mix(self.stem, inputs) + tessitura[:, None])
+
+        blank = jnp.zeros((WIDTH, len(spectra.long) + 2 * _BLANK_STEPS, keys), dtype)
+        return in_tiles(layer, blank, _BLANK_STEPS)
 
     def _pedal(
         self, x: Float[Array, "width step key"], sounding: Float[Array, "step key"]
@@ -175,28 +218,18 @@ def _name(path: tuple) -> str:
     return "network." + jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _stack_harmonics(
-    spectra: Spectra, first_key: Array | int, keys: int, dtype: DTypeLike
-) -> Float[Array, "input step key"]:
+def _channels(spectra: Spectra, dtype: DTypeLike) -> Float[Array, "third channel step semitone"]:
+    """The channels of each of ``_VIEWS`` in turn, with ``_MARGIN`` around them."""
     long, short, surprise = (jnp.log1p(each / FLOOR) for each in spectra)
     long_rise, rise = (jnp.diff(each, axis=0, prepend=each[:1]) for each in (long, short))
-    channels = (
-        [long / 2 - 1],
-        [long_rise, short[1::2] - long, 1.5 * rise[::2], 1.5 * rise[1::2]],
-        [surprise[::2] - short[::2] + 0.5, surprise[1::2] - short[1::2] + 0.5],
-    )
-    stacked = []
-    for view, (multiples, _) in zip(channels, _VIEWS, strict=True):
-        margin = BINS_PER_SEMITONE * _MARGIN
-        bins = _padded(jnp.stack(view).astype(dtype), margin)
-        bins = bins.reshape(*bins.shape[:2], (NUM_BINS + 2 * margin) // BINS_PER_SEMITONE, -1)
-        thirds = jax.lax.dynamic_slice_in_dim(bins, first_key, keys + 2 * _MARGIN, axis=2)
-        thirds = jax.lax.optimization_barrier(jnp.moveaxis(thirds, 3, 0))
-        for multiple in multiples:
-            lowest = margin + round(12 * BINS_PER_SEMITONE * np.log2(multiple))
-            for semitone, third in (divmod(lowest + k, BINS_PER_SEMITONE) for k in range(3)):
-                stacked.append(thirds[third, :, :, semitone : semitone + keys])
-    return jnp.concatenate(stacked)
+    channels = [
+        long / 2 - 1,
+        *(long_rise, short[1::2] - long, 1.5 * rise[::2], 1.5 * rise[1::2]),
+        *(surprise[::2] - short[::2] + 0.5, surprise[1::2] - short[1::2] + 0.5),
+    ]
+    bins = _padded(jnp.stack(channels).astype(dtype), BINS_PER_SEMITONE * _MARGIN)
+    thirds = jnp.moveaxis(bins.reshape(*bins.shape[:2], -1, BINS_PER_SEMITONE), 3, 0)
+    return jax.lax.optimization_barrier(thirds)  # or XLA would work them out again for each input
 
 
 def _padded(bins: Float[Array, "channel step bin"], margin: int) -> Array:
