@@ -209,7 +209,7 @@ class Network(eqx.Module):
         """From the mean features of the keys that sound, and from how many do."""
         weights = jax.lax.stop_gradient(jax.nn.sigmoid(sounding))
         count = weights.sum(axis=1)
-        mean = jnp.sum(x * weights[None], axis=2) / (count + 0.5)[None]
+        mean = jnp.einsum("wsk,sk->ws", x, weights) / (count + 0.5)[None]
         pooled = jnp.vstack([mean, jnp.log1p(count), jnp.ones_like(count)])
         return self.pedal_head @ jax.nn.relu(self.pedal_hidden @ pooled)
 
@@ -228,7 +228,7 @@ def _channels(spectra: Spectra, dtype: DTypeLike) -> Float[Array, "third channel
         *(surprise[::2] - short[::2] + 0.5, surprise[1::2] - short[1::2] + 0.5),
     ]
     bins = _padded(jnp.stack(channels).astype(dtype), BINS_PER_SEMITONE * _MARGIN)
-    thirds = jnp.moveaxis(bins.reshape(*bins.shape[:2], -1, BINS_PER_SEMITONE), 3, 0)
+    thirds = jnp.stack([bins[..., third::BINS_PER_SEMITONE] for third in range(BINS_PER_SEMITONE)])
     return jax.lax.optimization_barrier(thirds)  # or XLA would work them out again for each input
 
 

@@ -162,7 +162,8 @@ def _best_amplitude(
 
     def update(_: int, amplitude: Array) -> Array:
         ratio = counts / (rest + through(envelope * amplitude[None], templates))
-        support = jnp.sum(envelope * jnp.sum(templates * ratio[:, None], axis=2), axis=0)
+        by_step = [jnp.sum(templates[:, part] * ratio, axis=1) for part in range(NUM_PARTS)]
+        support = jnp.sum(envelope * jnp.stack(by_step, axis=1), axis=0)
         return prior.updated(Gamma(amplitude * support, exposure)).mode
 
     first = jnp.full(NUM_PARTS, _FIRST_SHARE * counts.sum(axis=1).max() + 1)
