@@ -8,6 +8,12 @@ from sounds import RATE
 
 import jaxtrans
 from jaxtrans import Note
+from jaxtrans.core.instruments import TIMBRES
+from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.models.events.features import HOP_S
+from jaxtrans.models.events.network import Output, Planes
+from jaxtrans.models.events.pedal import with_pedal
+from jaxtrans.models.events.proposal import Proposal
 
 
 def piano(notes):
@@ -55,6 +61,20 @@ def test_the_pedal_is_down_where_notes_ring_on(pedalled):
     held = [note for note in pedalled if note.release_s is not None]
     assert held
     assert all(down(note.release_s) for note in held)
+
+
+def test_notes_that_are_heard_to_stop_lift_the_pedal_and_one_that_fades_does_not():
+    steps, damped_s = 100, 2.0
+    planes = Planes(*np.full((len(Planes._fields), 2 * steps, NUM_KEYS), -9.0))
+    planes.sounding[:] = 5
+    planes.offset[round(damped_s / HOP_S), 60 - LOWEST_KEY] = 3
+    timbre = np.zeros((len(TIMBRES), steps, NUM_KEYS))
+    timbre[TIMBRES.index("piano")] = 9
+    proposal = Proposal.of(Output(planes, timbre, pedal=np.full(steps, 5.0)))
+    notes = [Note(0.2, 1.0, 84), Note(0.4, damped_s, 60), Note(1.6, 3.6, 48), Note(2.4, 3.0, 88)]
+    found = with_pedal(jaxtrans.Transcription(notes, duration_s=4.0), proposal)
+    np.testing.assert_allclose(found.pedal, [(0.2, 2.0), (2.06, 3.6)], atol=0.05)
+    np.testing.assert_allclose([n.offset_s for n in found], [2.0, 2.0, 3.6, 3.6], atol=0.05)
 
 
 @pytest.mark.parametrize("ending", ["json", "mid"])

@@ -78,7 +78,7 @@ def test_a_profile_becomes_a_model_with_nothing_lost(release, model):
 @pytest.mark.parametrize("model", MODELS)
 def test_a_profile_still_finds_the_notes_that_it_was_learned_from(release, model):
     found = jaxtrans.transcribe(release / "takes/take.flac", profile=release / f"{model}.npz")
-    expected = NOTES[:1] if model == "eigen" else NOTES  # as that release found them
+    expected = NOTES.notes[:1] if model == "eigen" else NOTES  # as that release found them
     assert {note.pitch for note in expected} <= {note.pitch for note in found}
 
 

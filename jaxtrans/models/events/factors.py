@@ -52,7 +52,8 @@ class Beliefs(NamedTuple):
         offset = jnp.pad(
             jax.nn.sigmoid(planes.offset[1:]), ((0, 1), (0, 0)), constant_values=FINAL_OFFSET
         )
-        ending = jnp.cumsum(lingering(planes.sounding), axis=0) + jnp.log(offset + _RAREST_OFFSET)
+        lasting = jnp.cumsum(lingering(planes.sounding, planes.held), axis=0)
+        ending = lasting + jnp.log(offset + _RAREST_OFFSET)
         return cls(mass, onset, ending, jax.lax.cumlogsumexp(ending, axis=0, reverse=True))
 
     def frame(self, time_s: Float[Array, "*note"]) -> Int[Array, "*note"]:

@@ -18,15 +18,15 @@ from jaxtrans.models.events.sound import WIDEST_BEND
 
 FINAL_OFFSET = 0.1  # the chance of an offset where a note is cut short
 
-_LINGER = 0.3  # added to the log odds of sounding on
+_LINGER = 0.3  # added to the log odds that a held note sounds on, and taken from a struck one's
 _FRAME_WEIGHT = 0.2  # neighbouring frames say much the same, so each counts for little
 _TAIL_FRAMES = 14  # a note that sounds in these last frames of a search may last longer
 _OFFSET_TOLERANCE, _LEAST_TOLERANCE_FRAMES = 0.2, 2.5  # as a share of the length, and at least
 
 
-def lingering(sounding: AnyArray) -> AnyArray:
-    """A frame's log odds of lying in a note."""
-    return _FRAME_WEIGHT * (sounding + _LINGER)
+def lingering(sounding: AnyArray, held: AnyArray) -> AnyArray:
+    """A frame's log odds of lying in a note. A room's echo passes for more of a struck one."""
+    return _FRAME_WEIGHT * (sounding + _LINGER * (1 - 2 * (held < 0)))
 
 
 def find_offsets(
@@ -46,7 +46,8 @@ def find_offsets(
         sounding = _along(proposal, "sounding", these, frames)
         offset = sigmoid(_along(proposal, "offset", these, frames + 1))
         ending = np.log(np.where(ahead == last, FINAL_OFFSET, offset) + 1e-4)
-        scores = np.cumsum(lingering(sounding), axis=1) + ending
+        held = proposal.values("held", these.key[:, None], frames)
+        scores = np.cumsum(lingering(sounding, held), axis=1) + ending
         allowed = (ahead <= last) & (ahead >= np.minimum(1, last))
         lengths[pending] = _safest_lengths(np.where(allowed, scores, -np.inf))
         still_sounding = sounding[:, -_TAIL_FRAMES:].max(axis=1) > -2

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -23,7 +24,10 @@ _SURE_NATS, _SURE_ABOVE_MEDIAN = 1.2, 2.5  # a span must somewhere pass the lowe
 _DOWN_NATS, _DOWN_BELOW_SURE = -0.9, 0.8  # and lasts while it passes the lower of these
 _LIFT_NATS, _LIFT_STEPS = 2.4, 12  # a dip this deep, from both sides, is a quick change of pedal
 _SHORTEST_S = 0.15  # of a span
-_LATE_S = 0.125  # a note that dies this soon after the pedal lifts was held by it
+_DAMPED_MASS = 0.4  # the network's chance of an offset, over notes that end together, for a damper
+_TOGETHER_S, _NEAR_FRAMES = 0.06, np.arange(-3, 4)
+_CHANGE_S = 0.06  # how long the pedal stays up to damp them
+_LATE_S = 0.06  # a note that dies this soon after the pedal lifts was held by it
 _SHORTEST_PRESS_FRAMES = 2
 
 
@@ -69,8 +73,39 @@ def _spans(proposal: Proposal, notes: Sequence[Note]) -> Float[np.ndarray, "span
     if smooth.max() < _USED_NATS and np.max(smooth - median) < _USED_ABOVE_MEDIAN:
         return np.zeros((0, 2))
     runs = [(a, b) for a, b in _runs(down) if np.any(smooth[a:b] > sure[a:b])]
-    spans = (np.reshape(runs, (-1, 2)) * STEP_S).round(4)
+    spans = _lifted_at(_dampings_s(proposal, notes), np.reshape(runs, (-1, 2)) * STEP_S).round(4)
     return spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_S]
+
+
+def _dampings_s(proposal: Proposal, notes: Sequence[Note]) -> Float[np.ndarray, " damping"]:
+    """When notes are heard to stop, in order. A note that fades or is struck again does not."""
+    by_key = sorted(notes, key=lambda note: (note.pitch, note.onset_s))
+    stopped = [
+        note
+        for note, after in zip_longest(by_key, by_key[1:])
+        if not (after and after.pitch == note.pitch and after.onset_s < note.offset_s + _TOGETHER_S)
+    ]
+    stopped.sort(key=lambda note: note.offset_s)
+    ends_s = np.array([note.offset_s for note in stopped])
+    keys = np.array([note.pitch - LOWEST_KEY for note in stopped])
+    frames = np.round(ends_s / HOP_S).astype(int)[:, None] + _NEAR_FRAMES
+    so_far = np.append(0, proposal.chances("offset", keys[:, None], frames).sum(axis=1).cumsum())
+    first, last = np.searchsorted(ends_s, [ends_s - _TOGETHER_S, ends_s + _TOGETHER_S])
+    return ends_s[so_far[last] - so_far[first] > _DAMPED_MASS]
+
+
+def _lifted_at(
+    dampings_s: Float[np.ndarray, " damping"], spans: Float[np.ndarray, "span 2"]
+) -> Float[np.ndarray, "piece 2"]:
+    """No damper can fall while the pedal is down, so one that does shows a change of pedal."""
+    pieces = []
+    for down_s, up_s in spans:
+        for time_s in dampings_s[slice(*np.searchsorted(dampings_s, [down_s, up_s - _CHANGE_S]))]:
+            if time_s > down_s:
+                pieces.append((down_s, time_s))
+                down_s = time_s + _CHANGE_S
+        pieces.append((down_s, up_s))
+    return np.reshape(pieces, (-1, 2))
 
 
 def _runs(flags: Bool[np.ndarray, " step"]) -> np.ndarray:

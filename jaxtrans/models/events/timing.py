@@ -14,7 +14,7 @@ _TOGETHER_S = 0.1
 # A note is heard to last into its release, but the network takes some reverberation for that. These
 # are the shifts of an offset in rooms with these time constants.
 _ROOMS_S = (0.08, 0.16)
-_PIANO_RELEASES_S, _OTHER_RELEASES_S = (0.01, -0.02), (0.018, 0.008)
+_PIANO_RELEASES_S, _OTHER_RELEASES_S = (0.02, -0.01), (0.018, 0.008)
 
 
 def onset_shifts_s(notes: Candidates) -> Float[np.ndarray, " note"]:
