@@ -9,9 +9,10 @@ from jaxtrans.models.events.features import FRAMES_PER_STEP
 from jaxtrans.models.events.proposal import Proposal, sigmoid
 
 _REACH_STEPS = 125  # five seconds each way; a singer may speak a word, but not a sentence
-_EVEN_SHARE = 0.3  # of speech among all that sounds, at which half the penalty applies
-_SHARE_WIDTH = 0.05
+_EVEN_SHARE = 0.21  # of speech among all that sounds, at which half the penalty applies
+_SHARE_WIDTH = 0.025
 _DOUBT_STEPS = 10  # counted as song, so that a few short notes cannot pass for a sentence
+_STEADY_STEPS = 5  # a voice that keeps its pitch so long is singing, whatever its timbre
 _PENALTY_NATS = 9.0
 _BLOCK = 2**16  # cells at a time, to keep memory flat
 
@@ -27,6 +28,11 @@ def silence_speech(proposal: Proposal) -> None:
         timbres = proposal.timbres(key[block], step[block])
         vocal[block], spoken[block] = timbres @ VOCAL, timbres[:, TIMBRES.index("speech")]
     sounding = proposal.chances("sounding", key, FRAMES_PER_STEP * step)
+    before, after = (
+        proposal.chances("sounding", key, FRAMES_PER_STEP * (step + shift))
+        for shift in (-_STEADY_STEPS, _STEADY_STEPS)
+    )
+    spoken *= 1 - np.maximum(before, after)
 
     def nearby(values: np.ndarray | float) -> np.ndarray:
         by_step = np.bincount(step, sounding * values, proposal.num_steps)
