@@ -37,7 +37,7 @@ def with_parts(found: Transcription, recording: Recording, parts: Sequence[str])
         chosen = assign(bank, notes, spectra, parts, timbres)
     groups = [[notes[i] for i in np.flatnonzero(chosen == part)] for part in range(len(parts))]
     names = [
-        name or (name_part(group, timbres[chosen == part]) if group else "")
+        name or (name_part(group, timbres[chosen == part], recording) if group else "")
         for part, (name, group) in enumerate(zip(parts, groups, strict=True))
     ]
     notes = [

@@ -102,6 +102,11 @@ class Instrument:
         return self.family in STRUCK_FAMILIES
 
     @property
+    def recorded(self) -> bool:
+        """Whether it is a real one, and not a soundfont's or an invented one."""
+        return self.name.startswith(("recorded", "layered"))
+
+    @property
     def compass(self) -> tuple[int, int]:
         pitches = [round(sample.pitch) for sample in self.samples]
         return min(pitches), max(pitches)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxtrans.audio.recording import Recording
 from jaxtrans.core.instruments import INSTRUMENTS, MOST_PARTS, TIMBRE_MEMBERS, TIMBRES
 from jaxtrans.core.note import Note
+from jaxtrans.models.events.harmonics import LINE_TIMBRES, line_evidence
 
 Timbres = Float[np.ndarray, "note timbre"]
 
@@ -24,6 +26,8 @@ _LEAST_TOGETHER = 0.4  # the share of the lines' time in which so many of them m
 _FRAME_S = 0.02
 _ELECTRIC_WEIGHT = 0.33  # "guitar" is never wrong for an electric one, so that needs clear evidence
 _LONE_ORGAN_WEIGHT = 0.1  # an organ rarely plays one note at a time
+_SUNG_SHARE = 0.55  # the network hears a fair share of voice in a reed too
+_NETWORK_WEIGHT = 0.3  # of its log chance of a line's timbre, beside that from the harmonics
 _MOST_OUT_OF_RANGE = 0.08  # the share of a part's notes that its instrument may be unable to play
 
 
@@ -43,12 +47,20 @@ def count_parts(notes: Sequence[Note], timbres: Timbres) -> tuple[str, ...]:
         if mine and allowed is _LINES:
             parts += [""] * _polyphony(mine)
         elif mine:
-            parts.append(_likeliest(mine, timbres[kind_of == index] * allowed))
+            chances = _pooled(mine, timbres[kind_of == index]) * allowed
+            parts.append(_likeliest(mine, chances, TIMBRES))
     return tuple(parts[:MOST_PARTS])
 
 
-def name_part(notes: Sequence[Note], timbres: Timbres) -> str:
-    return _likeliest(notes, _with_priors(notes, timbres))
+def name_part(notes: Sequence[Note], timbres: Timbres, recording: Recording) -> str:
+    """The network tells voices and struck instruments from the rest, and harmonics part those."""
+    chances = _pooled(notes, _with_priors(notes, timbres))
+    sung = _pooled(notes, timbres)[TIMBRES.index("voice")] > _SUNG_SHARE
+    if sung or TIMBRES[chances.argmax()] not in (*LINE_TIMBRES, "voice"):
+        return _likeliest(notes, chances, TIMBRES)
+    heard = chances[[TIMBRES.index(name) for name in LINE_TIMBRES]]
+    scores = line_evidence(recording, notes) + _NETWORK_WEIGHT * np.log(heard + _DOUBT)
+    return _likeliest(notes, scores, LINE_TIMBRES)
 
 
 def _with_priors(notes: Sequence[Note], timbres: Timbres) -> Timbres:
@@ -60,12 +72,18 @@ def _with_priors(notes: Sequence[Note], timbres: Timbres) -> Timbres:
     return weighted / (weighted.sum(axis=1, keepdims=True) + 1e-9)
 
 
-def _likeliest(notes: Sequence[Note], timbres: Timbres) -> str:
+def _pooled(notes: Sequence[Note], timbres: Timbres) -> Float[np.ndarray, " timbre"]:
+    weights = np.sqrt([min(note.duration_s, 1.0) for note in notes]) + 1e-3
+    return np.average(timbres, axis=0, weights=weights)
+
+
+def _likeliest(
+    notes: Sequence[Note], scores: Float[np.ndarray, " timbre"], among: Sequence[str]
+) -> str:
     """The likeliest instrument that can play the notes, or else the likeliest of all."""
     pitches = np.array([note.pitch for note in notes])
-    weights = np.sqrt([min(note.duration_s, 1.0) for note in notes]) + 1e-3
-    likeliest = np.argsort(-weights @ timbres, kind="stable")
-    names = [name for index in likeliest for name in TIMBRE_MEMBERS[TIMBRES[index]]]
+    likeliest = np.argsort(-scores, kind="stable")
+    names = [name for index in likeliest for name in TIMBRE_MEMBERS[among[index]]]
 
     def can_play(name: str) -> bool:
         outside = (pitches < INSTRUMENTS[name].lowest) | (pitches > INSTRUMENTS[name].highest)

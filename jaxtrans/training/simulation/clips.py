@@ -30,7 +30,7 @@ ENSEMBLES = {
     "speech": (0.025, 0.05), "unpitched": (0.015, 0.1),
 }  # fmt: skip
 _DIRECT_SHARE = 0.45  # of synthesisers and basses, which go down a wire with no microphone
-_RECORDED_WEIGHT = 2.5  # real notes are drawn this much more often than a soundfont's
+RECORDED_WEIGHT = 2.5  # real notes are drawn this much more often than a soundfont's
 _REAL_SCORES = 0.55  # the share of parts that come from the repertoire, where it has some
 _REGISTERS = (70, 64, 58, 49)  # of soprano, alto, tenor and bass
 
@@ -225,8 +225,7 @@ class Simulator:
         choices = [each for each in self.bank if each.family in families] or list(self.bank)
         if pitch is not None:
             choices = [c for c in choices if c.compass[0] <= pitch <= c.compass[1]] or choices
-        recorded = np.array([each.name.startswith(("recorded", "layered")) for each in choices])
-        weights = _RECORDED_WEIGHT**recorded
+        weights = RECORDED_WEIGHT ** np.array([each.recorded for each in choices])
         timbres = np.array([each.timbre for each in choices])
         weights /= np.sqrt((timbres[:, None] == timbres) @ weights)
         return choices[rng.choice(len(choices), p=weights / weights.sum())]
