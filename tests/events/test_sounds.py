@@ -6,7 +6,7 @@ from scipy.signal import fftconvolve
 from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans import JaxtransWarning, Note
+from jaxtrans import JaxtransWarning, Note, events
 from jaxtrans.training.simulation import scores, voice
 
 BASS_LINE = [Note(0.4 + 0.8 * k, 1.1 + 0.8 * k, p) for k, p in enumerate([28, 33, 31, 36, 40, 35])]
@@ -84,7 +84,18 @@ def test_a_bent_string_is_one_note_at_its_struck_pitch(climb_s):
 
 
 def test_a_sine_bass():
-    assert note_f(BASS_LINE, additive(BASS_LINE, {1: 1})) > 0.85
+    low = [*BASS_LINE, Note(5.2, 5.9, 29), Note(6.0, 6.7, 32), Note(6.8, 7.5, 30)]
+    assert note_f(low, additive(low, {1: 1})) == 1
+
+
+def test_the_likelihood_can_overrule_the_network_except_on_a_bass():
+    against_all = np.zeros_like(events.Model().rescoring)
+    against_all[0] = -9  # the intercept
+    model = events.Model(rescoring=against_all)
+    sound = additive(BASS_LINE, {1: 1})
+    assert len(jaxtrans.transcribe(sound, RATE, model=model)) >= len(BASS_LINE) - 1
+    with pytest.warns(JaxtransWarning, match="no notes"):
+        jaxtrans.transcribe(play(TUNE), RATE, model=model)
 
 
 def test_a_bass_like_a_tuned_kick_drum():

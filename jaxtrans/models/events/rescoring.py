@@ -26,6 +26,7 @@ _PARTIALS = (12, 19, 24)  # semitones from a note to its next three
 _RARELY = 0.12  # the share of notes in chords at which music stops passing for a single line
 _BASS = TIMBRES.index("electric_bass")  # often a bare sine, which is unlike any template
 _MOST_PROMOTION = 2.0  # nats by which the likelihood may raise the network's odds
+_SURELY_BASS, _MOST_BASS_DEMOTION = 0.95, 0.5  # and lower a bass's, since it cannot hear a low sine
 
 
 def features(candidates: Candidates, trial: Trial) -> Float[np.ndarray, "note feature"]:
@@ -95,8 +96,9 @@ def confidence(
 ) -> Float[np.ndarray, " note"]:
     """The chance that each note is right in pitch, and within 50 ms in onset."""
     belief = _belief(candidates)
-    most = np.log(belief / (1 - belief)) + _MOST_PROMOTION
-    log_odds = np.clip(features(candidates, trial) @ weights, -30, most)
+    heard = np.log(belief / (1 - belief))
+    least = np.where(candidates.timbre[:, _BASS] > _SURELY_BASS, heard - _MOST_BASS_DEMOTION, -30)
+    log_odds = np.clip(features(candidates, trial) @ weights, least, heard + _MOST_PROMOTION)
     played = _CEILING * sigmoid(_SLOPE * log_odds + _SHIFT)
     sung = _SUNG_CEILING * sigmoid(log_odds + _SUNG_SHIFT)
     return np.where(candidates.given, 1.0, played + candidates.vocal * (sung - played))
