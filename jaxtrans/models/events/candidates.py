@@ -1,5 +1,7 @@
 """Reading candidate notes from what the network says."""
 
+from collections.abc import Sized
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ PLAYED_MASS = 0.5  # a fainter onset, on a key that a bend has reached, is only 
 REACHED_SHARE = 0.5  # of the way to a key, since the network understates a wide bend
 VOCAL = np.isin(TIMBRES, ("voice", "speech"))
 
+_BLOCK_NOTES = 4096
 _HEAD_FRAMES = 14  # a note is described by how it starts
 _FAINTEST_PEAK_LOGIT = -5.0  # five frames as faint as this have less than the least mass
 _TWINS_S = 0.07  # two onsets a semitone apart may be one note if they are this close
@@ -89,7 +92,18 @@ def find_candidates(proposal: Proposal) -> Candidates:
     return found.at((found.mass > PLAYED_MASS) | ~_reached_by_bending(proposal, found))
 
 
+def blocks(notes: Sized) -> list[np.ndarray]:
+    """The indices of the notes, in at least one block, each small enough to keep memory flat."""
+    return np.array_split(np.arange(len(notes)), 1 + len(notes) // _BLOCK_NOTES)
+
+
 def describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candidates:
+    """What the network says of notes that start on these keys, near these frames."""
+    described = (_describe(proposal, keys[each], frames[each]) for each in blocks(keys))
+    return reduce(Candidates.joined, described)
+
+
+def _describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candidates:
     near = np.arange(-PEAK_REACH, PEAK_REACH + 1)
     onset = proposal.chances("onset", keys[:, None], frames[:, None] + near)
     mass = onset.sum(axis=1)

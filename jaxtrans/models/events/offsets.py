@@ -11,6 +11,7 @@ from jaxtrans.models.events.candidates import (
     REACHED_SHARE,
     SAME_PITCH_SEMITONES,
     Candidates,
+    blocks,
 )
 from jaxtrans.models.events.features import HOP_S
 from jaxtrans.models.events.proposal import Proposal, sigmoid
@@ -32,10 +33,15 @@ def lingering(sounding: AnyArray, held: AnyArray) -> AnyArray:
 def find_offsets(
     proposal: Proposal, candidates: Candidates, latest_s: Float[np.ndarray, " note"]
 ) -> Float[np.ndarray, " note"]:
-    """Each candidate's end, by ``latest_s``: where it stops sounding, near an offset.
+    """Each candidate's end, by ``latest_s``: where it stops sounding, near an offset."""
+    ends_s = [_search(proposal, candidates.at(each), latest_s[each]) for each in blocks(latest_s)]
+    return np.concatenate(ends_s)
 
-    The search looks a short way ahead at first, and then further for the notes that still sound.
-    """
+
+def _search(
+    proposal: Proposal, candidates: Candidates, latest_s: Float[np.ndarray, " note"]
+) -> Float[np.ndarray, " note"]:
+    """It looks a short way ahead at first, and then further for the notes that still sound."""
     first = np.minimum(candidates.frame, proposal.num_frames - 1)
     limit = np.round(np.minimum(latest_s / HOP_S, proposal.num_frames))
     longest = np.maximum(limit - first, 1)[:, None]

@@ -3,8 +3,8 @@
 All the work on a section is one kernel, from samples to trials, and no section depends on another.
 """
 
+from collections import deque
 from collections.abc import Iterator
-from itertools import tee
 from typing import NamedTuple
 
 import jax
@@ -81,7 +81,9 @@ def fit_sections(model: Model, hearing: Hearing, recording: Recording) -> Iterat
     size = _section_steps(steps)
     places, tuning_cents = places_for(size), np.float32(recording.tuning_cents)
 
-    def laid_out() -> Iterator[tuple[Chunk, Candidates, Excerpt]]:
+    waiting: deque[tuple[Chunk, Candidates, Excerpt]] = deque()  # tee would hold dozens at once
+
+    def laid_out() -> Iterator[Excerpt]:
         for chunk in track(chunks(steps, size, _MARGIN_STEPS), "Fitting"):
             inside = hearing.within(chunk, places)
             step = np.minimum(inside.candidates.onset_s / STEP_S, steps - 1)
@@ -89,15 +91,12 @@ def fit_sections(model: Model, hearing: Hearing, recording: Recording) -> Iterat
             if own.any():
                 samples = loudness.samples_under(recording, chunk, STEP)
                 layout, padded = inside.layout(chunk, places), np.pad(own, (0, places - len(own)))
-                yield (
-                    chunk,
-                    inside.candidates.at(own),
-                    Excerpt(samples, tuning_cents, layout, padded),
-                )
+                excerpt = Excerpt(samples, tuning_cents, layout, padded)
+                waiting.append((chunk, inside.candidates.at(own), excerpt))
+                yield excerpt
 
-    ahead, behind = tee(laid_out())
-    fits = map_batched(kept(fit_and_try), resident(model), (excerpt for *_, excerpt in ahead))
-    for fit, (chunk, candidates, excerpt) in zip(fits, behind, strict=True):
+    for fit in map_batched(kept(fit_and_try), resident(model), laid_out()):
+        chunk, candidates, excerpt = waiting.popleft()
         yield Section(chunk, excerpt.layout, fit, np.flatnonzero(excerpt.own), candidates)
 
 
