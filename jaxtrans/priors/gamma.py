@@ -44,6 +44,11 @@ class Gamma(NamedTuple):
         concentration, rate = jnp.broadcast_arrays(*self)
         return variates.gamma(key, concentration) / rate
 
+    def overrelax(self, key: PRNGKeyArray, last: Array, strength: Array | float) -> Array:
+        """In place of ``sample`` in a Gibbs sweep, where it speeds up the slow directions."""
+        concentration, rate = jnp.broadcast_arrays(*self)
+        return variates.overrelaxed_gamma(key, concentration, last * rate, strength) / rate
+
 
 def poisson_evidence(
     render: Callable[[Array], Array], value: Array, counts: Array, mean: Array | None = None

@@ -14,6 +14,7 @@ _SCALE = 2.0**100  # of probabilities, so that float32 can hold the chance of no
 _LARGEST_INVERTED_MEAN = 100  # beyond it, even that could underflow
 _INVERSION_STREAM = 1  # fold_in takes its keys from stream 0
 _OUTCOMES_A_PASS = 4  # fused, so that the arrays pass through memory less often
+_AFRESH = 0.1  # the share of overrelaxed draws that start anew, which frees one from a far tail
 _NEGLIGIBLE = 1e-9 * _SCALE  # ends a search that rounding has carried past the last outcome
 
 
@@ -27,14 +28,38 @@ def gamma(key: PRNGKeyArray, concentration: Array) -> Array:
         attempt, value, pending = state
         x = streams.normal(key, 2 * attempt, d.shape)
         step = x / jnp.sqrt(9 * d)
-        log_ratio = x**2 / 2 + d * (3 * (jnp.log1p(step) - step) - step**2 * (3 + step))
-        accepted = jnp.log(streams.uniform(key, 2 * attempt + 1, d.shape)) < log_ratio
+        accepted = jnp.log(streams.uniform(key, 2 * attempt + 1, d.shape)) < _log_ratio(d, x)
         return attempt + 1, jnp.where(pending, d * (1 + step) ** 3, value), pending & ~accepted
 
     first = jnp.asarray(1), d, jnp.isfinite(d) & (d > 0)
     _, value, _ = jax.lax.while_loop(lambda state: state[2].any(), propose, first)
     scale = streams.uniform(key, 0, d.shape) ** (1 / concentration)
     return jnp.where(small, value * scale, value)
+
+
+def _log_ratio(d: Array, x: Array) -> Array:
+    """Of the gamma's density to the normal one, where the gamma is ``d (1 + x / sqrt(9 d))**3``."""
+    step = x / jnp.sqrt(9 * d)
+    return x**2 / 2 + d * (3 * (jnp.log1p(step) - step) - step**2 * (3 + step))
+
+
+def overrelaxed_gamma(
+    key: PRNGKeyArray, concentration: Array, last: Array, strength: Array | float
+) -> Array:
+    """A move from ``last`` that keeps the gamma of unit rate, and tends to cross its centre.
+
+    The cube root is nearly normal, so it is drawn with a correlation of ``-strength``, and a
+    Metropolis test makes that exact. With a strength of zero, every draw is independent.
+    """
+    fresh_key, key = jax.random.split(key)
+    d = jnp.maximum(concentration, 1) - 1 / 3
+    before = jnp.sqrt(9 * d) * (jnp.cbrt(last / d) - 1)
+    after = jnp.sqrt(1 - strength**2) * streams.normal(key, 0, d.shape) - strength * before
+    gain = _log_ratio(d, after) - _log_ratio(d, before)
+    accepted = jnp.log(streams.uniform(key, 1, d.shape)) < gain
+    moved = jnp.where(accepted, d * (1 + after / jnp.sqrt(9 * d)) ** 3, last)
+    afresh = (concentration < 1) | (strength == 0) | (streams.uniform(key, 2, d.shape) < _AFRESH)
+    return jnp.where(afresh, gamma(fresh_key, concentration), moved)
 
 
 def binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:

@@ -121,6 +121,19 @@ def test_gamma_and_binomial_draws_have_their_distributions():
     assert stats.kstest(uniform, "uniform").pvalue.min() > 1e-3 / uniform.shape[1]
 
 
+def test_an_overrelaxed_gamma_keeps_its_distribution_and_crosses_its_centre():
+    """False alarms: 1 in 1,000."""
+    shapes = np.array([0.3, 1, 2.5, 11, 1e4], np.float32)
+    first = np.random.default_rng(0).gamma(shapes, size=(50_000, 5)).astype(np.float32)
+    move = jax.jit(variates.overrelaxed_gamma)
+    draws = [first]
+    for key in jax.random.split(KEY, 6):
+        draws.append(move(key, np.ones_like(first) * shapes, draws[-1], 0.8))
+    before, after = (stats.gamma(shapes).cdf(each) for each in draws[-2:])
+    assert stats.kstest(after, "uniform").pvalue.min() > 1e-3 / len(shapes)
+    assert np.all(np.diag(np.corrcoef(before.T, after.T), len(shapes))[1:] < -0.5)
+
+
 def test_the_streams_generator_is_jaxs_own():
     words, counter = jax.random.key_data(jax.random.key(7)), jnp.arange(6, dtype=jnp.uint32)
     ours = jax.jit(streams.threefry)(words, counter[:3], counter[3:])

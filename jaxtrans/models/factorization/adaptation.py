@@ -57,5 +57,6 @@ def fit_templates(
     latents = fit(algorithm, key, num_steps, init_latents=centres).latents
     if inference != "gibbs":
         return latents["templates"]
-    run = sample(gibbs(model, data), key, sites="templates", init_latents=latents, **_GIBBS)
+    plain = gibbs(model, data, overrelaxation=0.0)  # so few draws would still swing from the start
+    run = sample(plain, key, sites="templates", init_latents=latents, **_GIBBS)
     return jnp.mean(run.draws["templates"], axis=(0, 1))

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from jaxtrans.core.fields import PROBABILITY, Checked, numeric
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Factors
@@ -34,16 +34,21 @@ class _Tally(NamedTuple):
     templates: Gamma
 
 
-class gibbs(eqx.Module):
+class gibbs(Checked):
     """Draws of ``templates`` and ``excitations``. ``intensity`` rounds magnitudes to whole counts.
 
     >>> run = infer.sample(factorization.gibbs(model, data), key, sites=["excitations", "totals"])
 
     The draws also hold ``totals``: the modelled spectrogram's sum over the keys and over the noise.
+
+    Attributes:
+        overrelaxation: From 0, which is the paper's plain sampler, up to 1. Each factor is drawn
+            with about this negative correlation to its last value, which speeds the chain up.
     """
 
     model: "Model"
     data: Data
+    overrelaxation: float = numeric(0.6, PROBABILITY)
 
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Factors:
         given = {name: value for name, value in (latents or {}).items() if name != "totals"}
@@ -56,8 +61,11 @@ class gibbs(eqx.Module):
         links = conjugate.link_conditional(problem, Moments.at(state.excitations**sign))
         prior = conjugate.excitation_prior(problem, Moments.at(links.sample(keys[0])))
         prior = Gamma(*jnp.broadcast_arrays(*prior))
-        _, excitations, templates = _draw_sources(problem, keys[1], state, prior)
-        state = Factors(templates.sample(keys[2]) ** sign, excitations**sign)
+        _, excitations, templates = _draw_sources(
+            problem, keys[1], state, prior, self.overrelaxation
+        )
+        drawn = templates.overrelax(keys[2], state.templates**sign, self.overrelaxation)
+        state = Factors(drawn**sign, excitations**sign)
         return state, SampleInfo(conjugate.log_density(problem, conjugate.state_at(problem, state)))
 
     def latents(self, state: Factors) -> Latents:
@@ -69,7 +77,7 @@ class gibbs(eqx.Module):
 
 
 def _draw_sources(
-    problem: FactorProblem, key: PRNGKeyArray, factors: Factors, prior: Gamma
+    problem: FactorProblem, key: PRNGKeyArray, factors: Factors, prior: Gamma, overrelaxation: float
 ) -> _Tally:
     """Each source in turn takes its part of what the earlier ones left, and draws its excitation.
 
@@ -85,13 +93,15 @@ def _draw_sources(
         keys = turn_keys[turn]
         source, plays = (turns == turn).argmax(axis=1), (turns == turn).any(axis=1)[:, None]
         template = factors.templates[source]
-        own = factors.excitations[frames, source, None] * template
+        last = factors.excitations[frames, source]
+        own = last[:, None] * template
         later = product(factors.excitations * (turns > turn), factors.templates)
         part = likelihood.split(keys[0], tally.rest, own, own + later)
 
         cells = likelihood.source_evidence(part, template**likelihood.sign)
         evidence = Gamma(*(each.sum(axis=1) for each in cells))
-        drawn = Gamma(*(each[frames, source] for each in prior)).updated(evidence).sample(keys[1])
+        conditional = Gamma(*(each[frames, source] for each in prior)).updated(evidence)
+        drawn = conditional.overrelax(keys[1], last**likelihood.sign, overrelaxation)
         excitations = jnp.where(turns == turn, drawn[:, None], tally.excitations)
 
         cells = likelihood.source_evidence(part, drawn[:, None])
