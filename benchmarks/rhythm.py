@@ -5,7 +5,6 @@ python benchmarks/rhythm.py CORPUS beats|spelling|speed
 
 import csv
 import sys
-import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from xml.etree import ElementTree
 
 import mir_eval
 import numpy as np
-from corpus import print_row
+from corpus import print_row, seconds
 
 import jaxtrans
 from jaxtrans import Transcription
@@ -88,17 +87,14 @@ def spelling(corpus: Path) -> None:
 
 
 def speed(corpus: Path) -> None:
-    """In CPU time, once compiled."""
-
-    def cpu_s(run, *arguments) -> float:
-        start = time.process_time()
-        run(*arguments)
-        return time.process_time() - start
-
+    """By the clock, once compiled. The audio's time includes its transcription."""
     minute = jaxtrans.load(next(corpus.glob("tempo/mozart*1.mid")))
     for source in (minute, sorted(corpus.glob("beats/*.flac"))[0]):
         length_s = jaxtrans.beats(source).duration_s
-        print_row("beats, times real time", [length_s / cpu_s(jaxtrans.beats, source)])
+        kind = "notes" if source is minute else "audio"
+        print_row(
+            f"beats from {kind}, times real time", [length_s / seconds(jaxtrans.beats, source)]
+        )
     minute = jaxtrans.beats(minute)
     for count in (5, 50):
         shifts_s = (minute.duration_s + 1) * np.arange(count)
@@ -106,7 +102,7 @@ def speed(corpus: Path) -> None:
         columns += [np.tile(each, count) for each in minute.beats[1:5]]
         notes = [note.shifted(shift_s) for shift_s in shifts_s for note in minute]
         long = replace(minute, notes=notes, beats=jaxtrans.Beats(*columns, minute.beats.metre))
-        print_row(f"MusicXML for {count} minutes, s", [cpu_s(encode_musicxml, long)])
+        print_row(f"MusicXML for {count} minutes, s", [seconds(encode_musicxml, long)])
 
 
 if __name__ == "__main__":

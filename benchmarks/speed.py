@@ -87,7 +87,7 @@ def main(corpus: Path, basic_pitch: Path, folder: Path, repeats: int, everything
     cache = folder / "cache"
     print_row("program", "audio", "seconds", "over Basic Pitch", "peak MB", header=True)
     measure(theirs(short), cache)  # it compiles on its first run too
-    cold = measure(ours(long), cache)
+    measure(ours(long), cache)
     measure(ours(short), cache)
     for audio, length in ((short, "10 s"), (long, "5 min")):
         turns = [
@@ -96,7 +96,12 @@ def main(corpus: Path, basic_pitch: Path, folder: Path, repeats: int, everything
         peer_s = statistics.median(peer[0] for peer, _ in turns)
         report("Basic Pitch", length, [peer for peer, _ in turns], peer_s)
         report("`events`", length, [own for _, own in turns], peer_s)
-    report("`events`, empty compile cache", "5 min", [cold], peer_s)
+    turns = [
+        (measure(theirs(long), cache), measure(ours(long), folder / f"empty{turn}"))
+        for turn in range(repeats)
+    ]
+    beside_s = statistics.median(peer[0] for peer, _ in turns)
+    report("`events`, empty compile cache", "5 min", [own for _, own in turns], beside_s)
     for model in ("intensity", "variance") if everything else ():
         measure(ours(short, model), cache)
         report(f"`{model}`", "5 min", [measure(ours(long, model), cache)], peer_s)
