@@ -8,12 +8,12 @@ QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimizatio
 
 
 def pytest_configure(config):
-    """One cache for the run, which workers and commands in other processes inherit."""
+    """One compile cache for the run, which workers and commands in other processes inherit."""
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    os.environ["XDG_CACHE_HOME"] = folder.name  # one each, or two imports of ArviZ race for a file
     if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
-        os.environ["XDG_CACHE_HOME"] = folder.name
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
         if jax.__version__.startswith("0.10."):  # XLA stops at a flag that it does not know
             os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
