@@ -11,6 +11,7 @@ from jaxtrans.core.instruments import AUTO, INSTRUMENTS, TIMBRES, members, numbe
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import LOWEST_KEY
 from jaxtrans.core.transcription import Transcription
+from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.models.eigen.bank import HOP
 from jaxtrans.models.eigen.parts import assign, hear
 from jaxtrans.models.events.candidates import describe
@@ -36,8 +37,9 @@ def with_parts(found: Transcription, recording: Recording, parts: Sequence[str])
         spectra = hear(Analyser(recording, HOP), bank, notes, parts)
         chosen = assign(bank, notes, spectra, parts, timbres)
     groups = [[notes[i] for i in np.flatnonzero(chosen == part)] for part in range(len(parts))]
+    classifier = shipped_arrays("line_timbres")
     names = [
-        name or (name_part(group, timbres[chosen == part], recording) if group else "")
+        name or (name_part(group, timbres[chosen == part], recording, classifier) if group else "")
         for part, (name, group) in enumerate(zip(parts, groups, strict=True))
     ]
     notes = [

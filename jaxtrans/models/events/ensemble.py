@@ -1,6 +1,6 @@
 """Counting and naming the parts of a recording, from the timbres that the network hears."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -52,14 +52,19 @@ def count_parts(notes: Sequence[Note], timbres: Timbres) -> tuple[str, ...]:
     return tuple(parts[:MOST_PARTS])
 
 
-def name_part(notes: Sequence[Note], timbres: Timbres, recording: Recording) -> str:
+def name_part(
+    notes: Sequence[Note],
+    timbres: Timbres,
+    recording: Recording,
+    classifier: Mapping[str, np.ndarray],
+) -> str:
     """The network tells voices and struck instruments from the rest, and harmonics part those."""
     chances = _pooled(notes, _with_priors(notes, timbres))
     sung = _pooled(notes, timbres)[TIMBRES.index("voice")] > _SUNG_SHARE
     if sung or TIMBRES[chances.argmax()] not in (*LINE_TIMBRES, "voice"):
         return _likeliest(notes, chances, TIMBRES)
     heard = chances[[TIMBRES.index(name) for name in LINE_TIMBRES]]
-    scores = line_evidence(recording, notes) + _NETWORK_WEIGHT * np.log(heard + _DOUBT)
+    scores = line_evidence(classifier, recording, notes) + _NETWORK_WEIGHT * np.log(heard + _DOUBT)
     return _likeliest(notes, scores, LINE_TIMBRES)
 
 

@@ -15,7 +15,6 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.note import Note
 from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.formats.profiles import shipped_arrays
 
 LINE_TIMBRES = ("violin", "flute", "oboe", "clarinet", "bassoon", "saxophone", "trumpet")
 
@@ -75,9 +74,11 @@ def classify(
     return (standard @ weights["hidden"] + weights["bias"]).clip(0) @ weights["head"]
 
 
-def line_evidence(recording: Recording, notes: Sequence[Note]) -> Float[np.ndarray, " timbre"]:
+def line_evidence(
+    weights: Mapping[str, AnyArray], recording: Recording, notes: Sequence[Note]
+) -> Float[np.ndarray, " timbre"]:
     """The mean log chance of each of ``LINE_TIMBRES``, over notes from all through the line."""
     spread = notes[:: -(-len(notes) // _MOST_NOTES)]
     features = np.array([describe_note(recording, note) for note in spread])
-    chances = softmax(classify(shipped_arrays("line_timbres"), features), axis=1)
+    chances = softmax(classify(weights, features), axis=1)
     return np.log(chances + _DOUBT).mean(axis=0)
