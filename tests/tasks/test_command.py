@@ -117,6 +117,7 @@ def test_silence_succeeds_and_says_so(run):
     assert "silent" in errors
 
 
+@pytest.mark.slow
 def test_synth_learn_transcribe_evaluate(run):
     for line in (
         "synth -o draw.wav --duration-s 3",

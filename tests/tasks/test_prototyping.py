@@ -34,6 +34,7 @@ def test_every_program_works_with_stock_numpyro(model):
     assert last < first
 
 
+@pytest.mark.slow
 def test_nuts_explores_a_program():
     notes = Transcription([Note(0, 0.03, 69)])
     program = jaxtrans.program(tone(69, 0.03), RATE, model="intensity", notes=notes)
@@ -45,6 +46,7 @@ def test_nuts_explores_a_program():
 
 
 @pytest.mark.filterwarnings("ignore:.*chains disagree")
+@pytest.mark.slow
 def test_arviz_reads_the_draws():
     for result in (
         jaxtrans.transcribe(play(TUNE), RATE, samples=16),
