@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
@@ -27,7 +26,7 @@ _ENVELOPE_HZ = np.geomspace(250, 6500, 14)
 _HIGHEST_HZ = 7200
 _OFFSETS = np.linspace(-0.2, 0.2, 17)  # around a harmonic, in fundamentals
 _FLOOR = 1e-5  # of a note's power; below this, recordings differ more than instruments
-_MOST_NOTES = 200
+_MOST_NOTES = 200  # of a line; more would cost time and seldom change its name
 _DOUBT = 0.02  # added to each chance, since any one note can mislead
 
 
@@ -80,5 +79,6 @@ def line_evidence(
     """The mean log chance of each of ``LINE_TIMBRES``, over notes from all through the line."""
     spread = notes[:: -(-len(notes) // _MOST_NOTES)]
     features = np.array([describe_note(recording, note) for note in spread])
-    chances = softmax(classify(weights, features), axis=1)
+    logits = classify(weights, features)
+    chances = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
     return np.log(chances + _DOUBT).mean(axis=0)
