@@ -31,7 +31,7 @@ def excerpts(network: Network, example: TrainingExample) -> Iterator[Example]:
     recording, notes, _ = example
     if len(notes) < _FEWEST_NOTES:
         return
-    size = _EXCERPT_STEPS * STEP
+    size, in_cents = _EXCERPT_STEPS * STEP, any(note.cents for note in notes)
     count = min(_MOST_EXCERPTS, -(-recording.num_samples // size))
     for start in np.linspace(0, max(0, recording.num_samples - size), count).astype(int):
         spectra = analyse(
@@ -45,15 +45,15 @@ def excerpts(network: Network, example: TrainingExample) -> Iterator[Example]:
             mark(targets, label, np.nan)
         sounding, starting = planes.sounding > 0, planes.onset > 0
         for name, where in (("held", sounding), ("pressed", sounding)):
-            getattr(planes, name)[where] = 1 / (1 + np.exp(-getattr(said.planes, name)[where]))
+            getattr(planes, name)[where] = sigmoid(getattr(said.planes, name)[where])
         planes.force[starting], planes.bend[:] = said.planes.force[starting], np.nan
         sure = sounding & (said.planes.sounding > 0)
         planes.bend[sure] = said.planes.bend[sure]
-        if any(note.cents for note in notes):
+        if in_cents:
             _teach_cents(planes, placed, start_s, recording.tuning_cents)
         heard = sounding[::FRAMES_PER_STEP]
         targets.timbre[heard] = said.timbre.argmax(axis=0)[heard]
-        targets.pedal[:] = 1 / (1 + np.exp(-said.pedal))
+        targets.pedal[:] = sigmoid(said.pedal)
         yield Example(Spectra(*map(np.asarray, spectra)), targets, np.array(0))
 
 

@@ -17,7 +17,7 @@ PLAYED_MASS = 0.5  # a fainter onset, on a key that a bend has reached, is only 
 REACHED_SHARE = 0.5  # of the way to a key, since the network understates a wide bend
 VOCAL = np.isin(TIMBRES, ("voice", "speech"))
 
-_BLOCK_NOTES = 4096
+_BLOCK_NOTES = 4096  # at a time, so that a long recording's scratch arrays stay small
 _HEAD_FRAMES = 14  # a note is described by how it starts
 _FAINTEST_PEAK_LOGIT = -5.0  # five frames as faint as this have less than the least mass
 _TWINS_S = 0.07  # two onsets a semitone apart may be one note if they are this close

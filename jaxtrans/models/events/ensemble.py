@@ -28,6 +28,7 @@ _ELECTRIC_WEIGHT = 0.33  # "guitar" is never wrong for an electric one, so that 
 _LONE_ORGAN_WEIGHT = 0.1  # an organ rarely plays one note at a time
 _SUNG_SHARE = 0.55  # the network hears a fair share of voice in a reed too
 _NETWORK_WEIGHT = 0.3  # of its log chance of a line's timbre, beside that from the harmonics
+_NETWORK_DOUBT = 0.15  # added to that chance, so that the network can veto no timbre
 _MOST_OUT_OF_RANGE = 0.08  # the share of a part's notes that its instrument may be unable to play
 
 
@@ -64,7 +65,8 @@ def name_part(
     if sung or TIMBRES[chances.argmax()] not in (*LINE_TIMBRES, "voice"):
         return _likeliest(notes, chances, TIMBRES)
     heard = chances[[TIMBRES.index(name) for name in LINE_TIMBRES]]
-    scores = line_evidence(classifier, recording, notes) + _NETWORK_WEIGHT * np.log(heard + _DOUBT)
+    scores = line_evidence(classifier, recording, notes)
+    scores += _NETWORK_WEIGHT * np.log(heard + _NETWORK_DOUBT)
     return _likeliest(notes, scores, LINE_TIMBRES)
 
 

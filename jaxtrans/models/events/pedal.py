@@ -25,7 +25,8 @@ _DOWN_NATS, _DOWN_BELOW_SURE = -0.9, 0.8  # and lasts while it passes the lower 
 _LIFT_NATS, _LIFT_STEPS = 2.4, 12  # a dip this deep, from both sides, is a quick change of pedal
 _SHORTEST_S = 0.15  # of a span
 _DAMPED_MASS = 0.4  # the network's chance of an offset, over notes that end together, for a damper
-_TOGETHER_S, _NEAR_FRAMES = 0.06, np.arange(-3, 4)
+_TOGETHER_S = 0.06  # notes that end this close end together
+_NEAR_FRAMES = np.arange(-3, 4)  # around a note's end, in which the network may place its offset
 _CHANGE_S = 0.06  # how long the pedal stays up to damp them
 _LATE_S = 0.06  # a note that dies this soon after the pedal lifts was held by it
 _SHORTEST_PRESS_FRAMES = 2
@@ -66,12 +67,12 @@ def _spans(proposal: Proposal, notes: Sequence[Note]) -> Float[np.ndarray, "span
     smooth = np.convolve(proposal.pedal, window)[_SMOOTHING_STEPS // 2 :][: len(sounding)]
     blocks = np.array_split(smooth, max(1, round(len(smooth) / _MEDIAN_STEPS)))
     median = np.concatenate([np.full(len(block), np.median(block)) for block in blocks])
+    if smooth.max() < _USED_NATS and np.max(smooth - median) < _USED_ABOVE_MEDIAN:
+        return np.zeros((0, 2))
     sure = np.minimum(_SURE_NATS, median + _SURE_ABOVE_MEDIAN)
     highest = sliding_window_view(np.pad(smooth, _LIFT_STEPS, "edge"), _LIFT_STEPS + 1).max(axis=1)
     lifted = smooth < np.minimum(highest[:-_LIFT_STEPS], highest[_LIFT_STEPS:]) - _LIFT_NATS
     down = sounding & ~lifted & (smooth > np.minimum(_DOWN_NATS, sure - _DOWN_BELOW_SURE))
-    if smooth.max() < _USED_NATS and np.max(smooth - median) < _USED_ABOVE_MEDIAN:
-        return np.zeros((0, 2))
     runs = [(a, b) for a, b in _runs(down) if np.any(smooth[a:b] > sure[a:b])]
     spans = _lifted_at(_dampings_s(proposal, notes), np.reshape(runs, (-1, 2)) * STEP_S).round(4)
     return spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_S]
