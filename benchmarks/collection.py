@@ -24,7 +24,7 @@ import soundfile
 from corpus import print_row, recordings, seconds
 
 import jaxtrans
-from jaxtrans.core import devices
+from jaxtrans.core.runtime import devices
 
 CLIPS, CLIP_S = 100, 10
 

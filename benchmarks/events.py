@@ -22,12 +22,12 @@ from corpus import SETS, calibration_error, mean_scores, outcomes, print_row, re
 import jaxtrans
 from jaxtrans import Note, Transcription, events
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.instruments import known_part
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.models.events import reading, timing
-from jaxtrans.models.events.listening import Hearing
-from jaxtrans.models.events.pedal import with_pedal
-from jaxtrans.models.events.proposal import Proposal, propose
+from jaxtrans.core.music.instruments import known_part
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.models.events.decode import reading, timing
+from jaxtrans.models.events.decode.listening import Hearing
+from jaxtrans.models.events.decode.pedal import with_pedal
+from jaxtrans.models.events.network.proposal import Proposal, propose
 from jaxtrans.models.events.transcribing import transcribe
 from jaxtrans.models.family import Options
 from jaxtrans.tasks.evaluate import match_notes, merge_unisons

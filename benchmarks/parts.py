@@ -13,7 +13,7 @@ from corpus import mean_scores, print_row, recordings, seconds
 
 import jaxtrans
 from jaxtrans import Transcription
-from jaxtrans.core.instruments import INSTRUMENTS
+from jaxtrans.core.music.instruments import INSTRUMENTS
 from jaxtrans.tasks.evaluate import match_notes
 
 

@@ -9,8 +9,8 @@ Example:
 from jaxtrans.models.performance.data import Data
 from jaxtrans.models.performance.lineage import Filtered, particle_filter
 from jaxtrans.models.performance.model import Model
-from jaxtrans.models.performance.timer import Timer
 from jaxtrans.priors.generators import Tolerance
 from jaxtrans.priors.scoring import Scoring
+from jaxtrans.priors.timer import Timer
 
 __all__ = ["Data", "Filtered", "Model", "Scoring", "Timer", "Tolerance", "particle_filter"]

@@ -8,15 +8,23 @@ import pytest
 import jaxtrans
 
 ROOT = Path(jaxtrans.__file__).parent
-LAYERS = ["cli", "tasks", "training", "models", "infer", "priors", "audio", "formats", "core"]
+LAYERS = [
+    "cli",
+    "tasks",
+    "training",
+    "rhythm",
+    "models",
+    "infer",
+    "priors",
+    "audio",
+    "formats",
+    "core",
+]
 MODULES = [path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path.parent != ROOT]
 
 
 def imports(module):
-    """The methods of results in core/, such as ``save``, may import from the floors above."""
     tree = ast.parse((ROOT / module).read_text(encoding="utf-8"))
-    if module.parts[0] == "core":
-        tree.body = [node for node in tree.body if not isinstance(node, ast.ClassDef)]
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0

@@ -2,14 +2,14 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import bin_pitches, log_frequency_filters, magnitude, stft
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.kernels import precise
-from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.core.runtime.kernels import precise
 
 WINDOW = 2048
 COMPRESSION = 0.65  # lets quiet partials count; it scored better than magnitude or power
@@ -34,6 +34,15 @@ def filters(tuning_cents: float | Float[AnyArray, ""]) -> Float[AnyArray, "fft_b
 def samples_under(recording: Recording, chunk: Chunk, hop: int) -> Float[np.ndarray, " sample"]:
     """All that the chunk's windows cover."""
     return recording.read(chunk.start * hop + (hop - WINDOW) // 2, (chunk.size - 1) * hop + WINDOW)
+
+
+def observed_frames(recording: Recording, chunk: Chunk, hop: int) -> Bool[np.ndarray, " frame"]:
+    """Which of the chunk's frames lie within the recording, with no gap under their windows."""
+    frames = np.arange(chunk.size)
+    seen = recording.observed(chunk.start * hop + (hop - WINDOW) // 2, frames[-1] * hop + WINDOW)
+    hidden = np.append(0, np.cumsum(~seen))
+    inside = (chunk.start + frames >= 0) & ((chunk.start + frames) * hop < recording.num_samples)
+    return inside & (hidden[frames * hop + WINDOW] == hidden[frames * hop])
 
 
 class Analyser:

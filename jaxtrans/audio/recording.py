@@ -10,12 +10,14 @@ from typing import Self
 
 import numpy as np
 import soxr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxtrans.audio import tuning
-from jaxtrans.audio.decode import Block, Source, decode, describe, excerpt
+from jaxtrans.audio.gaps import Gaps, held_over
 from jaxtrans.audio.level import BLOCK, block_levels, loud_level
 from jaxtrans.audio.resample import resample
+from jaxtrans.audio.sources.source import Block, Source, decode, describe, excerpt
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.limits import check_a4, check_excerpt
@@ -33,6 +35,9 @@ class Recording:
 
     With ``start_s`` or ``end_s`` it holds only that excerpt, whose first sample is at time zero.
     A task puts its result back on the source's clock with ``Transcription.shifted(start_s)``.
+
+    ``observed`` has a boolean for each of the source's samples. The others read as silence, and
+    have no effect on the mean, the level or the tuning.
     """
 
     rate_hz = RATE_HZ
@@ -46,6 +51,7 @@ class Recording:
         a4: float | None = None,
         start_s: float = 0.0,
         end_s: float | None = None,
+        observed: ArrayLike | None = None,
     ) -> None:
         check_excerpt(start_s, end_s)
         check_a4(a4)
@@ -57,7 +63,8 @@ class Recording:
         self._mean, self.level = 0.0, 1.0
         try:
             with naming(self.name):
-                self._fill(excerpt(decode(source, rate), start_s, end_s))
+                self.gaps = Gaps(source, observed)
+                self._fill(excerpt(self.gaps.hide(decode(source, rate)), start_s, end_s))
         except BaseException:
             self._store.close()
             raise
@@ -78,8 +85,10 @@ class Recording:
 
     @cached_property
     def tuning_cents(self) -> float:
-        count = min(_TUNING_FRAMES, 1 + 2 * self.num_samples // tuning.WINDOW)
-        starts = np.linspace(0, max(0, self.num_samples - tuning.WINDOW), count).astype(int)
+        span = np.subtract(self.gaps.span(RATE_HZ) or (0, np.inf), round(self.start_s * RATE_HZ))
+        first, last = np.clip(span, 0, self.num_samples).astype(int)
+        count = min(_TUNING_FRAMES, 1 + 2 * (last - first) // tuning.WINDOW)
+        starts = np.linspace(first, max(first, last - tuning.WINDOW), count).astype(int)
         frames = np.stack([self.read(start, tuning.WINDOW) for start in starts])
         return tuning.estimate_tuning(frames, self.reference_cents)
 
@@ -95,20 +104,33 @@ class Recording:
             self._store.seek(4 * first)
             stored = np.frombuffer(self._store.read(4 * (last - first)), np.float32)
             samples[first - start : last - start] = (stored - self._mean) / (self.level or 1.0)
-        return samples
+        return samples * self.observed(start, count) if self.gaps else samples
+
+    def observed(
+        self, start: int, count: int, rate_hz: float = RATE_HZ
+    ) -> Bool[np.ndarray, " sample"]:
+        """Which of those samples were observed. The silence around the recording counts as so."""
+        return self.gaps.observed(start + round(self.start_s * rate_hz), count, rate_hz)
 
     def _fill(self, blocks: Iterator[Block]) -> None:
-        total = 0.0
+        total, num_observed = 0.0, 0
         for samples in _resampled(_mono(blocks)):
             self._store.write(samples.tobytes())
+            seen = samples[self.observed(self.num_samples, len(samples))] if self.gaps else samples
             self.num_samples += len(samples)
-            total += float(samples.sum(dtype=np.float64))
+            total, num_observed = (
+                total + float(seen.sum(dtype=np.float64)),
+                num_observed + len(seen),
+            )
         if self.num_samples == 0:
             raise JaxtransError("the audio is empty: it has no samples")
-        self._mean, span = total / self.num_samples, 100 * BLOCK
-        starts = range(0, self.num_samples, span)
-        pieces = (self.read(start, min(span, self.num_samples - start)) for start in starts)
-        self.level = loud_level(np.concatenate([block_levels(piece) for piece in pieces]))
+        self._mean, span = total / max(num_observed, 1), 100 * BLOCK
+        levels = []
+        for start in range(0, self.num_samples, span):
+            piece = self.read(start, count := min(span, self.num_samples - start))
+            piece = held_over(piece, self.observed(start, count)) if self.gaps else piece
+            levels.append(block_levels(piece))
+        self.level = loud_level(np.concatenate(levels))
 
 
 def _readable_again(source: Source, rate: float | None) -> tuple[Source, float | None] | None:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, RATE_HZ, bin_pitches
-from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.music.pitch import pitch_to_hz
 
 
 def resynthesise(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.pitch import LOWEST_KEY, pitch_to_hz
+from jaxtrans.core.music.pitch import LOWEST_KEY, pitch_to_hz
 
 RATE_HZ = 16_000
 BINS_PER_SEMITONE = 3

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import hz_to_pitch
+from jaxtrans.core.music.pitch import hz_to_pitch
 
 WINDOW = 8192  # half a second, so that a partial's centre is taken over whole cycles of vibrato
 _BAND_HZ = (120, 2000)  # higher partials are stretched, or fall between the keys

@@ -16,8 +16,8 @@ from jaxtrans.cli import files, process
 from jaxtrans.cli import options as shared
 from jaxtrans.cli.help import Command, Commands
 from jaxtrans.cli.options import MODEL, OUTPUT, argument, option
-from jaxtrans.core.cache import use_compile_cache
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.runtime.cache import use_compile_cache
 from jaxtrans.formats.atomic import check_free
 
 _BAD_USAGE = 2  # the status for arguments that cannot be parsed
@@ -61,7 +61,7 @@ def stream(
     a4: shared.A4 = None,
 ) -> None:
     """Hear WAV or 16-bit mono samples on standard input, and print notes as JSON lines."""
-    from jaxtrans.audio.piped import Pipe
+    from jaxtrans.audio.sources.piped import Pipe
 
     def listener(rate_hz: float) -> "jaxtrans.Stream":
         return jaxtrans.Stream(rate_hz, model=model, profile=profile, a4=a4)

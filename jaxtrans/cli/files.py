@@ -9,7 +9,7 @@ from jaxtrans.cli import options as shared
 from jaxtrans.cli.each import run_each
 from jaxtrans.cli.help import Command
 from jaxtrans.cli.options import MODEL, MUSIC, NOTES, OUTPUT, flag, option
-from jaxtrans.core.pitch import HIGHEST_KEY, HIGHEST_TRACKED, LOWEST_KEY
+from jaxtrans.core.music.pitch import HIGHEST_KEY, HIGHEST_TRACKED, LOWEST_KEY
 
 app = typer.Typer()
 

@@ -1,1 +1,1 @@
-"""Notes, transcriptions, units and errors."""
+"""What every other layer uses: the terms of music, results, checked fields, errors and devices."""

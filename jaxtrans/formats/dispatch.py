@@ -9,12 +9,12 @@ from typing_extensions import TypeIs
 
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES, check_span
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
 from jaxtrans.formats.jams import decode_jams
 from jaxtrans.formats.midi import decode_midi, encode_midi, read_midi
-from jaxtrans.formats.page import encode_html
+from jaxtrans.formats.pictures.page import encode_html
 from jaxtrans.formats.scores import decode_musicxml, read_musicxml
 from jaxtrans.formats.table import decode_csv, encode_csv
 from jaxtrans.formats.timed import USUAL_BPM, Score
@@ -27,7 +27,7 @@ def _encode_musicxml(transcription: Transcription) -> bytes:
 
 
 def _encode_png(transcription: Transcription) -> bytes:
-    from jaxtrans.formats.plot import encode_png  # likewise
+    from jaxtrans.formats.pictures.roll import encode_png  # likewise
 
     return encode_png(transcription)
 

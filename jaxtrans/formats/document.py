@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.limits import LARGEST_NOTES_BYTES
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.beats import Beats
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.fields import number, pairs, parse_json, required, typed
 from jaxtrans.formats.versions import check_header
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.fields import number, parse_json, required, typed
 from jaxtrans.formats.table import frequency_to_pitch
 from jaxtrans.formats.timed import steady_note

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxtrans.core.errors import JaxtransError, warn
-from jaxtrans.core.pitch import hz_to_pitch, parse_pitch
+from jaxtrans.core.music.pitch import hz_to_pitch, parse_pitch
 
 # Headers are compared by their letters alone. Beside ours are those of Basic Pitch, MAPS, MusicNet
 # and Sonic Visualiser. A "value" is a pitch in a unit that the values must tell, and a "level" a

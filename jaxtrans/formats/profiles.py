@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.limits import LARGEST_PROFILE_BYTES
-from jaxtrans.core.profile import Profile
+from jaxtrans.core.results.profile import Profile
 from jaxtrans.formats import atomic
 from jaxtrans.formats.versions import check_header
 

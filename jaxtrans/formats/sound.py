@@ -10,7 +10,7 @@ import soundfile
 from jaxtyping import Float
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.interrupts import interrupts_deferred
+from jaxtrans.core.runtime.interrupts import interrupts_deferred
 from jaxtrans.formats import atomic
 
 _FORMATS = (".wav", ".flac")

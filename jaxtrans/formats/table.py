@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.instruments import instrument_of
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import hz_to_pitch, parse_pitch
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import instrument_of
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import hz_to_pitch, parse_pitch
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.layouts import guessed_columns, in_hz, is_data, named_columns, parse_number
 from jaxtrans.formats.text import decode_text
 from jaxtrans.formats.timed import steady_note

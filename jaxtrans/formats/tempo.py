@@ -6,7 +6,7 @@ from itertools import pairwise
 import mido
 import numpy as np
 
-from jaxtrans.core.beats import Beats
+from jaxtrans.core.results.beats import Beats
 
 TICKS_PER_QUARTER = 960
 USUAL_TEMPO_US = 500_000

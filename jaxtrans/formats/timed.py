@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
 
 USUAL_BPM = 120.0  # where a file gives no tempo, in both MIDI and MusicXML
 

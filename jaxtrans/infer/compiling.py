@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtrans.core.devices import devices
 from jaxtrans.core.fields import Checked
+from jaxtrans.core.runtime.devices import devices
 
 _IMMUTABLE = (type(None), bool, int, float, complex, str, bytes, type, FunctionType)
 _KEPT_PROGRAMS = 128

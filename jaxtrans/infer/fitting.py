@@ -49,7 +49,7 @@ class Fit(eqx.Module):
             site: A vector is drawn as a line, and a matrix as an image with its first axis across.
             label: The objective's name in a legend, to tell fits on the same axes apart.
         """
-        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.core.results.charts import axes_or_new
         from jaxtrans.infer.plots import draw_objective, draw_value
 
         if site is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.progress import bar, is_watched
+from jaxtrans.core.runtime.progress import bar, is_watched
 from jaxtrans.infer.compiling import at_top_level, over_chains
 from jaxtrans.infer.protocol import (
     Algorithm,

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxtrans.core.charts import draw_image
-from jaxtrans.core.colours import PALETTE
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.results.charts import draw_image
+from jaxtrans.core.results.colours import PALETTE
 
 KINDS = ("trace", "histogram", "mean")
 MOST_COMPONENTS = 16  # of a site that is drawn as lines; more would be a tangle

@@ -76,7 +76,7 @@ class Run(eqx.Module):
                 image. By default a site of up to 16 values has a trace, and a larger one its mean.
             index: Which of the site's values to draw, such as ``0`` or ``numpy.s_[:, 3]``.
         """
-        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.core.results.charts import axes_or_new
         from jaxtrans.infer.plots import draw_site
 
         known = _flat(named_fields(self.info, "info")) | (sites := _flat(self.draws))

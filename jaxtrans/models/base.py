@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxtrans.audio.decode import Source
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import Checked
-from jaxtrans.core.profile import Profile
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.profile import Profile
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.profiles import load_profile, shipped_arrays
 
 Arrays = Mapping[str, np.ndarray]

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
 
 if TYPE_CHECKING:
     from jaxtrans.audio.recording import Recording

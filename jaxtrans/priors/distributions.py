@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import LOG_PROBABILITY, POSITIVE, PROBABILITY, check_field
-from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.core.music.pitch import NUM_KEYS
 from jaxtrans.priors import chains, roll
 
 

@@ -12,7 +12,7 @@ from jaxtrans.audio.resample import PASSBAND
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, count, numeric
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.priors.oscillators import Oscillators
 
 NUM_HARMONICS = 16

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS, parse_pitch
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS, parse_pitch
 from jaxtrans.priors.roll import RollPrior
 
 _SCALES = {"major": (0, 2, 4, 5, 7, 9, 11), "minor": (0, 2, 3, 5, 7, 8, 10, 11)}

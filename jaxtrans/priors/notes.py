@@ -6,7 +6,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.fields import POSITIVE, Checked, numeric
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
+from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
 
 _FULLEST = 0.5  # no more of the places than this are expected to hold notes
 

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxtrans.audio.loudness import COMPRESSION, WINDOW, emphasis
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS, RATE_HZ, bin_pitches
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS, pitch_to_hz
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS, pitch_to_hz
 
 _NEIGHBOURLY_SEMITONES = 12  # a heard key says little about keys further off than this
 

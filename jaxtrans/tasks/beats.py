@@ -6,12 +6,12 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from jaxtrans.audio.decode import Source, describe
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source, describe
 from jaxtrans.core.errors import naming
-from jaxtrans.core.known import Known
 from jaxtrans.core.limits import check_excerpt
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.known import Known
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.family import Options
 from jaxtrans.models.gabor.family import GABOR
 from jaxtrans.models.gabor.model import Model

@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
 import jaxtrans
-from jaxtrans.audio.decode import EXTENSIONS
+from jaxtrans.audio.sources.source import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError, warn
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, notes_files
 
 ONSET_TOLERANCE_S = 0.05

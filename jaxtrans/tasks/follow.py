@@ -7,20 +7,20 @@ import numpy as np
 import soxr
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.decode import Source, mono_block
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source, mono_block
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.beats import Alignment
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import check_a4, check_rate
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.beats import Alignment
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, is_notes, load_score
 from jaxtrans.models.family import Options
-from jaxtrans.models.performance.following.from_audio import HOP_S, AudioFollower
-from jaxtrans.models.performance.following.from_notes import NoteFollower
-from jaxtrans.models.performance.following.pointer import Chords, Step
-from jaxtrans.models.performance.following.positions import Curve, Reader, smoothed
+from jaxtrans.rhythm.following.from_audio import HOP_S, AudioFollower
+from jaxtrans.rhythm.following.from_notes import NoteFollower
+from jaxtrans.rhythm.following.pointer import Chords, Step
+from jaxtrans.rhythm.following.positions import Curve, Reader, smoothed
 from jaxtrans.tasks.beats import notes_between
 from jaxtrans.tasks.parameters import choose
 from jaxtrans.tasks.transcribe import find_notes

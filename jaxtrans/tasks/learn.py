@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtrans.audio.decode import EXTENSIONS, Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import EXTENSIONS, Source
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.audio.tuning import mean_tuning
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import parse_pitch
-from jaxtrans.core.profile import Profile
-from jaxtrans.core.progress import track
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import parse_pitch
+from jaxtrans.core.results.profile import Profile
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.formats.dispatch import Notes, as_transcription, notes_files
 from jaxtrans.models.family import TrainingExample, on_keyboard
 from jaxtrans.tasks.parameters import ModelSource, choose

@@ -7,17 +7,17 @@ import numpy as np
 
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.instruments import AUTO, INSTRUMENTS, TIMBRES, members, numbered
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import AUTO, INSTRUMENTS, TIMBRES, members, numbered
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.models.eigen.bank import HOP
 from jaxtrans.models.eigen.parts import assign, hear
-from jaxtrans.models.events.candidates import describe
+from jaxtrans.models.events.decode.candidates import describe
 from jaxtrans.models.events.ensemble import Timbres, count_parts, name_part
-from jaxtrans.models.events.features import HOP_S
-from jaxtrans.models.events.proposal import propose
+from jaxtrans.models.events.network.features import HOP_S
+from jaxtrans.models.events.network.proposal import propose
 from jaxtrans.models.family import Options, on_keyboard
 from jaxtrans.tasks.parameters import choose
 

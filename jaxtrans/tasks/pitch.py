@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.decode import Source, mono_block
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source, mono_block
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import check_rate
-from jaxtrans.core.melody import Contour, Melody
-from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.core.threads import one_blas_thread
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.core.results.melody import Contour, Melody
+from jaxtrans.core.runtime.threads import one_blas_thread
 from jaxtrans.models.oscillator.contour import find_contour
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.notes import to_transcription

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 from jaxtrans.formats.dispatch import Notes, as_transcription
 from jaxtrans.models.family import MODELS, REGISTERED, Options, on_keyboard
 from jaxtrans.models.program import Program

@@ -11,9 +11,9 @@ from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, RATE_HZ, bin_pitches
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.interrupts import interrupts_deferred
-from jaxtrans.core.transcription import Transcription
-from jaxtrans.formats.page import Backdrop, encode_html
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.core.runtime.interrupts import interrupts_deferred
+from jaxtrans.formats.pictures.page import Backdrop, encode_html
 
 _HOP = 320
 _PLAYBACK_RMS = 0.12  # of the loud passages, which leaves room for their peaks

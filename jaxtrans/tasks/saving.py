@@ -2,7 +2,7 @@
 
 import os
 
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats import dispatch
 
 

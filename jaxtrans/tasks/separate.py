@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.decode import Block, Source, decode, describe, excerpt
-from jaxtrans.audio.files import seekable
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.files import seekable
+from jaxtrans.audio.sources.source import Block, Source, decode, describe, excerpt
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.instruments import known_part, numbered, parse_parts
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import known_part, numbered, parse_parts
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.sound import FloatWave, save_audio
 from jaxtrans.models.eigen.bank import HOP
 from jaxtrans.models.eigen.separation import adapted_spectra, split
@@ -50,8 +50,8 @@ class Separation:
 
         All the parts are drawn on the mixture's scale, so that they can be compared.
         """
-        from jaxtrans.core.charts import axes_or_new
-        from jaxtrans.formats.curves import draw_sound
+        from jaxtrans.core.results.charts import axes_or_new
+        from jaxtrans.formats.pictures.curves import draw_sound
 
         if part is not None and part not in self.audio:
             raise JaxtransError(f"there is no part {part!r}; choose from {', '.join(self.audio)}")

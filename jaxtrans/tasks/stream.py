@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.decode import mono_block
+from jaxtrans.audio.sources.source import mono_block
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.event import Event
 from jaxtrans.core.limits import check_a4, check_rate
+from jaxtrans.core.music.event import Event
 from jaxtrans.models.events import live as polyphonic
 from jaxtrans.models.oscillator import live as monophonic
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose

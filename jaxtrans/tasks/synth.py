@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription
 from jaxtrans.formats.sound import save_audio
 from jaxtrans.models.family import check_seed, on_keyboard
@@ -31,8 +31,8 @@ class Synthesis(NamedTuple):
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the spectrogram on Matplotlib axes, or in a new figure, and return the axes."""
-        from jaxtrans.core.charts import axes_or_new
-        from jaxtrans.formats.curves import draw_sound
+        from jaxtrans.core.results.charts import axes_or_new
+        from jaxtrans.formats.pictures.curves import draw_sound
 
         draw_sound(axes := axes_or_new(axes), self.audio, self.rate)
         return axes

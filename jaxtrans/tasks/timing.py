@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.known import Known
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.known import Known
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.profiles import shipped_arrays
-from jaxtrans.models.performance.beats.hearing import TOO_FEW, balanced, hear_audio, hear_notes
-from jaxtrans.models.performance.beats.tracking import find_beats
+from jaxtrans.rhythm.beats.hearing import TOO_FEW, balanced, hear_audio, hear_notes
+from jaxtrans.rhythm.beats.tracking import find_beats
 
 
 def with_beats(played: Transcription, recording: Recording | None, known: Known) -> Transcription:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError, warn
-from jaxtrans.core.instruments import AUTO, parse_parts
-from jaxtrans.core.known import Known
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import AUTO, parse_parts
+from jaxtrans.core.music.known import Known
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
 from jaxtrans.tasks.parameters import Choice, ModelSource, ProfileSource, choose

@@ -17,7 +17,7 @@ import soxr
 from jaxtyping import Float, Int16
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.training.simulation.tones import held_tones, struck_tones
 from jaxtrans.training.soundfonts import render_notes
 

@@ -15,10 +15,10 @@ from jaxtyping import Float
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import NUM_BINS, RATE_HZ
-from jaxtrans.core.instruments import FAMILIES, INSTRUMENTS
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.profile import Profile
-from jaxtrans.core.progress import track
+from jaxtrans.core.music.instruments import FAMILIES, INSTRUMENTS
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.results.profile import Profile
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.eigen.bank import HOP, compass
 from jaxtrans.priors.templates import fill_unheard, normalised
 from jaxtrans.training.soundfonts import render_notes

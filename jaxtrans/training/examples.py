@@ -12,8 +12,8 @@ from jaxtrans.audio.level import block_levels, loud_level
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.formats.dispatch import load
-from jaxtrans.models.events.features import HOP, PADDING, Spectra, analyse
-from jaxtrans.models.events.supervision import Example, Label, Targets, blank_targets, mark
+from jaxtrans.models.events.network.features import HOP, PADDING, Spectra, analyse
+from jaxtrans.models.events.network.supervision import Example, Label, Targets, blank_targets, mark
 from jaxtrans.training.simulation.clips import Clip
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take
 

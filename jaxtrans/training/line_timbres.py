@@ -15,10 +15,10 @@ from numpy.random import Generator
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.note import Note
-from jaxtrans.core.profile import Profile
-from jaxtrans.core.progress import track
-from jaxtrans.models.events.harmonics import LINE_TIMBRES, classify, describe_note
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.profile import Profile
+from jaxtrans.core.runtime.progress import track
+from jaxtrans.models.events.decode.harmonics import LINE_TIMBRES, classify, describe_note
 from jaxtrans.training.bank import Instrument, load_bank
 from jaxtrans.training.simulation import scores
 from jaxtrans.training.simulation.clips import RECORDED_WEIGHT

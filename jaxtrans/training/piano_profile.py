@@ -11,8 +11,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from jaxtrans.audio.loudness import COMPRESSION, SCALE
-from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.core.profile import Profile
+from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.profile import Profile
 from jaxtrans.formats.dispatch import load
 from jaxtrans.models.factorization.constants import HOP_S, NUM_LEVELS, TIMBRE_AGES_S
 from jaxtrans.models.factorization.learning import learn, to_roll

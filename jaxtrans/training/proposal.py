@@ -19,11 +19,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Int
 
-from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.core.profile import Profile
+from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.profile import Profile
 from jaxtrans.formats.profiles import load_profile
-from jaxtrans.models.events.network import Network
-from jaxtrans.models.events.supervision import Example, crop, loss
+from jaxtrans.models.events.network.architecture import Network
+from jaxtrans.models.events.network.supervision import Example, crop, loss
 from jaxtrans.training.examples import RealRecording, from_clip, from_recording, real_recordings
 from jaxtrans.training.simulation.clips import Simulator
 

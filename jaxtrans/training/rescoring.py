@@ -14,16 +14,16 @@ from jaxtyping import Bool, Float
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.core.profile import Profile
-from jaxtrans.core.progress import track
-from jaxtrans.models.events.candidates import Candidates
-from jaxtrans.models.events.listening import Hearing
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.core.results.profile import Profile
+from jaxtrans.core.runtime.progress import track
+from jaxtrans.models.events.decode.candidates import Candidates
+from jaxtrans.models.events.decode.listening import Hearing
+from jaxtrans.models.events.decode.rescoring import features
+from jaxtrans.models.events.decode.sections import FIRST_MASS, fit_sections
+from jaxtrans.models.events.decode.trials import Trial
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.proposal import propose, sigmoid
-from jaxtrans.models.events.rescoring import features
-from jaxtrans.models.events.sections import FIRST_MASS, fit_sections
-from jaxtrans.models.events.trials import Trial
+from jaxtrans.models.events.network.proposal import propose, sigmoid
 from jaxtrans.training.simulation.clips import Clip, Simulator
 
 _TOLERANCE_S = 0.06

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtrans.core.profile import Profile
+from jaxtrans.core.results.profile import Profile
 from jaxtrans.models.events.learning import learn_templates
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.sound import NUM_PARTS

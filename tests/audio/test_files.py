@@ -18,11 +18,11 @@ from sounds import RATE, TUNE, assert_same_notes, play, tone
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note
-from jaxtrans.audio.decode import decode
-from jaxtrans.audio.headers import mended_wave
-from jaxtrans.audio.piped import Pipe
 from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.spliced import Spliced
+from jaxtrans.audio.sources.headers import mended_wave
+from jaxtrans.audio.sources.piped import Pipe
+from jaxtrans.audio.sources.source import decode
+from jaxtrans.audio.sources.spliced import Spliced
 
 
 @cache

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxtrans import JaxtransError, Note, Transcription
-from jaxtrans.core.pitch import parse_pitch
+from jaxtrans.core.music.pitch import parse_pitch
 
 
 @pytest.mark.parametrize(

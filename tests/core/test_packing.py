@@ -9,8 +9,8 @@ import pytest
 from sounds import RATE, TUNE, play
 
 import jaxtrans
-from jaxtrans.core import devices, executables
-from jaxtrans.core.packing import Packer
+from jaxtrans.core.runtime import devices, executables
+from jaxtrans.core.runtime.packing import Packer
 from jaxtrans.models.events import sound
 
 NOTES = sound.Notes(

@@ -1,7 +1,7 @@
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from jaxtrans.core.threads import one_blas_thread
+from jaxtrans.core.runtime.threads import one_blas_thread
 
 
 def blas_threads():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxtrans import eigen
-from jaxtrans.core.instruments import INSTRUMENTS
+from jaxtrans.core.music.instruments import INSTRUMENTS
 
 
 def tiny(parts=2, **fields):

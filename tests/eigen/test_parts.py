@@ -6,7 +6,7 @@ from sounds import RATE, play
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Transcription
-from jaxtrans.core.instruments import parse_parts, program_of
+from jaxtrans.core.music.instruments import parse_parts, program_of
 from jaxtrans.tasks.evaluate import match_notes
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxtrans import events
-from jaxtrans.core.instruments import TIMBRES
+from jaxtrans.core.music.instruments import TIMBRES
 from jaxtrans.models.events import sound
-from jaxtrans.models.events.network import Output, Planes
+from jaxtrans.models.events.network.architecture import Output, Planes
 from jaxtrans.models.events.sound import Notes
 
 STEPS, BINS = 32, 6

@@ -9,8 +9,11 @@ from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 
 from jaxtrans import JaxtransError, events, infer
-from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.models.events import layers, network, sound, trials
+from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.models.events import sound
+from jaxtrans.models.events.decode import trials
+from jaxtrans.models.events.network import architecture as network
+from jaxtrans.models.events.network import layers
 from jaxtrans.models.events.sound import RAMP_S, STEP_S
 
 FITTED = trials.Fitted(

@@ -10,10 +10,10 @@ from sounds import RATE, TUNE, assert_same_notes, play
 import jaxtrans
 from jaxtrans import Note, events
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.models.events import adaptation
-from jaxtrans.models.events.features import HOP_S
-from jaxtrans.models.events.network import Planes
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.models.events.network import adaptation
+from jaxtrans.models.events.network.architecture import Planes
+from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.family import TrainingExample
 
 SOUND = play(TUNE)

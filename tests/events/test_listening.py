@@ -7,8 +7,8 @@ from sounds import RATE, TUNE, assert_same_notes, play
 import jaxtrans
 from jaxtrans import JaxtransWarning, Note, events
 from jaxtrans.audio.recording import Recording
-from jaxtrans.models.events import proposal
-from jaxtrans.models.events.proposal import propose
+from jaxtrans.models.events.network import proposal
+from jaxtrans.models.events.network.proposal import propose
 
 NETWORK = events.Model().network
 

@@ -10,8 +10,8 @@ from numpyro.infer.util import log_density
 
 from jaxtrans import events, infer
 from jaxtrans.models.events import factors, sound
-from jaxtrans.models.events.births import Births
 from jaxtrans.models.events.change import Change
+from jaxtrans.models.events.decode.births import Births
 from jaxtrans.models.events.latents import as_latents, with_latents
 from jaxtrans.models.events.metropolis import Randomness, State
 from jaxtrans.models.events.sound import Notes

@@ -8,12 +8,12 @@ from sounds import RATE
 
 import jaxtrans
 from jaxtrans import Note
-from jaxtrans.core.instruments import TIMBRES
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.models.events.features import HOP_S
-from jaxtrans.models.events.network import Output, Planes
-from jaxtrans.models.events.pedal import with_pedal
-from jaxtrans.models.events.proposal import Proposal
+from jaxtrans.core.music.instruments import TIMBRES
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.models.events.decode.pedal import with_pedal
+from jaxtrans.models.events.network.architecture import Output, Planes
+from jaxtrans.models.events.network.features import HOP_S
+from jaxtrans.models.events.network.proposal import Proposal
 
 
 def piano(notes):

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Profile, Transcription
-from jaxtrans.formats.page import encode_html
+from jaxtrans.formats.pictures.page import encode_html
 from jaxtrans.formats.sound import FloatWave
 
 ONE, OTHER = Transcription([Note(0, 1, 60)]), Transcription([Note(0, 1, 72)])

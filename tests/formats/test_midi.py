@@ -7,7 +7,7 @@ import pytest
 from mido import Message, MetaMessage
 
 from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription
-from jaxtrans.core.instruments import INSTRUMENTS, program_of
+from jaxtrans.core.music.instruments import INSTRUMENTS, program_of
 from jaxtrans.formats.midi import decode_midi, encode_midi
 
 

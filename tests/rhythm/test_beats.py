@@ -19,10 +19,10 @@ from typer.testing import CliRunner
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription
 from jaxtrans.cli.files import app
-from jaxtrans.models.performance.beats.evidence import Evidence, Trust
-from jaxtrans.models.performance.beats.hearing import balanced
-from jaxtrans.models.performance.beats.pulse import FRAME_S, PERIODS, backward, log_steps, trace
-from jaxtrans.models.performance.timer import Timer
+from jaxtrans.priors.timer import Timer
+from jaxtrans.rhythm.beats.evidence import Evidence, Trust
+from jaxtrans.rhythm.beats.hearing import balanced
+from jaxtrans.rhythm.beats.pulse import FRAME_S, PERIODS, backward, log_steps, trace
 
 STEPS = log_steps(Timer(FRAME_S))
 

@@ -11,7 +11,7 @@ from tunes import BASS, TUNE, even_beats, perform, song
 
 import jaxtrans
 from jaxtrans import Note, Transcription
-from jaxtrans.core.key import Key
+from jaxtrans.core.music.key import Key
 from jaxtrans.formats.notation import encode_musicxml
 
 QUARTERS = {"breve": 8, "whole": 4, "half": 2, "quarter": 1, "eighth": Fraction(1, 2)}

@@ -19,7 +19,7 @@ from sounds import RATE, play
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription
-from jaxtrans.core import devices
+from jaxtrans.core.runtime import devices
 from jaxtrans.formats import atomic
 from jaxtrans.tasks.collection.inputs import differing_folders
 from jaxtrans.tasks.collection.plan import digest_settings

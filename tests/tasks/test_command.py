@@ -17,7 +17,7 @@ from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
 from jaxtrans.cli import app, files
-from jaxtrans.core import cache
+from jaxtrans.core.runtime import cache
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ import soxr
 from sounds import RATE, tone
 
 from jaxtrans import load_profile
-from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.models.events.network import Network
-from jaxtrans.models.events.proposal import sigmoid
-from jaxtrans.models.events.supervision import crop, loss
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.models.events.network.architecture import Network
+from jaxtrans.models.events.network.proposal import sigmoid
+from jaxtrans.models.events.network.supervision import crop, loss
 from jaxtrans.training import proposal, rescoring
 from jaxtrans.training.bank import Instrument, Sample, load_bank
 from jaxtrans.training.examples import from_clip

@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from dataclasses import dataclass
 
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 from jaxtrans.formats.midi.events import SUSTAIN, WHEEL_SEMITONES, WHEEL_STEPS
 
 _DATA_COARSE, _DATA_FINE, _SOSTENUTO = 6, 38, 66

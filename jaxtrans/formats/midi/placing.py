@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 
 
 class Placed(NamedTuple):

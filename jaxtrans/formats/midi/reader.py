@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.instruments import instrument_of, known_part
 from jaxtrans.core.limits import MOST_BENDS
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import instrument_of, known_part
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
 from jaxtrans.formats.midi.channel import Channel
 from jaxtrans.formats.midi.events import Event, Timeline

@@ -10,8 +10,8 @@ from typing import Any
 import mido
 
 from jaxtrans.core.errors import warn
-from jaxtrans.core.instruments import INSTRUMENTS, known_part, members, program_of
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import INSTRUMENTS, known_part, members, program_of
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
 from jaxtrans.formats.midi.placing import Placed, place
 from jaxtrans.formats.tempo import TICKS_PER_QUARTER, Clock, clock

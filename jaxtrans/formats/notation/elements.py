@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
-from jaxtrans.core.key import LETTERS
+from jaxtrans.core.music.key import LETTERS
 from jaxtrans.formats.notation.quantise import Tone
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import TYPES, Symbol

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxtrans.core.key import MINOR, TONICS, Key
+from jaxtrans.core.music.key import MINOR, TONICS, Key
 from jaxtrans.core.viterbi import viterbi
 
 REACH = 24  # tables of names run this many fifths each way

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans.core.beats import Beats
-from jaxtrans.core.key import Key
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.key import Key
+from jaxtrans.core.results.beats import Beats
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.notation import timeline
 from jaxtrans.formats.notation.keys import Pitches, Statistics, find_keys
 from jaxtrans.formats.notation.parts import TREBLE, Part, Staff, lay_out

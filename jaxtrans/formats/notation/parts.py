@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans.core.instruments import INSTRUMENTS, known_part, program_of
+from jaxtrans.core.music.instruments import INSTRUMENTS, known_part, program_of
 from jaxtrans.core.viterbi import viterbi
 from jaxtrans.formats.notation.hands import divide
 from jaxtrans.formats.notation.quantise import Tone, struck_together

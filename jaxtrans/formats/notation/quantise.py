@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans.core.beats import Beats
+from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.viterbi import viterbi
 from jaxtrans.formats.notation.timeline import TICKS
 

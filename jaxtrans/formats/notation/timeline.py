@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.core.beats import Beats
+from jaxtrans.core.results.beats import Beats
 
 Positions = Float[np.ndarray, " note"]
 

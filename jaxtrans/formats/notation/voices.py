@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from jaxtrans.core.beats import Beats
+from jaxtrans.core.results.beats import Beats
 from jaxtrans.formats.notation.quantise import Slot, Tone
 from jaxtrans.formats.notation.timeline import TICKS
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from jaxtrans.core.beats import Beats
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.beats import Beats
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.notation import elements
 from jaxtrans.formats.notation.elements import Accidentals, Head, Style, Written, add, add_fields
 from jaxtrans.formats.notation.layout import Layout, lay_out_score, pedal_marks

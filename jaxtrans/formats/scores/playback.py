@@ -8,8 +8,8 @@ from itertools import accumulate
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import MOST_NOTES, check_span
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.scores.bars import Bar, WrittenNote, read_bars
 from jaxtrans.formats.scores.repeats import playing_order
 from jaxtrans.formats.scores.tree import read_parts

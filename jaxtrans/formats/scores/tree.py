@@ -10,8 +10,8 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.instruments import instrument_of
 from jaxtrans.core.limits import LARGEST_SCORE_BYTES
+from jaxtrans.core.music.instruments import instrument_of
 
 _CONTAINER = "META-INF/container.xml"
 # zipfile has no one exception for a bad archive, nor expat for an encoding that it lacks.

@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.spectrogram import NUM_BINS
-from jaxtrans.core.devices import map_batched
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.models.eigen import em
 from jaxtrans.models.eigen.bank import HOP_S
 from jaxtrans.priors.templates import noise_bands

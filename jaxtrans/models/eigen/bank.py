@@ -12,8 +12,8 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import is_traced
-from jaxtrans.core.instruments import FAMILIES, INSTRUMENTS, LEARNED, members
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.music.instruments import FAMILIES, INSTRUMENTS, LEARNED, members
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.priors.templates import normalised
 
 HOP = 512

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrans.audio.chunks import Chunk, chunks, spread
 from jaxtrans.audio.level import velocity
 from jaxtrans.audio.loudness import COMPRESSION, Analyser
-from jaxtrans.core.devices import map_batched
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.instruments import numbered
-from jaxtrans.core.kernels import precise
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.core.progress import track
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import numbered
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.core.runtime.devices import map_batched
+from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.infer import fit
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.eigen import mixture

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.eigen import mixture
 from jaxtrans.models.eigen.bank import PITCHES

@@ -9,10 +9,10 @@ from jaxtrans.audio.loudness import Analyser, to_magnitudes
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.spectrogram import NUM_BINS
-from jaxtrans.core.instruments import known_part
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import known_part
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.eigen import decoding
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
 from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES

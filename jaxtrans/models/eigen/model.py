@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.audio.spectrogram import NUM_BINS
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
@@ -25,9 +25,9 @@ from jaxtrans.core.fields import (
     numeric,
     one_of,
 )
-from jaxtrans.core.instruments import INSTRUMENTS, LEARNED, parse_parts
-from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.instruments import INSTRUMENTS, LEARNED, parse_parts
+from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.base import Arrays, BaseModel, shipped
 from jaxtrans.models.eigen import mixture

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtrans.audio.loudness import Analyser
-from jaxtrans.core.instruments import INSTRUMENTS, TIMBRE_MEMBERS, members
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY
+from jaxtrans.core.music.instruments import INSTRUMENTS, TIMBRE_MEMBERS, members
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
 from jaxtrans.models.eigen.bank import PITCHES, Bank
 from jaxtrans.models.eigen.voices import lead

@@ -7,8 +7,8 @@ from jaxtyping import Float, Int
 
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.spectrogram import NUM_BINS, bin_pitches
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import hz_to_pitch
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import hz_to_pitch
 from jaxtrans.models.eigen.attribution import by_key, note_spectra, share
 from jaxtrans.models.eigen.bank import HOP_S, Bank
 from jaxtrans.models.eigen.parts import refit

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.models.events import sound, trials
+from jaxtrans.models.events import sound
+from jaxtrans.models.events.decode import trials
 from jaxtrans.models.events.sound import FLOOR, RAMP_S, Acoustics, Counts, Notes
 
 _BLOCK_STEPS = 8

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, PROBABILITY, REAL, Checked, numeric
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.models.events.network import Output
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.models.events.network.architecture import Output
 from jaxtrans.models.events.sound import NUM_PARTS, STEP_S, Counts, Notes
 
 _FIRST_AMPLITUDE = 100.0  # counts; a note of middling strength

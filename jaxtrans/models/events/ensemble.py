@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.instruments import INSTRUMENTS, MOST_PARTS, TIMBRE_MEMBERS, TIMBRES
-from jaxtrans.core.note import Note
-from jaxtrans.models.events.harmonics import LINE_TIMBRES, line_evidence
+from jaxtrans.core.music.instruments import INSTRUMENTS, MOST_PARTS, TIMBRE_MEMBERS, TIMBRES
+from jaxtrans.core.music.note import Note
+from jaxtrans.models.events.decode.harmonics import LINE_TIMBRES, line_evidence
 
 Timbres = Float[np.ndarray, "note timbre"]
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.models.events.candidates import PEAK_REACH
 from jaxtrans.models.events.data import Data
-from jaxtrans.models.events.features import HOP_S
-from jaxtrans.models.events.network import Planes
-from jaxtrans.models.events.offsets import FINAL_OFFSET, lingering
+from jaxtrans.models.events.decode.candidates import PEAK_REACH
+from jaxtrans.models.events.decode.offsets import FINAL_OFFSET, lingering
+from jaxtrans.models.events.network.architecture import Planes
+from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.events.sound import RAMP_S, Notes
 from jaxtrans.priors.notes import NotePrior
 

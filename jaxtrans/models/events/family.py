@@ -8,14 +8,14 @@ from jaxtyping import Float
 
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.events import synthesis
 from jaxtrans.models.events.data import Data, pack_score
+from jaxtrans.models.events.decode.sections import load_kernel
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.proposal import propose
-from jaxtrans.models.events.sections import load_kernel
+from jaxtrans.models.events.network.proposal import propose
 from jaxtrans.models.events.sound import STEP, STEP_S, Counts
 from jaxtrans.models.events.transcribing import transcribe
 from jaxtrans.models.family import Family, Options, TrainingExample

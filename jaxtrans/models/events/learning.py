@@ -8,14 +8,15 @@ from jaxtyping import Array, Float
 
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.loudness import Analyser
-from jaxtrans.core.kernels import precise
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.progress import track
-from jaxtrans.models.events import adaptation, sections
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.events.data import Data, pack_score, places_for
+from jaxtrans.models.events.decode import sections
+from jaxtrans.models.events.decode.sections import SECTION_STEPS
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.sections import SECTION_STEPS
+from jaxtrans.models.events.network import adaptation
 from jaxtrans.models.events.sound import STEP, STEP_S, log_likelihood
 from jaxtrans.models.family import TrainingExample
 from jaxtrans.priors.templates import fill_unheard, normalised

@@ -15,12 +15,12 @@ from jaxtrans.audio import tuning
 from jaxtrans.audio.level import loud_level, velocity
 from jaxtrans.audio.resample import Resampler
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.event import Event
-from jaxtrans.core.pitch import LOWEST_KEY, pitch_to_hz
-from jaxtrans.models.events.candidates import find_candidates
-from jaxtrans.models.events.features import HOP, HOP_S, PADDING
-from jaxtrans.models.events.network import Network
-from jaxtrans.models.events.proposal import Proposal, listen
+from jaxtrans.core.music.event import Event
+from jaxtrans.core.music.pitch import LOWEST_KEY, pitch_to_hz
+from jaxtrans.models.events.decode.candidates import find_candidates
+from jaxtrans.models.events.network.architecture import Network
+from jaxtrans.models.events.network.features import HOP, HOP_S, PADDING
+from jaxtrans.models.events.network.proposal import Proposal, listen
 
 # In frames: what is decided at once, and the context before and after it.
 _TICK, _PAST, _FUTURE = 6, 32, 10

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxtrans.core.pitch import NUM_KEYS
+from jaxtrans.core.music.pitch import NUM_KEYS
 from jaxtrans.models.events import factors, sound
-from jaxtrans.models.events.births import Births
 from jaxtrans.models.events.change import Change
 from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.decode.births import Births
 from jaxtrans.models.events.em import em
 from jaxtrans.models.events.latents import as_latents
 from jaxtrans.models.events.model import Model

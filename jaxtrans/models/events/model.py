@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.decode import Source
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, REAL, check_field, numeric
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import NUM_KEYS
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import Arrays, BaseModel, shipped
-from jaxtrans.models.events import factors, reading, sound
+from jaxtrans.models.events import factors, sound
 from jaxtrans.models.events.data import Data
-from jaxtrans.models.events.network import Network
+from jaxtrans.models.events.decode import reading
+from jaxtrans.models.events.network.architecture import Network
 from jaxtrans.models.events.sound import NUM_PARTS, Acoustics, Notes
 from jaxtrans.priors.gamma import Gamma
 from jaxtrans.priors.notes import NotePrior
@@ -94,7 +95,7 @@ class Model(BaseModel):
         ruled_out: Iterable[Note] = (),
     ) -> Data:
         """The spectrogram, the network's output, and the candidate notes from which to start."""
-        from jaxtrans.models.events.listening import prepare
+        from jaxtrans.models.events.decode.listening import prepare
 
         return prepare(self, audio, rate, a4, tuple(given), tuple(ruled_out))
 

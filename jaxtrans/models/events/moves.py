@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtrans.models.events.sections import Section
+from jaxtrans.models.events.decode.sections import Section
+from jaxtrans.models.events.decode.trials import SHIFTS_S
 from jaxtrans.models.events.sound import Notes
-from jaxtrans.models.events.trials import SHIFTS_S
 
 _SHORTEST_S = 0.03
 _EDGE_SPREAD_S = 0.03  # of the network's error in the onset of a held note

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtrans import infer
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.decode.sections import Section
 from jaxtrans.models.events.latents import with_latents
 from jaxtrans.models.events.metropolis import metropolis
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.proposal import Proposal
-from jaxtrans.models.events.sections import Section
+from jaxtrans.models.events.network.proposal import Proposal
 from jaxtrans.models.events.sound import STEP, STEP_S, Notes
 from jaxtrans.models.family import Options
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 
 STEP = 640
 STEP_S = STEP / RATE_HZ

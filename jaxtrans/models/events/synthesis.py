@@ -8,11 +8,12 @@ from jaxtyping import Float
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.loudness import COMPRESSION, to_magnitudes
 from jaxtrans.audio.resynthesis import resynthesise
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.transcription import Transcription
-from jaxtrans.models.events import reading, sound, velocity
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.models.events import sound
 from jaxtrans.models.events.data import pack_score
+from jaxtrans.models.events.decode import reading, velocity
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.sound import NUM_PARTS, STEP, STEP_S, Notes
 

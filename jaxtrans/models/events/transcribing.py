@@ -3,18 +3,19 @@
 import numpy as np
 
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.instruments import TIMBRES
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.core.transcription import Transcription
-from jaxtrans.models.events import moves, reading, rescoring
-from jaxtrans.models.events.bends import with_bends
-from jaxtrans.models.events.intonation import with_cents
-from jaxtrans.models.events.listening import Hearing
+from jaxtrans.core.music.instruments import TIMBRES
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.models.events import moves
+from jaxtrans.models.events.decode import reading, rescoring
+from jaxtrans.models.events.decode.bends import with_bends
+from jaxtrans.models.events.decode.intonation import with_cents
+from jaxtrans.models.events.decode.listening import Hearing
+from jaxtrans.models.events.decode.pedal import with_pedal
+from jaxtrans.models.events.decode.sections import FIRST_MASS, fit_sections
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.pedal import with_pedal
-from jaxtrans.models.events.proposal import Proposal
-from jaxtrans.models.events.sections import FIRST_MASS, fit_sections
+from jaxtrans.models.events.network.proposal import Proposal
 from jaxtrans.models.events.sound import STEP_S
 from jaxtrans.models.family import Options
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.devices import map_batched
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.devices import map_batched
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.infer import fit, sample
 from jaxtrans.models.factorization import search
 from jaxtrans.models.factorization.constants import NUM_NOISE_BANDS

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.loudness import Analyser
-from jaxtrans.core.devices import map_batched
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.kernels import precise
-from jaxtrans.core.note import Note
-from jaxtrans.core.progress import track
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.core.runtime.devices import map_batched
+from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.infer import sample
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import notes, search

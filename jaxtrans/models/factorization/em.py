@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.core.fields import PROBABILITY, Checked, numeric
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.conjugate import Factors, State

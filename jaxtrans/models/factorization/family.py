@@ -13,9 +13,9 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.spectrogram import NUM_BINS
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.factorization import decoding, learning, parameters
 from jaxtrans.models.factorization.adaptation import INFERENCES, adapted
 from jaxtrans.models.factorization.constants import (

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.loudness import COMPRESSION, Analyser
-from jaxtrans.core.kernels import precise
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
-from jaxtrans.core.progress import track
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.factorization import em, search
 from jaxtrans.models.factorization.adaptation import fit_templates, with_sources
 from jaxtrans.models.factorization.constants import (

@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import POSITIVE, Support, check_field, count, numeric
-from jaxtrans.core.pitch import LOWEST_KEY
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.base import Arrays, BaseModel, ProfileSource, as_profile, shipped
 from jaxtrans.models.factorization import parameters, search

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.factorization import parameters, rows
 from jaxtrans.models.factorization.constants import NUM_NOISE_BANDS
 from jaxtrans.models.factorization.data import Data

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, check_field
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.gabor.bands import RATE_HZ
 
 HOP = 600  # 54 ms between atoms

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, UInt32
 from jaxtrans import infer
 from jaxtrans.audio.onsets import find_onsets
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.devices import map_batched
 from jaxtrans.core.errors import JaxtransError, warn
-from jaxtrans.core.note import Note
-from jaxtrans.core.progress import track
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.core.runtime.devices import map_batched
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.family import Family, Options, on_keyboard
 from jaxtrans.models.gabor import sounds
 from jaxtrans.models.gabor.atoms import HOP

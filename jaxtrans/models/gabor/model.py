@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, REAL, Support, count, is_traced, numeric
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import BaseModel
 from jaxtrans.models.gabor import likelihood
 from jaxtrans.models.gabor.bands import RATE_HZ

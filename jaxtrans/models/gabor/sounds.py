@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ as SYNTH_RATE_HZ
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 from jaxtrans.models.gabor.atoms import HOP
 from jaxtrans.models.gabor.bands import RATE_HZ, band_of, namespace
 from jaxtrans.models.gabor.data import Spectrum

@@ -12,7 +12,7 @@ from jaxtrans.audio.level import velocity
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import check_field, is_traced
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 from jaxtrans.models.gabor.bands import HIGHEST_HZ, namespace
 from jaxtrans.models.gabor.likelihood import Partials
 

@@ -15,7 +15,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.data import Data
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.priors.oscillators import Gaussian

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.progress import track
-from jaxtrans.core.threads import num_cores
+from jaxtrans.core.runtime.progress import track
+from jaxtrans.core.runtime.threads import num_cores
 from jaxtrans.models.oscillator.cleaning import background_power, clean
 from jaxtrans.models.oscillator.periodicity import Measures, smooth_path
 from jaxtrans.models.oscillator.tracker import BLOCK_S, Grid, Tracker

@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
-from jaxtrans.core.progress import track
-from jaxtrans.core.threads import one_blas_thread
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.core.runtime.progress import track
+from jaxtrans.core.runtime.threads import one_blas_thread
 from jaxtrans.models.family import Family, Options, TrainingExample
 from jaxtrans.models.oscillator import learning
 from jaxtrans.models.oscillator.model import Model

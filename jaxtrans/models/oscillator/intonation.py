@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.settings import Style
 from jaxtrans.models.oscillator.tracker import BLOCK_S
 from jaxtrans.priors.oscillators import Gaussian

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
-from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.core.progress import track
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.infer import fit
 from jaxtrans.models.family import TrainingExample
 from jaxtrans.models.oscillator.data import RATE_HZ, Data

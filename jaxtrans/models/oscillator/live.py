@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxtrans.audio.level import velocity
 from jaxtrans.audio.tuning import mean_tuning
-from jaxtrans.core.event import Event
+from jaxtrans.core.music.event import Event
 from jaxtrans.models.oscillator.tracker import BLOCK_S, Grid, Tracker
 
 _LAG = 1

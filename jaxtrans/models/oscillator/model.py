@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, count, is_traced, numeric
-from jaxtrans.core.pitch import HIGHEST_TRACKED, LOWEST_KEY
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.pitch import HIGHEST_TRACKED, LOWEST_KEY
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import Arrays, BaseModel
 from jaxtrans.models.oscillator.data import RATE_HZ, Data
 from jaxtrans.models.oscillator.settings import Polyphony, Style, check_range, usual_styles

@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxtrans.audio.level import velocity
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.tuning import mean_tuning
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.oscillator.intonation import Cues, no_hypotheses, segment
 from jaxtrans.models.oscillator.onsets import onset_scores
 from jaxtrans.models.oscillator.periodicity import Measures

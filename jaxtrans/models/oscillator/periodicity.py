@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.kernels import precise
-from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.core.runtime.kernels import precise
 
 _WINDOWS = (4, 6, 8, 16)  # blocks; a pitch takes the first that holds enough of its periods
 _LEAST_PERIODS = 3.2

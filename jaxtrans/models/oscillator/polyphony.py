@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtrans.audio.level import velocity
-from jaxtrans.core.note import Note
+from jaxtrans.core.music.note import Note
 from jaxtrans.models.oscillator.shortlist import expected_spectra
 from jaxtrans.models.oscillator.windows import Search, Settled, settle, silence
 from jaxtrans.priors.generators import Bank

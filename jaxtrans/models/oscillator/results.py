@@ -32,7 +32,7 @@ class Filtered(NamedTuple):
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the probability that each pitch sounds, on Matplotlib axes or in a new figure."""
-        from jaxtrans.core.charts import axes_or_new, draw_image, name_pitches
+        from jaxtrans.core.results.charts import axes_or_new, draw_image, name_pitches
 
         axes, block_s, pitches = axes_or_new(axes), float(self.time_s[0]), np.asarray(self.pitches)
         start = block_s / 2, pitches[0]

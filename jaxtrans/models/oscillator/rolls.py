@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxtrans.audio.level import velocity
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.oscillator.data import Data
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.switching import best_path

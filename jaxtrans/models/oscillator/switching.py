@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import check_field
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.data import Data
 from jaxtrans.models.oscillator.model import Model, check_keep
 from jaxtrans.models.oscillator.results import Filtered, Path

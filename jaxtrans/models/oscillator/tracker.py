@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxtrans.audio.resample import PASSBAND, Resampler
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.pitch import LOWEST_KEY, hz_to_pitch
+from jaxtrans.core.music.pitch import LOWEST_KEY, hz_to_pitch
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.periodicity import lag_weights
 from jaxtrans.models.oscillator.tables import Tables, tabulate

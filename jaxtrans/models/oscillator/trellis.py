@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.tables import Register, Tables, pairs, quadratic_form
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET, Transitions
 from jaxtrans.priors.generators import Bank

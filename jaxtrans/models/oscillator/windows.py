@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.chords import Problem, improve, metropolis
 from jaxtrans.models.oscillator.shortlist import likely_chord
 from jaxtrans.priors.generators import Bank

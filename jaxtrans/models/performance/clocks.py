@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtrans.models.performance.timer import Timer
 from jaxtrans.priors.draws import pick
+from jaxtrans.priors.timer import Timer
 
 
 class Clocks(NamedTuple):

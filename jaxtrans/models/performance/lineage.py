@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.performance.data import Data
 from jaxtrans.models.performance.model import Model
 from jaxtrans.models.performance.particles import Observed, Trace, advance, scatter
@@ -47,7 +47,7 @@ class Filtered(NamedTuple):
 
     def plot(self, axes: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw the tempo on Matplotlib axes, or in a new figure, and return the axes."""
-        from jaxtrans.core.charts import axes_or_new
+        from jaxtrans.core.results.charts import axes_or_new
 
         axes = axes_or_new(axes)
         axes.plot(self.time_s, self.bpm, label=label)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtrans.audio.decode import Source
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import (
@@ -25,15 +25,15 @@ from jaxtrans.core.fields import (
     is_traced,
     numeric,
 )
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import BaseModel
 from jaxtrans.models.performance.data import Data
 from jaxtrans.models.performance.dynamics import Dynamics, read_dynamics
 from jaxtrans.models.performance.notes import read_notes, without_attacks
-from jaxtrans.models.performance.timer import Timer
 from jaxtrans.models.performance.voices import Sound
 from jaxtrans.priors.generators import Instrument, Tolerance
 from jaxtrans.priors.scoring import Scoring
+from jaxtrans.priors.timer import Timer
 
 _GENERIC = Instrument.generic(slope=0.5)  # bright, or a bassoon's formant passes for a high note
 _TIMER_FIELDS: dict[str, tuple[Support, Shape]] = {

@@ -10,8 +10,8 @@ from jaxtyping import Int
 
 from jaxtrans.audio.level import velocity
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.note import Note
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.performance.data import Data
 
 _SITES = ("voice_pitch", "voice_sounding", "voice_age")

@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.kernels import precise
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.performance.clocks import Clocks
 from jaxtrans.models.performance.dynamics import Dynamics
 from jaxtrans.models.performance.model import Model

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.transcription import Transcription
-from jaxtrans.models.performance.timer import Timer
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.priors.generators import Instrument
+from jaxtrans.priors.timer import Timer
 
 _TRANSIENT, _TRANSIENT_S = 0.05, 0.01
 _DRIFT = 0.002  # the spread of log frequency after a second

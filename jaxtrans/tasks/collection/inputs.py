@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 
-from jaxtrans.audio.decode import EXTENSIONS
+from jaxtrans.audio.sources.source import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats import ledger
 

@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
 
 
 def work(job: Job) -> Outcome:
-    from jaxtrans.core.devices import describe_devices, using
+    from jaxtrans.core.runtime.devices import describe_devices, using
 
     def named(message: object) -> str:
         return str(message).replace(str(job.source), job.name)

@@ -9,8 +9,8 @@ from typing import Any
 
 import jaxtrans
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.profile import Profile
-from jaxtrans.core.transcription import Transcription
+from jaxtrans.core.results.profile import Profile
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats import ledger
 from jaxtrans.formats.atomic import check_free
 from jaxtrans.formats.document import as_document, encode_document

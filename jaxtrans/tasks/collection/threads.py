@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 
-from jaxtrans.core.devices import batch_size, using
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.packing import Packer
+from jaxtrans.core.runtime.devices import batch_size, using
+from jaxtrans.core.runtime.packing import Packer
 from jaxtrans.tasks.collection.jobs import Job, Outcome, work
 
 _MOST_THREADS = 32  # each holds some tens of megabytes

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtrans.core.profile import Profile
+from jaxtrans.core.results.profile import Profile
 from jaxtrans.formats.profiles import load_profile, save_profile
-from jaxtrans.models.performance.beats.network import FOR_AUDIO, FOR_NOTES, Weights
+from jaxtrans.rhythm.beats.network import FOR_AUDIO, FOR_NOTES, Weights
 from jaxtrans.training.rhythm import audio_examples, fitting
 from jaxtrans.training.rhythm.note_examples import Repertoire, draw_example
 from jaxtrans.training.rhythm.performing import read_match

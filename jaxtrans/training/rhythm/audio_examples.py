@@ -14,7 +14,7 @@ from numpy.random import Generator
 from scipy import fft
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.models.performance.beats.audio_features import HOP, HOP_S, audio_features
+from jaxtrans.rhythm.beats.audio_features import HOP, HOP_S, audio_features
 from jaxtrans.training.rhythm import bands
 from jaxtrans.training.rhythm.labels import UNKNOWN, Example, labels
 from jaxtrans.training.rhythm.note_examples import Repertoire

@@ -10,8 +10,8 @@ import optax
 from jaxtyping import Array, Float, Int
 from numpy.random import Generator
 
-from jaxtrans.models.performance.beats.bar_features import NUM_BAR_FEATURES
-from jaxtrans.models.performance.beats.network import (
+from jaxtrans.rhythm.beats.bar_features import NUM_BAR_FEATURES
+from jaxtrans.rhythm.beats.network import (
     HEADS,
     PERIOD_CLASSES_S,
     Architecture,

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtrans.models.performance.beats.network import NUM_PHASES, PERIOD_CLASSES_S, PLACES, UNITS
+from jaxtrans.rhythm.beats.network import NUM_PHASES, PERIOD_CLASSES_S, PLACES, UNITS
 from jaxtrans.training.rhythm.performing import Performance
 
 Example = tuple[Float[np.ndarray, "step feature"], Int[np.ndarray, "step head"]]

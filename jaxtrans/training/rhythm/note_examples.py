@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.models.performance.beats.bar_features import bar_features
-from jaxtrans.models.performance.beats.note_features import (
+from jaxtrans.rhythm.beats.bar_features import bar_features
+from jaxtrans.rhythm.beats.note_features import (
     Played,
     gather,
     hint_features,

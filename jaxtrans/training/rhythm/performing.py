@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from jaxtrans.models.performance.beats.note_features import Played
+from jaxtrans.rhythm.beats.note_features import Played
 from jaxtrans.training.rhythm.scores import BAR, Score
 
 Choice = TypeVar("Choice")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtrans.core.key import MINOR, TONICS, Key
+from jaxtrans.core.music.key import MINOR, TONICS, Key
 from jaxtrans.core.viterbi import viterbi
 from jaxtrans.formats.notation import keys
 from jaxtrans.formats.notation.keys import REACH, Pitches, Statistics

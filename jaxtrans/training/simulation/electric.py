@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.models.events.supervision import Label
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.models.events.network.supervision import Label
 from jaxtrans.training.simulation.scores import Event
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken, log_uniform
 

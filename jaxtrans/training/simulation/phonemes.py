@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
 from scipy.signal import find_peaks
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import hz_to_pitch
+from jaxtrans.core.music.pitch import hz_to_pitch
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Curve, Sound
 
 HOP = 128

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxtrans.core.progress import track
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.formats.dispatch import load
 from jaxtrans.training.simulation.pianist import Spans
 from jaxtrans.training.simulation.scores import CLIP_S, Event, loosen

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import HIGHEST_KEY, LOWEST_KEY, pitch_to_hz
-from jaxtrans.models.events.supervision import Label
+from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY, pitch_to_hz
+from jaxtrans.models.events.network.supervision import Label
 from jaxtrans.training.bank import OVERSAMPLING, Instrument, Sample
 from jaxtrans.training.simulation.scores import CLIP_S, Event
 from jaxtrans.training.simulation.takes import (

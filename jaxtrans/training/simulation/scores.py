@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.core.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.priors.notes import NotePrior
 
 CLIP_S = 8.0

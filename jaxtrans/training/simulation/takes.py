@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.models.events.supervision import Label
+from jaxtrans.models.events.network.supervision import Label
 from jaxtrans.training.simulation.scores import CLIP_S
 
 CLIP_SAMPLES = round(CLIP_S * RATE_HZ)

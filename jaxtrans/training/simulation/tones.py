@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import pitch_to_hz
+from jaxtrans.core.music.pitch import pitch_to_hz
 
 _TIME_S = np.arange(3 * RATE_HZ, dtype=np.float32) / RATE_HZ
 

@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import istft, stft
 
 from jaxtrans.audio.spectrogram import RATE_HZ
-from jaxtrans.core.pitch import pitch_to_hz
-from jaxtrans.models.events.supervision import Label
+from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.models.events.network.supervision import Label
 from jaxtrans.training.simulation import phonemes
 from jaxtrans.training.simulation.phonemes import HOP, HOP_S, HZ, TIME_S, Speech
 from jaxtrans.training.simulation.scores import CLIP_S, Event

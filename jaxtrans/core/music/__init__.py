@@ -1,0 +1,1 @@
+"""Notes, pitches, keys and instruments."""

@@ -1,0 +1,1 @@
+"""What the tasks return. Results are data; ``outputs.py`` says how they are written and drawn."""

@@ -1,0 +1,1 @@
+"""Devices, compiled kernels, threads and progress."""

@@ -1,0 +1,1 @@
+"""What proposes notes: the network, its input, and its output for a recording."""

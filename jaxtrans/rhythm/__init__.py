@@ -1,0 +1,1 @@
+"""Musical time: finding beats and bars, and following a score."""
