@@ -32,6 +32,7 @@ from .tasks.evaluate import evaluate as evaluate
 from .tasks.follow import Follower as Follower
 from .tasks.follow import follow as follow
 from .tasks.learn import learn as learn
+from .tasks.parameters import load_model as load_model
 from .tasks.pitch import PitchTracker as PitchTracker
 from .tasks.pitch import pitch as pitch
 from .tasks.program import program as program

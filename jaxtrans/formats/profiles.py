@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,33 +18,54 @@ from jaxtrans.formats import atomic
 from jaxtrans.formats.versions import check_header
 
 FORMAT = "jaxtrans.profile"
-VERSION = 1
+VERSION = 2
+# In the header's fields, {_ARRAY: name} stands for a member of the archive, whose name starts so.
+_ARRAY, _FIELD = "@array", "@field."
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, MemoryError,
+    RecursionError,
+)  # fmt: skip
 SHIPPED = Path(__file__).parents[1] / "data"
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    header = json.dumps({"format": FORMAT, "version": VERSION, "model": profile.model})
+    """One with no ``fields`` is written as version 1, which every release can open."""
+    arrays = dict(profile.arrays)
+
+    def stored(array: np.ndarray) -> dict[str, str]:
+        arrays[name := f"{_FIELD}{len(arrays)}"] = array
+        return {_ARRAY: name}
+
+    contents: dict[str, Any] = {"format": FORMAT, "version": 1, "model": profile.model}
+    if profile.fields:
+        contents |= {"version": VERSION, "fields": dict(profile.fields)}
+    header = json.dumps(contents, default=stored)
     data = io.BytesIO()
-    np.savez_compressed(data, allow_pickle=False, header=np.array(header), **profile.arrays)
+    np.savez_compressed(data, allow_pickle=False, header=np.array(header), **arrays)
     atomic.write(Path(path), data.getvalue(), overwrite=overwrite)
 
 
 def load_profile(path: str | os.PathLike[str]) -> Profile:
-    """Read a profile that ``learn`` made.
+    """Read a profile that ``learn`` or ``model.save`` made.
 
     >>> jaxtrans.load_profile("my_piano.npz").arrays["templates"]
     """
     with naming(path), Path(path).open("rb") as file:
         try:
             arrays = _read_arrays(zipfile.ZipFile(file))
-            header = json.loads(str(arrays.pop("header", "null")))
-        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError) as error:
+            header = json.loads(
+                str(arrays.pop("header", "null")),
+                object_hook=lambda each: arrays.pop(each[_ARRAY]) if _ARRAY in each else each,
+            )
+        except _DAMAGE as error:
             raise JaxtransError(f"not a readable jaxtrans profile ({error})") from error
         check_header(header, FORMAT, VERSION)
         for name, array in arrays.items():
             if array.dtype.kind != "f" or not np.isfinite(array).all():
                 raise JaxtransError(f"the profile's {name} are not all finite numbers")
-        return Profile(str(header.get("model")), arrays)
+        if not isinstance(fields := header.get("fields", {}), dict):
+            raise JaxtransError("the profile's fields are not named")
+        return Profile(str(header.get("model")), arrays, fields)
 
 
 @cache

@@ -4,16 +4,19 @@ import abc
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 
 from jaxtrans.audio.sources.source import Source
-from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.fields import Checked
 from jaxtrans.core.results.profile import Profile
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.profiles import load_profile, shipped_arrays
+from jaxtrans.models import storing
+from jaxtrans.models.family import find_family
 
 Arrays = Mapping[str, np.ndarray]
 ProfileSource = Profile | str | os.PathLike[str]
@@ -29,7 +32,7 @@ class BaseModel(Checked):
 
     @abc.abstractmethod
     def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Any:
-        """The data that the model observes, as a pytree of arrays. Work on the host ends here."""
+        """The data that the model observes, as a pytree of arrays."""
 
     @abc.abstractmethod
     def program(self, data: Any, observe: bool = True) -> None:
@@ -41,25 +44,48 @@ class BaseModel(Checked):
 
     @classmethod
     def from_profile(cls, profile: ProfileSource) -> Self:
-        """The shipped model, with what ``learn`` found in place of its own parameters."""
+        """The shipped model, with the profile's fields and parameters in place of its own."""
         return cls().with_profile(profile)
 
     def with_profile(self, profile: ProfileSource) -> Self:
-        """This model, with what ``learn`` found in place of its own parameters."""
+        """This model, with the profile's fields and learned parameters in place of its own."""
         profile = as_profile(profile)
         if profile.model != self.name:
             raise JaxtransError(
                 f"the profile was learned for the {profile.model} model, not {self.name}"
             )
         try:
-            return self.with_arrays(_Stored(profile.arrays))
+            model = self._with_fields(profile.fields)
+            only_fields = profile.fields and not profile.arrays
+            return model if only_fields else model.with_arrays(_Stored(profile.arrays))
         except JaxtransError as error:
             raise JaxtransError(f"the profile cannot be used: {error}") from error
 
     def to_profile(self) -> Profile:
-        """The parameters that ``learn`` fits, ready to save. The other fields are left out."""
+        """The parameters that ``learn`` fits, and the other fields that differ from the defaults.
+
+        What it leaves out follows each release's defaults. ``save`` fixes every field.
+        """
         arrays = {name: np.asarray(each, np.float32) for name, each in self.to_arrays().items()}
-        return Profile(self.name, arrays)
+        usual = find_family(self.name).default_model()
+        with suppress(JaxtransError):  # the arrays may have shapes that only this model can take
+            usual = usual.with_arrays(_Stored(arrays))
+        fields = {}
+        for name, value in storing.fields_of(self).items():
+            if not storing.same(value, getattr(usual, name)):
+                try:
+                    fields[name] = storing.as_plain(value, name)
+                except JaxtransError as error:
+                    warn(f"{error}, so the profile leaves it out")
+        return Profile(self.name, arrays, fields)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write every field, whole or not at all, for ``load_model`` and ``--profile`` to read.
+
+        >>> events.Model(note_bonus=1.0).save("mine.npz")
+        """
+        fields = {name: storing.as_plain(v, name) for name, v in storing.fields_of(self).items()}
+        Profile(self.name, {}, fields).save(path, overwrite=overwrite)
 
     def with_arrays(self, arrays: Arrays) -> Self:
         """Take a profile's arrays. Overridden where they are not simply the ``learned`` fields."""
@@ -68,6 +94,11 @@ class BaseModel(Checked):
     def to_arrays(self) -> Arrays:
         """The inverse of ``with_arrays``."""
         return {name: getattr(self, name) for name in self._learned()}
+
+    def _with_fields(self, fields: Mapping[str, Any]) -> Self:
+        now = storing.fields_of(self)
+        changes = {name: storing.from_plain(each, now.get(name)) for name, each in fields.items()}
+        return self.replace(**changes) if changes else self
 
     def _learned(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self) if field.metadata.get("learned")]

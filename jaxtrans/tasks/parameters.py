@@ -20,6 +20,19 @@ class Choice(NamedTuple):
         return self._replace(model=self.family.configure(self.model, options))
 
 
+def load_model(path: ProfileSource) -> BaseModel:
+    """The model that ``model.save`` wrote, or the one that any other profile stands for.
+
+    >>> events.Model(note_bonus=1.0).save("mine.npz")
+    >>> jaxtrans.load_model("mine.npz").note_bonus
+    1.0
+    """
+    name, _, model = choose(None, path)
+    if model is None:
+        raise JaxtransError(f"{name} is a registered transcriber, which has no Model")
+    return model
+
+
 def choose(model: ModelSource | None, profile: ProfileSource | None) -> Choice:
     """With no ``model``, a profile brings its own."""
     profile = None if profile is None else as_profile(profile)

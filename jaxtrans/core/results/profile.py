@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +12,23 @@ from jaxtrans.core.results.outputs import output
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """Named arrays for one model. Its page under docs/ says what they are.
+    """What is stored of one model.
 
     >>> jaxtrans.learn("my_piano/", model="intensity").save("my_piano.npz")
+
+    Attributes:
+        model: The model's name.
+        arrays: The parameters that ``learn`` fits. The model's page under docs/ lists them.
+        fields: Other fields of the ``Model`` by name, with each inner record as a dictionary.
     """
 
     model: str
     arrays: Mapping[str, np.ndarray]
+    fields: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"Profile(model={self.model!r}, arrays={list(self.arrays)})"
+        fields = f", fields={list(self.fields)}" if self.fields else ""
+        return f"Profile(model={self.model!r}, arrays={list(self.arrays)}{fields})"
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the profile, whole or not at all."""
