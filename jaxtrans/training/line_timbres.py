@@ -19,9 +19,8 @@ from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.profile import Profile
 from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.events.decode.harmonics import LINE_TIMBRES, classify, describe_note
-from jaxtrans.training.bank import Instrument, load_bank
+from jaxtrans.training.bank import RECORDED_WEIGHT, Instrument, load_bank
 from jaxtrans.training.simulation import scores
-from jaxtrans.training.simulation.clips import RECORDED_WEIGHT
 from jaxtrans.training.simulation.sampler import play_held
 from jaxtrans.training.simulation.studio import Studio, colour
 from jaxtrans.training.simulation.takes import Take

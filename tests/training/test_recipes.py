@@ -14,13 +14,16 @@ from jaxtrans.models.events.network.supervision import crop, loss
 from jaxtrans.training import proposal, rescoring
 from jaxtrans.training.bank import Instrument, Sample, load_bank
 from jaxtrans.training.examples import from_clip
+from jaxtrans.training.simulation.band import PARTS
 from jaxtrans.training.simulation.clips import ENSEMBLES, Simulator
-from jaxtrans.training.simulation.repertoire import Piece, Repertoire
+from jaxtrans.training.simulation.drummer import play_kit
+from jaxtrans.training.simulation.repertoire import DRUM_PROGRAM, Piece, Repertoire
 from jaxtrans.training.simulation.sampler import play_held, play_struck
 from jaxtrans.training.simulation.scores import Event
 from jaxtrans.training.simulation.voice import sing
 
-FAMILIES = ("piano", "guitar", "struck", "wind", "bowed", "held", "drums")
+FAMILIES = ("piano", "guitar", "struck", "wind", "bowed", "held")
+KIT = (36, 38, 42)
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +36,12 @@ def simulator():
     part = np.float32([(k / 4, k / 4 + 0.2, 50 + k % 20, 0.6) for k in range(120)])
     pieces = [Piece([part, part], ((1.0, 3.0),))]
     bank = [Instrument(name, name, name * (name == "piano"), samples) for name in FAMILIES]
-    return Simulator(bank, Repertoire(pieces, pieces, pieces))
+    bank.append(Instrument("kit", "drums", "", [Sample(k, 0.6, samples[5].sound) for k in KIT]))
+    beat = np.float32([(k / 4, k / 4, KIT[k % 3], 0.8) for k in range(120)])
+    band = [Piece([part, part - (0, 0, 20, 0), part, beat], programs=(0, 33, 25, DRUM_PROGRAM))]
+    grooves = [Piece([beat], beats_s=(0, 0.5))]
+    guitars = [Piece([part], beats_s=np.arange(60) / 2)]
+    return Simulator(bank, Repertoire(pieces, pieces, pieces, band, grooves, guitars))
 
 
 @pytest.mark.parametrize("player", [play_struck, play_held, sing])
@@ -55,6 +63,22 @@ def test_clips_are_seeded_finite_and_labelled(simulator, ensemble):
     np.testing.assert_array_equal(clip.sound, again.sound)
     assert np.isfinite(clip.sound).all()
     assert any(take.notes for take in clip.takes) == (ensemble not in ("unpitched", "speech"))
+
+
+def test_a_stroke_says_when_its_drum_sounds(simulator):
+    flam, unknown = Event(2.01, 2.01, 38, 0.3), Event(1.0, 1.0, 99, 1.0)
+    events = [Event(2.0, 2.0, 38, 0.8), flam, unknown]
+    take = play_kit(np.random.default_rng(0), simulator.bank, events)
+    assert take.strokes == ((2.0, 38, 0.8),)
+    assert np.flatnonzero(take.sound)[0] / RATE == pytest.approx(2.0, abs=0.002)
+
+
+def test_every_take_of_a_band_has_its_part(simulator):
+    clips = [simulator.clip(np.random.default_rng(seed), "band") for seed in range(8)]
+    parts = {take.part for clip in clips for take in clip.takes}
+    assert {"drums", "bass", "voice", "guitar"} <= parts <= set(PARTS)
+    for clip in clips:
+        assert bool(clip.strokes) == any(take.part == "drums" for take in clip.takes)
 
 
 @pytest.mark.slow

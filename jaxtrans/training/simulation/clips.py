@@ -4,33 +4,34 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.training.bank import Instrument, load_bank
+from jaxtrans.training.bank import Instrument, load_bank, pick
 from jaxtrans.training.simulation import electric, pianist, repertoire, scores
+from jaxtrans.training.simulation.band import play_band
+from jaxtrans.training.simulation.charts import draw_chart
+from jaxtrans.training.simulation.desk import mix_down
+from jaxtrans.training.simulation.drummer import invent_beat, play_kit
 from jaxtrans.training.simulation.phonemes import Speech
 from jaxtrans.training.simulation.repertoire import Repertoire
-from jaxtrans.training.simulation.sampler import play_drums, play_held, play_steady, play_struck
-from jaxtrans.training.simulation.scores import Event, Plan
+from jaxtrans.training.simulation.sampler import play_held, play_steady, play_struck
+from jaxtrans.training.simulation.scores import CLIP_S, Event, Plan
 from jaxtrans.training.simulation.studio import Studio, colour, hum, read_all
-from jaxtrans.training.simulation.takes import Sound, Take
+from jaxtrans.training.simulation.takes import Sound, Stroke, Take, any_of
 from jaxtrans.training.simulation.voice import sing, speak
-
-Item = TypeVar("Item")
 
 # Each ensemble's share of the clips, and how often it plays in a hall.
 ENSEMBLES = {
     "piano": (0.28, 0.5), "guitar": (0.09, 0.1), "struck": (0.01, 0.2), "lines": (0.115, 0.15),
     "soloist": (0.085, 0.65), "chamber": (0.085, 0.35), "voice": (0.11, 0.06), "song": (0.025, 0.4),
     "choir": (0.025, 0.4), "organ": (0.02, 0.4), "synth": (0.045, 0.1), "bass": (0.03, 0.0),
-    "distortion": (0.035, 0.0), "band": (0.015, 0.1), "scatter": (0.008, 0.2),
+    "distortion": (0.035, 0.0), "band": (0.25, 0.0), "scatter": (0.008, 0.2),
     "speech": (0.025, 0.05), "unpitched": (0.015, 0.1),
 }  # fmt: skip
 _DIRECT_SHARE = 0.45  # of synthesisers and basses, which go down a wire with no microphone
-RECORDED_WEIGHT = 2.5  # real notes are drawn this much more often than a soundfont's
 _REAL_SCORES = 0.55  # the share of parts that come from the repertoire, where it has some
 _REGISTERS = (70, 64, 58, 49)  # of soprano, alto, tenor and bass
 
@@ -39,6 +40,10 @@ class Clip(NamedTuple):
     ensemble: str
     sound: Sound
     takes: list[Take]
+
+    @property
+    def strokes(self) -> list[Stroke]:
+        return [stroke for take in self.takes for stroke in take.strokes]
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,12 @@ class Simulator:
     def clip(self, rng: Generator, ensemble: str | None = None) -> Clip:
         shares = np.array([share for share, _ in ENSEMBLES.values()])
         ensemble = ensemble or str(rng.choice(list(ENSEMBLES), p=shares / shares.sum()))
+        if ensemble == "band":
+            takes = play_band(rng, self.bank, draw_chart(rng, self.music), self._singer)
+            return Clip(ensemble, mix_down(rng, self.studio, takes), takes)
         plan = scores.draw_plan(rng)
         takes = self._play(rng, ensemble, plan)
-        if ensemble == "band" or (ensemble != "speech" and rng.random() < 0.04):
+        if ensemble != "speech" and rng.random() < 0.02:
             takes.append(self._drums(rng, plan))
         if ensemble in ("synth", "bass") and len(takes) == 1 and rng.random() < _DIRECT_SHARE:
             sound = takes[0].sound / (takes[0].sound.std() + 1e-6)
@@ -72,7 +80,7 @@ class Simulator:
             levels[0] = 10 ** (rng.uniform(-9, 18) / 20)
         parts = [colour(rng, take.sound) for take in takes]
         mix = sum(p * np.float32(k / (p.std() + 1e-6)) for p, k in zip(parts, levels, strict=True))
-        hall, bass = rng.random() < ENSEMBLES[ensemble][1], ensemble in ("bass", "band")
+        hall, bass = rng.random() < ENSEMBLES[ensemble][1], ensemble == "bass"
         return Clip(ensemble, self.studio.record(rng, np.asarray(mix), hall=hall, bass=bass), takes)
 
     def _play(self, rng: Generator, ensemble: str, plan: Plan) -> list[Take]:
@@ -101,7 +109,7 @@ class Simulator:
                 return [sing(rng, each, None, voices=3) for each in self._lines(rng, plan, 4)]
             case "choir" | "organ":
                 voices = self._lines(rng, plan, rng.choice([1, 3, 4, 4]), together=0.9)
-                return [play_steady(rng, self._pick(rng, ensemble), list(chain(*voices)))]
+                return [play_steady(rng, pick(rng, self.bank, ensemble), list(chain(*voices)))]
             case "synth":
                 return [electric.play_synth(rng, _synth_part(rng, plan))]
             case "bass":
@@ -109,15 +117,10 @@ class Simulator:
             case "distortion":
                 events = scores.line(rng, plan, 38, 57, scores.melody_values(rng))
                 events = electric.power_chords(rng, events) if rng.random() < 0.8 else events
-                strings = self._pick(rng, rng.choice(["guitar", "held", "struck"]))
+                strings = pick(rng, self.bank, rng.choice(["guitar", "held", "struck"]))
                 return [electric.overdrive(rng, play_struck(rng, strings, events))]
-            case "band":
-                singer = self._singer(rng, scores.line(rng, plan, 55, 69, [0.5, 1, 2]))
-                return [self._bass(rng, plan), self._guitar(rng, plan), singer][
-                    : rng.integers(2, 4)
-                ]
             case "scatter":
-                instrument = self._pick(rng, "piano", "struck", "held")
+                instrument = pick(rng, self.bank, "piano", "struck", "held")
                 events = scores.from_prior(rng)
                 return [play_struck(rng, instrument, events)._replace(held=not instrument.struck)]
             case "speech":
@@ -131,42 +134,48 @@ class Simulator:
     ) -> Take:
         pedal: pianist.Spans | None = None
         if events is None and self.music.performances and rng.random() < 0.17:
-            events, pedal = repertoire.as_performed(rng, _any(rng, self.music.performances))
+            events, pedal = repertoire.as_performed(rng, any_of(rng, self.music.performances))
         elif events is None and self.music.songs and rng.random() < _REAL_SCORES:
-            piece = _any(rng, _any(rng, [self.music.songs] * 3 + [self.music.quartets]))
+            piece = any_of(rng, any_of(rng, [self.music.songs] * 3 + [self.music.quartets]))
             parts = repertoire.interpret(rng, piece, faster=rng.uniform(1, 1.7))
             events = repertoire.with_touch(rng, [event for part in parts for event in part])
         events = events or scores.keyboard(rng, plan)
         if pedal is None:
             pedal = pianist.choose_pedal(rng, events) if rng.random() < 0.55 else ()
-        take = play_struck(rng, self._pick(rng, family), pianist.sustained(events, pedal))
+        take = play_struck(rng, pick(rng, self.bank, family), pianist.sustained(events, pedal))
         action = next((each for each in self.bank if each.family == "action"), None)
         return pianist.with_mechanism(rng, take, pedal, action) if family == "piano" else take
 
     def _guitar(self, rng: Generator, plan: Plan) -> Take:
         if rng.random() < 0.2:  # a lead line, with bends
             events = scores.line(rng, plan, 52, 78, _values(rng, [1, 2], [0.5, 1, 2]))
-            strings = self._pick(rng, *(["guitar"] if rng.random() < 0.7 else ["struck"]))
+            strings = pick(rng, self.bank, *(["guitar"] if rng.random() < 0.7 else ["struck"]))
             as_guitar = Instrument(strings.name, "guitar", strings.timbre, strings.samples)
             return play_struck(rng, as_guitar, events, bends=0.6)
-        return play_struck(rng, self._pick(rng, "guitar"), scores.guitar(rng, plan))
+        events = scores.guitar(rng, plan)
+        if self.music.guitars and rng.random() < _REAL_SCORES:
+            notes = any_of(rng, self.music.guitars).parts[0]
+            start_s = rng.uniform(0, max(0.0, notes[:, 0].max() - CLIP_S))
+            stretch, shift = rng.uniform(0.85, 1.2), int(rng.integers(-2, 5))
+            events = repertoire.plucked(rng, repertoire.excerpt(notes, start_s, stretch, shift))
+        return play_struck(rng, pick(rng, self.bank, "guitar"), events)
 
     def _bass(self, rng: Generator, plan: Plan) -> Take:
         low = int(rng.integers(23, 36))
         events = scores.line(rng, plan, low, low + 16, _values(rng, [1, 2], [1, 0.5, 2]))
         if rng.random() < 0.5:
             return electric.play_synth_bass(rng, events)
-        return play_struck(rng, self._pick(rng, "bass"), events)
+        return play_struck(rng, pick(rng, self.bank, "bass"), events)
 
     def _drums(self, rng: Generator, plan: Plan) -> Take:
-        times_s = [plan.time_s(beat) for beat, _ in plan.rhythm(rng, [0.5, 0.5, 0.25])]
-        return play_drums(rng, self._pick(rng, "drums"), times_s)
+        played = draw_chart(rng, self.music).drums if rng.random() < 0.7 else []
+        return play_kit(rng, self.bank, played or invent_beat(rng, plan))
 
     def _song(self, rng: Generator, plan: Plan) -> tuple[list[Event], list[Event] | None]:
         """A melody, and its accompaniment if it has one."""
         low = int(rng.integers(39, 67))
         if self.music.songs and rng.random() < _REAL_SCORES:
-            parts = repertoire.interpret(rng, _any(rng, self.music.songs), faster=1.15)
+            parts = repertoire.interpret(rng, any_of(rng, self.music.songs), faster=1.15)
             melody = repertoire.as_line(rng, parts[0], low + 8)
             return melody, repertoire.with_touch(rng, parts[-1]) if len(parts) > 1 else None
         values = _values(rng, [0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 0.25, 1])
@@ -174,18 +183,18 @@ class Simulator:
 
     def _singer(self, rng: Generator, events: list[Event]) -> Take:
         if rng.random() < 0.08:
-            return play_held(rng, self._pick(rng, "choir"), events)
+            return play_held(rng, pick(rng, self.bank, "choir"), events)
         return sing(rng, events, self.speech if rng.random() < 0.55 else None)
 
     def _soloist(self, rng: Generator, plan: Plan) -> list[Take]:
         """Quick passages and trills on one instrument, with double stops if it is bowed."""
         family = rng.choice(["wind", "bowed", "held"], p=[0.45, 0.4, 0.15])
         centre = int(rng.normal(73, 7))
-        instrument = self._pick(rng, family, pitch=centre)
+        instrument = pick(rng, self.bank, family, pitch=centre)
         if rng.random() < 0.25:
             events = scores.trills(rng, scores.line(rng, plan, centre - 7, centre + 7, [2, 3]))
         elif self.music.quartets and rng.random() < _REAL_SCORES:
-            parts = repertoire.interpret(rng, _any(rng, self.music.quartets))
+            parts = repertoire.interpret(rng, any_of(rng, self.music.quartets))
             events = repertoire.as_line(rng, parts[0], centre)
         else:
             values = _values(rng, [0.25, 0.5], [0.25, 1 / 3], [0.5, 1, 2], [1, 2])
@@ -202,7 +211,7 @@ class Simulator:
     ) -> list[list[Event]]:
         """Single lines in their own registers, which often move ``together``."""
         if count and self.music.quartets and rng.random() < _REAL_SCORES / 2:
-            parts = repertoire.interpret(rng, _any(rng, self.music.quartets), faster=0.6)
+            parts = repertoire.interpret(rng, any_of(rng, self.music.quartets), faster=0.6)
             lines = [repertoire.as_line(rng, parts[i]) for i in rng.permutation(len(parts))[:count]]
         else:
             chorale = [1, 2, 2] if rng.random() < 0.2 else [1, 1, 1, 1, 0.5, 0.5, 2]
@@ -218,17 +227,7 @@ class Simulator:
     def _line(self, rng: Generator, events: list[Event]) -> Take:
         family = rng.choice(["wind", "bowed", "held"], p=[0.6, 0.32, 0.08])
         centre = round(np.mean([event.pitch for event in events] or [60]))
-        return play_held(rng, self._pick(rng, family, pitch=centre), events)
-
-    def _pick(self, rng: Generator, *families: str, pitch: int | None = None) -> Instrument:
-        """Timbres with few instruments are drawn more often than their number alone would give."""
-        choices = [each for each in self.bank if each.family in families] or list(self.bank)
-        if pitch is not None:
-            choices = [c for c in choices if c.compass[0] <= pitch <= c.compass[1]] or choices
-        weights = RECORDED_WEIGHT ** np.array([each.recorded for each in choices])
-        timbres = np.array([each.timbre for each in choices])
-        weights /= np.sqrt((timbres[:, None] == timbres) @ weights)
-        return choices[rng.choice(len(choices), p=weights / weights.sum())]
+        return play_held(rng, pick(rng, self.bank, family, pitch=centre), events)
 
 
 def _synth_part(rng: Generator, plan: Plan) -> list[Event]:
@@ -245,13 +244,9 @@ def _synth_part(rng: Generator, plan: Plan) -> list[Event]:
     return [e._replace(offset_s=e.onset_s + s) for e, s in zip(line, lengths_s, strict=True)]
 
 
-def _any(rng: Generator, items: Sequence[Item]) -> Item:
-    return items[int(rng.integers(len(items)))]
-
-
 def _values(rng: Generator, *choices: Sequence[float]) -> Sequence[float]:
     """One of several sets of note values, in beats."""
-    return _any(rng, choices)
+    return any_of(rng, choices)
 
 
 def _out_of_step(rng: Generator, events: Sequence[Event]) -> list[Event]:

@@ -74,9 +74,9 @@ def power_chords(rng: Generator, roots: Sequence[Event]) -> list[Event]:
     ]
 
 
-def overdrive(rng: Generator, take: Take) -> Take:
+def overdrive(rng: Generator, take: Take, most: float = 25.0) -> Take:
     """Clipping adds difference tones, so that a fifth sounds the octave under its root."""
-    driven = take.sound / (take.sound.std() + 1e-9) * np.float32(log_uniform(rng, 1.5, 25))
+    driven = take.sound / (take.sound.std() + 1e-9) * np.float32(log_uniform(rng, most / 16, most))
     bias = np.float32(rng.choice([0, rng.uniform(0, 0.6)]))
     clipped = darken(np.tanh(driven + bias) - np.tanh(bias), rng.uniform(2000, 7000))
     return take._replace(sound=clipped, timbre="electric_guitar")

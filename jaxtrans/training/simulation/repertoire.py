@@ -1,14 +1,16 @@
-"""Real music to simulate: scores played with expression, and human piano performances.
+"""Real music to simulate: scores played with expression, human performances and arrangements.
 
 python -m jaxtrans.training.simulation.repertoire MATERIAL_DIR -o BANK_DIR
 """
 
 import argparse
 import pickle
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import mido
 import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
@@ -22,19 +24,30 @@ from jaxtrans.training.simulation.takes import wander
 Part = Float[np.ndarray, "note 4"]  # onset, key release, pitch, force
 _LEAD_IN_S = 2.0  # notes from before the clip ring on into it
 _FILE = "repertoire.pickle"
+DRUM_PROGRAM = 128  # one past General MIDI's programs
+_DRUM_CHANNEL = 9
+_ROLAND_HATS = {22: 42, 26: 46}  # strokes on the edge, and General MIDI's keys for them
 
 
 class Piece(NamedTuple):
-    """Parts from the highest to the lowest, with any piano last."""
+    """Parts from the highest to the lowest, with any piano last.
+
+    An arrangement's parts are in any order, each with its General MIDI program.
+    """
 
     parts: list[Part]
     pedal: Spans = ()
+    programs: Sequence[int] = ()
+    beats_s: Sequence[float] = ()
 
 
 class Repertoire(NamedTuple):
     songs: Sequence[Piece] = ()
     quartets: Sequence[Piece] = ()
     performances: Sequence[Piece] = ()
+    arrangements: Sequence[Piece] = ()
+    grooves: Sequence[Piece] = ()
+    guitars: Sequence[Piece] = ()
 
     @classmethod
     def load(cls, bank: Path) -> "Repertoire":
@@ -45,10 +58,17 @@ class Repertoire(NamedTuple):
 
 
 def build_repertoire(material: Path, bank: Path) -> None:
-    patterns = ("scores/lieder*", "scores/quartet*", "performances*/*.mid")
+    readers = {  # in the order of Repertoire
+        "scores/lieder*": _read,
+        "scores/quartet*": _read,
+        "performances*/*.mid": _read,
+        "arrangements/*.mid": _read_arrangement,
+        "grooves/*.mid": _read_arrangement,
+        "guitar_performances/*.notes.csv": _read_guitar,
+    }
     groups = [
-        [tuple(_read(path)) for path in track(sorted(material.glob(pattern)), "Reading")]
-        for pattern in patterns
+        [tuple(read(path)) for path in track(sorted(material.glob(pattern)), "Reading")]
+        for pattern, read in readers.items()
     ]
     (bank / _FILE).write_bytes(pickle.dumps(groups))
 
@@ -63,8 +83,52 @@ def _read(path: Path) -> Piece:
     return Piece(parts, tuple(score.pedal))
 
 
+def _read_arrangement(path: Path) -> Piece:
+    """A part for each channel and program. The beats are the first two."""
+    rows: dict[tuple[int, int], list[list[float]]] = defaultdict(list)
+    programs, sounding = {_DRUM_CHANNEL: DRUM_PROGRAM}, dict[tuple[int, int], list[float]]()
+    now_s, period_s = 0.0, 0.5
+    for message in mido.MidiFile(path, clip=True):
+        now_s += message.time
+        if message.type == "set_tempo" and not rows:
+            period_s = message.tempo / 1e6
+        elif message.type == "program_change" and message.channel != _DRUM_CHANNEL:
+            programs[message.channel] = message.program
+        elif message.type in ("note_on", "note_off"):
+            channel, key = message.channel, message.note
+            if ended := sounding.pop((channel, key), None):
+                ended[1] = now_s
+            if message.type == "note_on" and message.velocity:
+                pitch = _ROLAND_HATS.get(key, key) if channel == _DRUM_CHANNEL else key
+                sounding[channel, key] = [now_s, now_s, pitch, message.velocity / 127]
+                rows[channel, programs.get(channel, 0)].append(sounding[channel, key])
+    parts = [np.array(each, np.float32) for each in rows.values()]
+    return Piece(parts, programs=[program for _, program in rows], beats_s=(0.0, period_s))
+
+
+def _read_guitar(path: Path) -> Piece:
+    beats = path.with_name(path.name.replace(".notes.", ".beats."))
+    beats_s = np.loadtxt(beats, delimiter=",", skiprows=1, usecols=0)
+    return _read(path)._replace(beats_s=beats_s.tolist())
+
+
 def _chordal(part: Part) -> bool:
     return bool(np.sum(np.diff(part[:, 0]) < 0.01) > 0.25 * len(part))
+
+
+def excerpt(notes: Part, start_s: float, stretch: float, shift: int) -> list[Event]:
+    """A clip's worth of notes from ``start_s``, slower by ``stretch`` and higher by ``shift``."""
+    times_s = (notes[:, :2] - start_s) * stretch
+    inside = (times_s[:, 0] > -_LEAD_IN_S) & (times_s[:, 0] < CLIP_S)
+    rows = np.c_[times_s, notes[:, 2:]][inside].tolist()
+    return [Event(on, off, int(pitch) + shift, force) for on, off, pitch, force in rows]
+
+
+def plucked(rng: Generator, events: Sequence[Event]) -> list[Event]:
+    """A guitarist's notes, whose forces were not recorded, with accents shared by each strum."""
+    accents = rng.normal(rng.uniform(0.5, 0.8), 0.08, 64)
+    accented = [e._replace(force=accents[round(e.onset_s * 6) % 64]) for e in events]
+    return loosen(rng, accented, 0.001, force_spread=0.07)
 
 
 def as_performed(rng: Generator, piece: Piece) -> tuple[list[Event], Spans]:
@@ -72,13 +136,8 @@ def as_performed(rng: Generator, piece: Piece) -> tuple[list[Event], Spans]:
     notes = np.concatenate(piece.parts)
     start_s = rng.uniform(0, max(0.0, notes[:, 0].max() - CLIP_S))
     stretch, shift, louder = rng.uniform(0.55, 1.2), rng.integers(-7, 10), rng.uniform(0, 0.2)
-    events = [
-        Event(
-            (on - start_s) * stretch, (off - start_s) * stretch, int(pitch + shift), force + louder
-        )
-        for on, off, pitch, force in notes.tolist()
-        if -_LEAD_IN_S < (on - start_s) * stretch < CLIP_S
-    ]
+    played = excerpt(notes, start_s, stretch, int(shift))
+    events = [event._replace(force=event.force + louder) for event in played]
     return events, tuple(((a - start_s) * stretch, (b - start_s) * stretch) for a, b in piece.pedal)
 
 

@@ -155,16 +155,6 @@ def play_steady(rng: Generator, instrument: Instrument, events: Sequence[Event])
     return Take(sound, played, True, instrument.timbre)
 
 
-def play_drums(rng: Generator, kit: Instrument, times_s: Sequence[float]) -> Take:
-    sound = np.zeros(CLIP_SAMPLES, np.float32)
-    for index in rng.integers(len(kit.samples), size=5):
-        drum, often, level = kit.samples[index].audio(), rng.uniform(0.1, 0.6), rng.uniform(0.2, 1)
-        for time_s in times_s:
-            if rng.random() < often:
-                add(sound, drum * np.float32(level * rng.uniform(0.5, 1)), time_s)
-    return Take(sound, [], held=False)
-
-
 def _speaks_s(note: Sound) -> float:
     """A held note is heard to start once it has grown to within 8 dB of its early peak."""
     power = np.convolve(note[: RATE_HZ // 4] ** 2, np.ones(160), "same") if len(note) else [0]

@@ -42,10 +42,8 @@ class Studio:
     def record(self, rng: Generator, sound: Sound, *, hall: bool, bass: bool = False) -> Sound:
         """A ``hall`` may ring for long. With ``bass`` the microphone keeps the lowest octaves."""
         spectrum = fft.rfft(sound, _SIZE)
-        if self.rooms and rng.random() < 0.45:
-            spectrum *= fft.rfft(self._measured_room(rng, hall), _SIZE)
-        elif rng.random() < (0.4 if bass else 0.75):
-            spectrum *= fft.rfft(_room(rng, hall), _SIZE)
+        if rng.random() < (0.67 if bass else 0.86):
+            spectrum *= fft.rfft(self.room(rng, hall=hall), _SIZE)
         cut_hz = np.float32(log_uniform(rng, 16, 30 if bass else 190))
         sound = fft.irfft(spectrum / np.sqrt(1 + (cut_hz / (_HZ + 1)) ** 4))[:CLIP_SAMPLES]
         sound /= sound.std() + 1e-9
@@ -62,7 +60,12 @@ class Studio:
         sound /= np.abs(sound).max() + 1e-9
         if rng.random() < 0.04:
             sound = np.tanh(sound * np.float32(rng.uniform(1, 2.5)))
-        return _through_codec(rng, 0.8 * sound) if rng.random() < 0.04 else sound
+        return through_codec(rng, 0.8 * sound) if rng.random() < 0.04 else sound
+
+    def room(self, rng: Generator, *, hall: bool) -> Sound:
+        """An impulse response, measured or invented, whose first sample is the direct sound."""
+        measured = self.rooms and rng.random() < 0.5
+        return self._measured_room(rng, hall) if measured else _room(rng, hall)
 
     def noise(self, rng: Generator) -> Sound:
         """Of unit power."""
@@ -128,7 +131,7 @@ def _room(rng: Generator, hall: bool) -> Sound:
     return response.astype(np.float32)
 
 
-def _through_codec(rng: Generator, sound: Sound) -> Sound:
+def through_codec(rng: Generator, sound: Sound) -> Sound:
     file = io.BytesIO()
     soundfile.write(file, sound, RATE_HZ, format="OGG", compression_level=rng.uniform(0.6, 1))
     file.seek(0)

@@ -1,6 +1,7 @@
 """What every simulated player returns, and the small signals that they all use."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -15,16 +16,34 @@ CLIP_SAMPLES = round(CLIP_S * RATE_HZ)
 
 Sound = Float[np.ndarray, " sample"]
 Curve = Float[np.ndarray, " time"]
+Item = TypeVar("Item")
+
+
+class Stroke(NamedTuple):
+    """On the drum with this General MIDI ``key``. ``force`` runs from 0 to 1."""
+
+    time_s: float
+    key: int
+    force: float
 
 
 class Take(NamedTuple):
-    """One part's sound and notes. ``timbre`` is one of the network's, or empty."""
+    """One player's sound, and its notes or strokes.
+
+    ``timbre`` is one of the network's, or empty. In a band, ``part`` is one of ``band.PARTS``.
+    """
 
     sound: Sound
     notes: list[Label]
     held: bool
     timbre: str = ""
     pedal: tuple[tuple[float, float], ...] = ()
+    part: str = ""
+    strokes: tuple[Stroke, ...] = ()
+
+
+def any_of(rng: Generator, items: Sequence[Item]) -> Item:
+    return items[int(rng.integers(len(items)))]
 
 
 def add(mix: Sound, sound: Sound, onset_s: float) -> None:

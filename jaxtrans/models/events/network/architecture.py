@@ -178,7 +178,11 @@ class Network(eqx.Module):
         x = self._first_layer(spectra, first_key, keys, dtype)
         blocks = jax.tree.map(lambda *each: jnp.stack(each), *self.blocks), np.array(DILATIONS)
         x, _ = jax.lax.scan(lambda x, each: (each[0](x, each[1]), None), x, blocks)
-        x = x[:, _BLANK_STEPS:-_BLANK_STEPS]
+        return self.read_out(x[:, _BLANK_STEPS:-_BLANK_STEPS])
+
+    def read_out(self, x: Float[Array, "width step key"]) -> Output:
+        """From the last block's features."""
+        keys = x.shape[2]
         out = mix(self.head, x) + self.bias[:, None, None]
         by_frame = out[:_PLANE_ROWS].reshape(len(Planes._fields), FRAMES_PER_STEP, -1, keys)
         planes = Planes(*by_frame.swapaxes(1, 2).reshape(len(Planes._fields), -1, keys))

@@ -15,7 +15,7 @@ from jaxtrans.audio.spectrogram import BINS_PER_SEMITONE, NUM_BINS
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.music.instruments import TIMBRES
 from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.models.events.network.architecture import Network, Planes
+from jaxtrans.models.events.network.architecture import Network, Output, Planes
 from jaxtrans.models.events.network.features import FRAMES_PER_STEP, HOP_S, Spectra
 
 # What each output's error counts for: the seven planes, then timbre and pedal.
@@ -118,8 +118,12 @@ def loss(
     network: Network, example: Example, dtype: DTypeLike = jnp.float32
 ) -> tuple[Float[Array, ""], Float[Array, " output"]]:
     """The error for each frame, in total and for each output. Unknown targets cost nothing."""
-    planes, timbre, pedal = example.targets
-    said = network(example.spectra, example.first_key, planes.shape[2], dtype)
+    keys = example.targets.planes.shape[2]
+    return errors_of(network(example.spectra, example.first_key, keys, dtype), example.targets)
+
+
+def errors_of(said: Output, targets: Targets) -> tuple[Float[Array, ""], Float[Array, " output"]]:
+    planes, timbre, pedal = targets
     truth, known = Planes(*jnp.nan_to_num(planes)), ~jnp.isnan(planes)
     errors = jnp.stack(
         [
