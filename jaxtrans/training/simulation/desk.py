@@ -63,6 +63,8 @@ def _treated(rng: Generator, take: Take) -> Sound:
     sound = colour(rng, take.sound)
     if take.part == "bass":
         sound = darken(sound, log_uniform(rng, 150, 6000))
+    elif take.part == "voice" and rng.random() < 0.7:  # brightened, to stand out
+        sound = sound - np.float32(rng.uniform(0.6, 1)) * darken(sound, log_uniform(rng, 300, 2500))
     elif take.part != "drums" and rng.random() < 0.5:  # leave room for the bass
         sound = sound - darken(sound, log_uniform(rng, 80, 400))
     if rng.random() < 0.5:
