@@ -29,7 +29,7 @@ def compass(name: str) -> Bool[np.ndarray, " key"]:
 
 
 @dataclass(frozen=True)
-class Bank:
+class Eigeninstruments:
     """A spectrum of ``basis`` sums to one, less the chance that its key is out of range.
 
     ``weights`` mix the basis into each of ``names``, and ``kin`` is uniform over that one's family.

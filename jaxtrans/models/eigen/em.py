@@ -34,7 +34,7 @@ class State(NamedTuple):
     mean: Counts
 
 
-class FitInfo(NamedTuple):
+class Info(NamedTuple):
     objective: Float[Array, ""]
 
 
@@ -66,7 +66,7 @@ class em(eqx.Module):
             weights, templates, activations = mixture.from_sites(model, self.data, sites)
         return State(weights, templates, activations, mixture.mean_counts(activations, templates))
 
-    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, FitInfo]:
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         weights, templates, activations, mean = state
         counts = self.data.counts
         support = contract(activations, counts / mean, (0, 0))  # for each entry of the templates
@@ -79,9 +79,7 @@ class em(eqx.Module):
             weights = normalised(weights * (support + _TRACE))
             templates = mixture.templates_of(self.model, weights)
         mean = mixture.mean_counts(activations, templates)
-        return State(weights, templates, activations, mean), FitInfo(
-            jnp.sum(counts * jnp.log(mean))
-        )
+        return State(weights, templates, activations, mean), Info(jnp.sum(counts * jnp.log(mean)))
 
     def latents(self, state: State) -> Latents:
         return mixture.to_sites(self.model, state.weights, state.templates, state.activations)

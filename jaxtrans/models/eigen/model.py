@@ -31,7 +31,7 @@ from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.base import Arrays, BaseModel, shipped
 from jaxtrans.models.eigen import mixture
-from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES, Bank
+from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES, Eigeninstruments
 
 PRIORS = ("hpet", "pet", "nmf")
 _SPECTRA = (NUM_KEYS, "component", "bin")
@@ -129,13 +129,13 @@ class Model(BaseModel):
             raise JaxtransError("parts must name the parts or count them")
 
     @property
-    def bank(self) -> Bank:
+    def bank(self) -> Eigeninstruments:
         """The eigeninstruments that ``prior`` chooses, with any learned instrument among them."""
         flat = self.prior == "pet"
         bank = (
-            Bank.build(self.flat_basis, self.flat_weights, None)
+            Eigeninstruments.build(self.flat_basis, self.flat_weights, None)
             if flat
-            else Bank.build(self.basis, self.instrument_weights, self.families)
+            else Eigeninstruments.build(self.basis, self.instrument_weights, self.families)
         )
         if self.learned_templates is None:
             return bank

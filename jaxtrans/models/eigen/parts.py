@@ -14,7 +14,7 @@ from jaxtrans.core.music.instruments import INSTRUMENTS, TIMBRE_MEMBERS, members
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
-from jaxtrans.models.eigen.bank import PITCHES, Bank
+from jaxtrans.models.eigen.bank import PITCHES, Eigeninstruments
 from jaxtrans.models.eigen.voices import lead
 from jaxtrans.priors.templates import normalised
 
@@ -25,14 +25,16 @@ _NETWORK_WEIGHT = 1.0  # of the network's log chance of a part's timbre
 _NETWORK_DOUBT = 0.03  # is added to that chance, since any one note can mislead
 
 
-def hear(analyse: Analyser, bank: Bank, notes: Sequence[Note], parts: Sequence[str]) -> np.ndarray:
+def hear(
+    analyse: Analyser, bank: Eigeninstruments, notes: Sequence[Note], parts: Sequence[str]
+) -> np.ndarray:
     """Each note's spectrum, shared out under one timbre for all, which favours no part."""
     generic = bank.spectra(bank.first_weights([*parts, ""]).mean(axis=0, keepdims=True))
     return note_spectra(analyse, notes, np.zeros(len(notes), int), generic)
 
 
 def assign(
-    bank: Bank,
+    bank: Eigeninstruments,
     notes: Sequence[Note],
     counts: Float[np.ndarray, "note bin"],
     parts: Sequence[str],
@@ -75,7 +77,9 @@ def assign(
 
 
 def refit(
-    bank: Bank, weights: Float[np.ndarray, "part eigen"], totals: Float[np.ndarray, "part key bin"]
+    bank: Eigeninstruments,
+    weights: Float[np.ndarray, "part eigen"],
+    totals: Float[np.ndarray, "part key bin"],
 ) -> Float[np.ndarray, "part eigen"]:
     """Eqs. 11 and 12, with the counts of each part and key known."""
     used = totals.any(axis=(0, 2))
@@ -101,7 +105,7 @@ def _timbres_of(part: str) -> list[bool]:
     return allowed if any(allowed) else [True] * len(allowed)
 
 
-def _plays_chords(bank: Bank, part: str) -> bool:
+def _plays_chords(bank: Eigeninstruments, part: str) -> bool:
     names = [bank.names[index] for index in bank.allowed(part)]
     return all(name not in INSTRUMENTS or INSTRUMENTS[name].chords for name in names)
 

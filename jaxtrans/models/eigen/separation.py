@@ -10,7 +10,7 @@ from jaxtrans.audio.spectrogram import NUM_BINS, bin_pitches
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import hz_to_pitch
 from jaxtrans.models.eigen.attribution import by_key, note_spectra, share
-from jaxtrans.models.eigen.bank import HOP_S, Bank
+from jaxtrans.models.eigen.bank import HOP_S, Eigeninstruments
 from jaxtrans.models.eigen.parts import refit
 from jaxtrans.priors.templates import normalised
 
@@ -94,7 +94,7 @@ class _OverlapAdd:
 
 def adapted_spectra(
     analyse: Analyser,
-    bank: Bank,
+    bank: Eigeninstruments,
     notes: Sequence[Note],
     parts: Int[np.ndarray, " note"],
     names: Sequence[str],
