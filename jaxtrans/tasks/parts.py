@@ -1,15 +1,24 @@
 """Parts for any model's notes, from the network's timbres and the eigeninstruments."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
-from jaxtrans.core.music.instruments import AUTO, INSTRUMENTS, TIMBRES, members, numbered
+from jaxtrans.core.music.instruments import (
+    AUTO,
+    INSTRUMENTS,
+    TIMBRE_MEMBERS,
+    TIMBRES,
+    known_part,
+    members,
+    numbered,
+)
 from jaxtrans.core.music.note import Note
-from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.models.eigen.bank import HOP
@@ -18,44 +27,74 @@ from jaxtrans.models.events.decode.candidates import describe
 from jaxtrans.models.events.ensemble import Timbres, count_parts, name_part
 from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.events.network.proposal import propose
-from jaxtrans.models.family import Options, on_keyboard
+from jaxtrans.models.family import Options
 from jaxtrans.tasks.parameters import choose
 
 _TOGETHER_S = 0.06  # notes that start this close are a chord
 _MOST_IN_CHORDS = 1 / 3  # past this share of its notes, a part is a section and not one player
 
 
-def with_parts(found: Transcription, recording: Recording, parts: Sequence[str]) -> Transcription:
-    """A note of a posterior draw takes the part of the nearest such note in the best answer."""
-    if not (notes := on_keyboard(found)):
+def with_parts(
+    found: Transcription, recording: Recording, parts: Sequence[str], given: Collection[Note] = ()
+) -> Transcription:
+    """Put each note in a part. A posterior draw's note follows the nearest in the best answer.
+
+    The notes of ``found`` that are in ``given`` keep their times, and any part that they have.
+    """
+    if not found.notes:
         return found
+    given, notes = frozenset(given), [_audible(note, recording) for note in found]
+    stated = [note.instrument if note in given else "" for note in found]
     timbres = _timbres(found, notes, recording)
+    for row, label in enumerate(stated):
+        if label and any(timbre := _timbres_of(label)):
+            timbres[row] = timbre / timbre.sum()
     parts = count_parts(notes, timbres) if parts == AUTO else parts
     chosen = np.zeros(len(notes), int)
     if len(parts) > 1:
         bank = choose("eigen", None).model.bank
         spectra = hear(Analyser(recording, HOP), bank, notes, parts)
         chosen = assign(bank, notes, spectra, parts, timbres)
-    groups = [[notes[i] for i in np.flatnonzero(chosen == part)] for part in range(len(parts))]
-    classifier = shipped_arrays("line_timbres")
-    names = [
-        name or (name_part(group, timbres[chosen == part], recording, classifier) if group else "")
-        for part, (name, group) in enumerate(zip(parts, groups, strict=True))
-    ]
-    notes = [
-        replace(note, instrument=label)
-        for name, label, group in zip(names, numbered(names), groups, strict=True)
-        for note in _playable(group, name, alone=len(parts) == 1)
-    ]
+    groups = [np.flatnonzero(chosen == part) for part in range(len(parts))]
+    names = list(parts)
+    for part, rows in enumerate(groups):
+        if len(rows) and not names[part]:
+            usual = Counter(filter(None, (known_part(stated[row]) for row in rows))).most_common(1)
+            group, classifier = [notes[row] for row in rows], shipped_arrays("line_timbres")
+            names[part] = (
+                usual[0][0] if usual else name_part(group, timbres[rows], recording, classifier)
+            )
+    notes, labelled = [], {}
+    for name, label, rows in zip(names, numbered(names), groups, strict=True):
+        group = [found.notes[row] for row in rows]
+        for note in _playable(group, name, given, alone=len(parts) == 1):
+            notes.append(replace(note, instrument=(note in given and note.instrument) or label))
+            if note in given:
+                labelled[note] = notes[-1].instrument
     by_pitch = {pitch: [n for n in notes if n.pitch == pitch] for pitch in range(128)}
 
     def placed(note: Note) -> Note:
         twin = min(by_pitch[note.pitch] or notes, key=lambda n: abs(n.onset_s - note.onset_s))
-        return replace(note, instrument=twin.instrument)
+        return replace(note, instrument=labelled.get(note, twin.instrument))
 
     posterior = {name: array for name, array in found.posterior.items() if name != "timbres"}
     samples = [[placed(note) for note in draw] for draw in found.samples]
     return replace(found, notes=notes, samples=samples, posterior=posterior)
+
+
+def _audible(note: Note, recording: Recording) -> Note:
+    """The nearest note that lies on the keyboard and within the recording, to be analysed."""
+    onset_s, offset_s = (
+        min(max(s, 0), recording.duration_s) for s in (note.onset_s, note.offset_s)
+    )
+    pitch = min(max(note.pitch, LOWEST_KEY), HIGHEST_KEY)
+    return replace(note, onset_s=onset_s, offset_s=offset_s, pitch=pitch)
+
+
+def _timbres_of(label: str) -> np.ndarray:
+    """Which of ``TIMBRES`` a part's label allows. An unknown label allows none."""
+    allowed = set(members(known_part(label)))
+    return np.array([not allowed.isdisjoint(each) for each in TIMBRE_MEMBERS.values()])
 
 
 def parts_by_ear(recording: Recording) -> tuple[str, ...]:
@@ -67,9 +106,9 @@ def parts_by_ear(recording: Recording) -> tuple[str, ...]:
 
 
 def _timbres(found: Transcription, notes: Sequence[Note], recording: Recording) -> Timbres:
-    """The default model has heard them already. For any other, its network listens now."""
-    onsets_s, pitches = np.array([(max(note.onset_s, 0), note.pitch) for note in notes]).T
-    if "timbres" in found.posterior:
+    """The default model's result has them. For any other, the default network is run now."""
+    onsets_s, pitches = np.array([(note.onset_s, note.pitch) for note in notes]).T
+    if len(found.posterior.get("timbres", ())):
         spacing_s = 2 * found.duration_s + 1  # so that each pitch has a stretch of its own
         heard_s, heard_pitches, _ = found.posterior["candidates"].T
         positions = heard_pitches * spacing_s + heard_s
@@ -85,27 +124,33 @@ def _timbres(found: Transcription, notes: Sequence[Note], recording: Recording) 
     return timbres
 
 
-def _playable(notes: Sequence[Note], name: str, *, alone: bool) -> Sequence[Note]:
+def _playable(
+    notes: Sequence[Note], name: str, given: Collection[Note], *, alone: bool
+) -> Sequence[Note]:
     """A single line ends each note where its next begins, and keeps the likelier of a chord's.
 
-    A bowed instrument that plays alone keeps its double stops.
+    A bowed instrument that plays alone keeps its double stops. Given notes are never changed, and
+    one that is out of the instrument's range does not affect the others.
     """
     instruments = [INSTRUMENTS[each] for each in members(name)]
     if not instruments or any(each.chords for each in instruments):
         return notes
+    pitches = range(min(i.lowest for i in instruments), max(i.highest for i in instruments) + 1)
+    line = [note for note in notes if note not in given or note.pitch in pitches]
     chords: list[list[Note]] = []
-    for note in notes:
+    for note in line:
         if chords and note.onset_s - chords[-1][0].onset_s < min(_TOGETHER_S, note.duration_s / 2):
             chords[-1].append(note)
         else:
             chords.append([note])
-    if len(notes) - len(chords) > _MOST_IN_CHORDS * len(notes):
+    if len(line) - len(chords) > _MOST_IN_CHORDS * len(line):
         return notes
     if not (alone and instruments[0].family == "viol"):
-        chords = [[max(chord, key=lambda note: note.confidence)] for chord in chords]
+        chords = [[max(chord, key=lambda n: (n in given, n.confidence))] for chord in chords]
     starts_s = [*(chord[0].onset_s for chord in chords[1:]), np.inf]
-    return [
+    return [note for note in notes if note in given] + [
         replace(note, offset_s=max(min(note.offset_s, next_s), note.onset_s))
         for chord, next_s in zip(chords, starts_s, strict=False)
         for note in chord
+        if note not in given
     ]

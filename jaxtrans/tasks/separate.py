@@ -92,9 +92,9 @@ def separate(
     The arguments are as for ``transcribe``. One of ``instruments`` and ``parts`` is needed. The
     result is held in memory; ``batch("separate", ...)`` writes files of any length instead.
     """
-    hearing = {"a4": a4, "start_s": start_s, "end_s": end_s}
+    reading = {"a4": a4, "start_s": start_s, "end_s": end_s}
     with _separating(
-        audio, rate, instruments, parts, model, profile, seed, in_memory=True, **hearing
+        audio, rate, instruments, parts, model, profile, seed, in_memory=True, **reading
     ) as found:
         pieces = list(found.pieces)
     sounds = (np.concatenate([piece[n] for piece in pieces]) for n in range(len(found.labels)))
@@ -103,7 +103,10 @@ def separate(
 
 
 def write_parts(audio: Source, folder: Path, **options: Any) -> dict[str, Path]:
-    """Write each part as it is made, in flat memory. Gives the files by their endings."""
+    """Write each part as it is made, in flat memory. Gives the files by their endings.
+
+    ``folder`` must be for this call alone.
+    """
     with _separating(audio, **options) as found, naming(describe(audio)), ExitStack() as stack:
         folder.mkdir(parents=True, exist_ok=True)
         paths = {f"{label}.wav": folder / f"{n}.wav" for n, label in enumerate(found.labels)}
@@ -137,7 +140,7 @@ def _separating(
     profile: ProfileSource | None = None,
     seed: int = 0,
     in_memory: bool = False,
-    **hearing: Any,
+    **reading: Any,
 ) -> Iterator[_Parts]:
     """The audio is decoded twice: to find the notes, and then to mask it at its own rate."""
     options = Options(seed=seed, parts=parse_parts(instruments, parts))
@@ -148,8 +151,8 @@ def _separating(
         with naming(name):
             if hasattr(audio, "read") or _is_pipe(audio):
                 source = seekable(audio, stack)  # a pipe can be read only once
-        recording = stack.enter_context(Recording(source, rate, name=name, **hearing))
-        blocks = _decoded_again(source, rate, recording.start_s, hearing.get("end_s"))
+        recording = stack.enter_context(Recording(source, rate, name=name, **reading))
+        blocks = _decoded_again(source, rate, recording.start_s, reading.get("end_s"))
         first, rate_hz = next(blocks)
         mix = chain([first], (block for block, _ in blocks))
         most = _MOST_SAMPLES // (len(options.parts) + 3)

@@ -1,6 +1,5 @@
 """Audio in, notes out."""
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,10 +15,9 @@ from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
+from jaxtrans.tasks.corrections import as_heard, corrected, in_excerpt, on_recording_clock
 from jaxtrans.tasks.parameters import Choice, ModelSource, ProfileSource, choose
 from jaxtrans.tasks.parts import parts_by_ear, with_parts
-
-_SAME_ONSET_S = 0.005  # allows for a model's rounding of a given note's time
 
 
 def transcribe(
@@ -78,8 +76,9 @@ def transcribe(
         onsets: Known onsets, as notes or as seconds (``performance``).
         tempo_map: Also find the ``beats``, which MIDI then follows.
         bpm, metre, key: What is known of the score, as for ``beats``. Each implies ``tempo_map``.
-        given: Notes known to be right, or a path to them. The result holds them whatever the
-            limits above, and the rest is inferred around them (``events``).
+        given: Notes known to be right, or a path to them. The result holds them unchanged,
+            whatever the other options, and the rest is inferred around them (``events``). One
+            with no instrument may be put in a part, and one outside an excerpt is left out.
         ruled_out: Notes known to be wrong, or a path to them (``events``).
         a4: The reference pitch in Hz, such as 415. The estimate of tuning starts from it.
         start_s, end_s: Transcribe only this excerpt. All times stay on the recording's clock.
@@ -109,7 +108,7 @@ def transcribe(
     known, choice = Known.of(bpm, metre, key), choose(model, profile).configured(options)
     with Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
         result = find_notes(recording, choice, _for_excerpt(options, recording, end_s))
-        result = result.shifted(start_s)
+        result = on_recording_clock(result, start_s, options.given)
         return _with_any_beats(result, recording, known) if tempo_map or any(known) else result
 
 
@@ -126,15 +125,16 @@ def _with_any_beats(result: Transcription, recording: Recording, known: Known) -
 
 def _for_excerpt(options: Options, recording: Recording, end_s: float | None) -> Options:
     """What the user knows of the excerpt, on the excerpt's own clock."""
-    start_s, end_s = recording.start_s, math.inf if end_s is None else end_s
-    if start_s == 0 and end_s == math.inf:
+    start_s = recording.start_s
+    if start_s == 0 and end_s is None:
         return options
 
     def inside(notes: Sequence[Note]) -> tuple[Note, ...]:
-        heard = (note for note in notes if note.offset_s > start_s and note.onset_s < end_s)
-        return tuple(note.shifted(-start_s) for note in heard)
+        return tuple(note.shifted(-start_s) for note in in_excerpt(notes, start_s, end_s))
 
-    onsets = options.onsets and tuple(s - start_s for s in options.onsets if start_s <= s < end_s)
+    onsets = options.onsets and tuple(
+        s - start_s for s in options.onsets if start_s <= s and (end_s is None or s < end_s)
+    )
     return replace(
         options, given=inside(options.given), ruled_out=inside(options.ruled_out), onsets=onsets
     )
@@ -157,16 +157,21 @@ def _seconds(onsets: Notes | Sequence[float] | None) -> tuple[float, ...] | None
 
 
 def find_notes(recording: Recording, choice: Choice, options: Options) -> Transcription:
+    """The result and the notes in ``options`` are on the clock of the recording's excerpt."""
     if recording.silent:
         found = Transcription(samples=[()] * options.samples)
     else:
         if options.parts == AUTO and choice.family.finds_parts:
             options = replace(options, parts=parts_by_ear(recording))
-        found = choice.family.transcribe(recording, choice.model, options)
+        heard = replace(
+            options, given=as_heard(options.given), ruled_out=as_heard(options.ruled_out)
+        )
+        found = choice.family.transcribe(recording, choice.model, heard)
     certain = [note for note in found if note.confidence >= (options.least_confidence or 0)]
 
     def reported(notes: Sequence[Note]) -> list[Note]:
-        return _with_given(_within_limits(notes, options, recording.duration_s), options.given)
+        notes = _within_limits(notes, options, recording.duration_s)
+        return corrected(notes, options.given, options.ruled_out)
 
     result = replace(
         found,
@@ -177,7 +182,7 @@ def find_notes(recording: Recording, choice: Choice, options: Options) -> Transc
         source=recording.source,
     )
     if options.parts and not choice.family.finds_parts:
-        result = with_parts(result, recording, options.parts)
+        result = with_parts(result, recording, options.parts, options.given)
     warn_if_empty(result, recording)
     return result
 
@@ -187,20 +192,6 @@ def warn_if_empty(result: Transcription, recording: Recording) -> None:
         cause = "the audio is silent" if recording.silent else "no notes were found"
         message = f"{recording.name}: {cause}, so the transcription is empty"
         warn(message, stacklevel=3)
-
-
-def _with_given(notes: list[Note], given: Sequence[Note]) -> list[Note]:
-    """The given notes as the user wrote them, in place of the model's copies of them."""
-    if not given:
-        return notes
-    onsets_s: dict[int, list[float]] = {}
-    for note in given:
-        onsets_s.setdefault(note.pitch, []).append(note.onset_s)
-
-    def is_given(note: Note) -> bool:
-        return any(abs(note.onset_s - s) < _SAME_ONSET_S for s in onsets_s.get(note.pitch, ()))
-
-    return [*given, *(note for note in notes if not is_given(note))]
 
 
 def _within_limits(notes: Sequence[Note], options: Options, end_s: float) -> list[Note]:
