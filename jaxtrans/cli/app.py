@@ -19,6 +19,7 @@ from jaxtrans.cli.options import MODEL, OUTPUT, argument, option
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.runtime.cache import use_compile_cache
 from jaxtrans.formats.atomic import check_free
+from jaxtrans.formats.locks import locked
 
 _BAD_USAGE = 2  # the status for arguments that cannot be parsed
 
@@ -116,12 +117,16 @@ def synth(
 ) -> None:
     """Draw audio from a model. With no NOTES they come from its prior, and go to X.notes.csv."""
     truth = output.parent / f"{output.stem}.notes.csv"
-    for target in [output] if notes else [output, truth]:
+    targets = [output] if notes else [output, truth]
+    for target in targets:
         check_free(target, overwrite=overwrite)
     result = jaxtrans.synth(notes, model=model, profile=profile, duration_s=duration_s, seed=seed)
-    result.save(output, overwrite=overwrite)
-    if not notes:
-        result.transcription.save(truth, overwrite=overwrite)
+    with locked(output.parent):  # so that the sound and its notes come from one run
+        for target in targets:
+            check_free(target, overwrite=overwrite)
+        result.save(output, overwrite=overwrite)
+        if not notes:
+            result.transcription.save(truth, overwrite=overwrite)
     print(f"{len(result.transcription)} notes -> {output}")
 
 

@@ -84,7 +84,13 @@ def products(folder: Path, command: str) -> set[str]:
 
 
 def commit(
-    path: Path, record: Record, files: Mapping[Path, bytes | Path], replacing: list[Path]
+    path: Path,
+    record: Record,
+    files: Mapping[Path, bytes | Path],
+    replacing: list[Path],
+    locked: bool,
 ) -> None:
+    """With the folder ``locked``, scratch files have fixed names, and replace a killed run's."""
     document = {"format": FORMAT, "version": VERSION, "record": asdict(record)}
-    atomic.write_all({path: json.dumps(document).encode(), **files}, path, [path, *replacing])
+    files, folder = {path: json.dumps(document).encode(), **files}, path.parent.parent
+    atomic.write_all(files, folder, [path, *replacing], f"{FOLDER}/{path.name}" if locked else "")

@@ -3,15 +3,16 @@
 import os
 import shutil
 from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.limits import check_a4, check_excerpt
+from jaxtrans.formats.locks import scratch_folder
 from jaxtrans.tasks.collection.inputs import find_inputs
-from jaxtrans.tasks.collection.jobs import Job, Outcome, work
+from jaxtrans.tasks.collection.jobs import STREAMED, Job, Outcome, work
 from jaxtrans.tasks.collection.outputs import FOLDER_HINT, file_ending, folder_endings, names_a_file
 from jaxtrans.tasks.collection.plan import Plan, digest_settings
 
@@ -102,20 +103,17 @@ def batch(
             report.failed[path] = str(error)
         progress(path, report)
 
-    jobs = [
-        Job(command, name, Path(name).absolute(), endings, options, device, plan.scratch.absolute())
-        for name, plan in plans.items()
-    ]
+    jobs = [Job(command, name, Path(name).absolute(), endings, options, device) for name in plans]
     taken = {target for targets in report.skipped.values() for target in targets}
-    try:
-        with closing(_outcomes(jobs, workers, scheduler)) as outcomes:
-            for job, outcome in outcomes:
-                _settle(Path(job.name), plans[job.name], outcome, report, taken)
-                shutil.rmtree(plans.pop(job.name).scratch, ignore_errors=True)
-                progress(Path(job.name), report)
-    finally:
-        for plan in plans.values():
-            shutil.rmtree(plan.scratch, ignore_errors=True)
+    with ExitStack() as stack:
+        if jobs and command in STREAMED and not scheduler:
+            scratch = stack.enter_context(scratch_folder(file.parent if file else Path(output)))
+            jobs = [job._replace(scratch=scratch.absolute() / str(n)) for n, job in enumerate(jobs)]
+        for job, outcome in stack.enter_context(closing(_outcomes(jobs, workers, scheduler))):
+            _settle(Path(job.name), plans.pop(job.name), outcome, report, taken)
+            if job.scratch:
+                shutil.rmtree(job.scratch, ignore_errors=True)
+            progress(Path(job.name), report)
     return report
 
 
@@ -125,7 +123,7 @@ def _outcomes(
     if jobs and scheduler:
         from jaxtrans.tasks.collection.cluster import cluster_outcomes
 
-        yield from cluster_outcomes([job._replace(scratch=None) for job in jobs], scheduler)
+        yield from cluster_outcomes(jobs, scheduler)
     elif min(workers, len(jobs)) > 1:
         from jaxtrans.tasks.collection.workers import local_outcomes
 

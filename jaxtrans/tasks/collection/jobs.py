@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jaxtrans
 from jaxtrans.core.errors import JaxtransError, collecting, naming
 
+STREAMED = ("separate",)  # the commands that write their results as they go, in a scratch folder
 _saving = threading.Lock()  # Matplotlib is not safe in threads
 
 

@@ -15,6 +15,7 @@ from jaxtrans.formats import ledger
 from jaxtrans.formats.atomic import check_free
 from jaxtrans.formats.document import as_document, encode_document
 from jaxtrans.formats.ledger import Record
+from jaxtrans.formats.locks import locked
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,8 @@ class Plan:
             digest = before.digest
         else:
             digest = ledger.digest(source) if source.is_file() else ""  # a pipe is read only once
-        if before.source != whole and before.digest != digest:
-            before = Record()  # another input made these outputs
-        return cls(stem, place, before, Record(whole, stamp, digest, settings), overwrite, exact)
+        after = Record(whole, stamp, digest, settings)
+        return cls(stem, place, _of_same_input(before, after), after, overwrite, exact)
 
     @property
     def current(self) -> bool:
@@ -57,11 +57,6 @@ class Plan:
             and bool(self.after.digest)
             and self.before.complete(self.stem.parent)
         )
-
-    @property
-    def scratch(self) -> Path:
-        """For results that are written as they are made. A rerun clears what a kill left there."""
-        return self.place.with_suffix(".parts")
 
     def target(self, ending: str) -> Path:
         return self.stem if self.exact else self.stem.with_name(f"{self.stem.name}.{ending}")
@@ -80,6 +75,12 @@ class Plan:
         return allowed
 
     def commit(self, files: Mapping[str, bytes | Path]) -> list[Path]:
+        """Publish every output or none. Another run may have written here since the plan."""
+        with locked(self.stem.parent) as held:
+            before = _of_same_input(ledger.read(self.place), self.after)
+            return replace(self, before=before)._publish(files, held)
+
+    def _publish(self, files: Mapping[str, bytes | Path], held: bool) -> list[Path]:
         replacing = self.replaceable(files)
         named = {self.target(e): data for e, data in files.items()}
         outputs = {path.name: ledger.digest(data) for path, data in named.items()}
@@ -88,10 +89,14 @@ class Plan:
             **{path.name: ledger.digest(path) for path in replacing if path.is_file()},
         }
         stale = {name: digest for name, digest in old.items() if outputs.get(name) != digest}
-        ledger.commit(
-            self.place, replace(self.after, outputs=outputs, stale=stale), named, replacing
-        )
+        record = replace(self.after, outputs=outputs, stale=stale)
+        ledger.commit(self.place, record, named, replacing, held)
         return list(named)
+
+
+def _of_same_input(before: Record, after: Record) -> Record:
+    """The stored record, or an empty one if another input made those outputs."""
+    return before if before.source == after.source or before.digest == after.digest else Record()
 
 
 def digest_settings(command: str, endings: Sequence[str], options: Mapping[str, Any]) -> str:
