@@ -1,3 +1,4 @@
+from .batches import stack as stack
 from .fitting import Fit as Fit
 from .fitting import fit as fit
 from .kernel import Kernel as Kernel

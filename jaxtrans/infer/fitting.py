@@ -1,5 +1,6 @@
 """Iterate an algorithm towards an optimum."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -70,8 +71,9 @@ def fit(
     *,
     num_restarts: int = 1,
     state: Any = None,
-    init_latents: Latents | None = None,
+    init_latents: Latents | Sequence[Latents] | None = None,
     progress: bool | None = None,
+    check: bool = True,
 ) -> Fit:
     """Take a number of steps. The function is pure, and runs under ``jit``, ``vmap`` and ``grad``.
 
@@ -85,17 +87,20 @@ def fit(
         num_restarts: How many fits to run side by side, each with its own keys. The result is the
             one whose objective ends highest, or the first if there is no objective.
         state: An earlier fit's ``state``, to go on from.
-        init_latents: Values of some sites, to start from.
+        init_latents: Values of some sites, to start from. For starts that differ, give a list with
+            one for each restart, or give a site a first axis of restarts.
         progress: Whether to show a bar; by default, only at a terminal or in a notebook.
+        check: Whether to refuse ``init_latents`` that have no density. Nothing is checked under
+            ``jit``, ``vmap`` or ``grad``.
     """
     check_counts(1, num_steps=num_steps, num_restarts=num_restarts)
     chains = run_chains(
         algorithm,
         key,
-        Schedule(num_warmup=0, num_records=num_steps, thinning=1, sites=()),
-        num_restarts,
+        Schedule(num_restarts, num_warmup=0, num_records=num_steps, thinning=1, sites=()),
         state=jax.tree.map(lambda x: jnp.broadcast_to(x, (num_restarts, *jnp.shape(x))), state),
         latents=init_latents,
+        check=check,
         progress=progress,
         description="Fitting",
     )

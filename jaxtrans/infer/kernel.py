@@ -22,6 +22,7 @@ from jaxtrans.infer.protocol import (
     latents_of,
     named_fields,
     next_state,
+    run_program,
 )
 
 _LARGEST_SUMMARISED = 16  # values in a site; print_summary gives each a line
@@ -97,11 +98,7 @@ class Kernel(MCMCKernel):
         return map_chains(lambda chain: self._step_chain(chain, step, shared_key), state)
 
     def _own_program(self, *_: Any, **named: Any) -> None:
-        algorithm, observe = self._algorithm, named.get("observe", True)
-        if hasattr(algorithm, "program"):
-            algorithm.program(observe=observe)
-        elif hasattr(getattr(algorithm, "model", None), "program"):
-            algorithm.model.program(algorithm.data, observe)
+        run_program(self._algorithm, named.get("observe", True))
 
     def _check_data(self, arguments: list[Any]) -> None:
         own = getattr(self._algorithm, "data", None)

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -34,6 +35,16 @@ class Algorithm(Protocol):
     - A keyword ``shared_key`` of ``step`` receives a key that is the same in every chain. A move
       type drawn from it keeps ``lax.switch`` from running every branch under ``vmap``.
     - A keyword ``warmup_fraction`` of ``step`` rises from 0 through the warm-up, and is 1 after it.
+
+    ``sample`` uses these as well.
+
+    - ``log_likelihood(state)`` gives a vector for each observed site, by name, with the log
+      likelihood of each of its points. A point that was not observed has exactly 0.
+    - ``fixed_sites`` names the sites that no step changes, which a run stores only once.
+    - ``monitored_sites`` names the sites, or fields of the info, on which the chains must agree
+      beside ``info.log_density``. Leave out those whose labels can switch. By default they are
+      the ``summary_sites`` that ``Kernel`` lists, or else all that the run keeps.
+    - ``default_warmup`` and ``default_thinning`` are numbers of steps, for a user who gives none.
     """
 
     def init(self, key: PRNGKeyArray, /) -> Any:
@@ -52,19 +63,26 @@ def check_algorithm(algorithm: Any) -> None:
         )
 
 
-def first_state(algorithm: Any, key: PRNGKeyArray, latents: Latents | None) -> Any:
-    """A first state, with any given sites in place."""
+def first_state(
+    algorithm: Any, key: PRNGKeyArray, latents: Latents | None, chain: Any = 0, num_chains: int = 1
+) -> Any:
+    """A chain's first state, with any given sites in place. A site may have an axis of chains."""
     if not latents:
         return algorithm.init(key)
     known = jax.eval_shape(lambda: latents_of(algorithm, algorithm.init(key)))
     check_sites(latents, known)
-    for name, value in latents.items():
-        if hasattr(known[name], "shape") and jnp.shape(value) != known[name].shape:
+
+    def own(name: str, like: Any, value: Any) -> Array:
+        value, by_chain = jnp.asarray(value, like.dtype), (num_chains, *like.shape)
+        if value.shape not in (like.shape, by_chain):
             raise JaxtransError(
-                f"the first {name} must have shape {known[name].shape}, not {jnp.shape(value)}"
+                f"the first {name} must have shape {like.shape}, or {by_chain} to differ by chain, "
+                f"not {value.shape}"
             )
+        return value if value.shape == like.shape else value[chain]
+
     latents = {
-        name: jax.tree.map(lambda like, x: jnp.asarray(x, like.dtype), known[name], value)
+        name: jax.tree.map(partial(own, name), known[name], value)
         for name, value in latents.items()
     }
     if _takes(algorithm.init, "latents"):
@@ -94,6 +112,33 @@ def latents_of(algorithm: Any, state: Any) -> Latents:
 def objective_of(info: Any) -> Array | None:
     objective = named_fields(info, "objective").get("objective")
     return objective if isinstance(objective, jax.Array) else None
+
+
+def density_of(info: Any) -> Array | None:
+    """A sampler's log density or a fit's objective, from an info shaped chain by step."""
+    density = named_fields(info, "info").get("log_density", objective_of(info))
+    return density if isinstance(density, jax.Array) and density.ndim == 2 else None
+
+
+def log_likelihood_of(algorithm: Any, state: Any) -> dict[str, Array]:
+    """A vector of points for each observed site. A bare array is called ``observed``."""
+    if not callable(getattr(algorithm, "log_likelihood", None)):
+        return {}
+    # Before the loops used this name, an algorithm was free to give it to any other method.
+    try:
+        inspect.signature(algorithm.log_likelihood).bind(state)
+    except TypeError:
+        return {}
+    sites = named_fields(algorithm.log_likelihood(state), "observed")
+    return {name: jnp.ravel(points) for name, points in sites.items()}
+
+
+def run_program(algorithm: Any, observe: bool = True) -> None:
+    """Run the algorithm's own ``program``, or that of its ``model`` on its ``data``, if any."""
+    if hasattr(algorithm, "program"):
+        algorithm.program(observe=observe)
+    elif hasattr(getattr(algorithm, "model", None), "program"):
+        algorithm.model.program(algorithm.data, observe)
 
 
 def named_fields(tree: Any, name: str) -> dict[str, Any]:
