@@ -17,6 +17,7 @@ from jaxtrans.cli import options as shared
 from jaxtrans.cli.help import Command, Commands
 from jaxtrans.cli.options import MODEL, OUTPUT, argument, option
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.limits import check_a4
 from jaxtrans.core.runtime.cache import use_compile_cache
 from jaxtrans.formats.atomic import check_free
 from jaxtrans.formats.locks import locked
@@ -67,6 +68,7 @@ def stream(
     def listener(rate_hz: float) -> "jaxtrans.Stream":
         return jaxtrans.Stream(rate_hz, model=model, profile=profile, a4=a4)
 
+    check_a4(a4)
     live = None if rate is None else listener(rate)  # so that it compiles before the sound starts
     pipe = Pipe(cast(Any, sys.stdin.buffer))
     if (stated := pipe.encoding.rate) and stated != rate:

@@ -114,6 +114,7 @@ def chord(
 def separate(
     inputs: shared.Inputs,
     output: shared.Folder = ".",
+    formats: Annotated[str | None, shared.formats(False)] = None,
     overwrite: shared.Overwrite = False,
     instruments: shared.Instruments = None,
     parts: shared.Parts = None,
@@ -158,6 +159,7 @@ def follow(
     inputs: shared.Performances,
     score: Annotated[Path, option(MUSIC, "FILE", "The score: MIDI or MusicXML.", default=False)],
     output: shared.Output = ".",
+    formats: Annotated[str | None, shared.formats(False)] = None,
     overwrite: shared.Overwrite = False,
     a4: shared.A4 = None,
     start_s: shared.Start = 0.0,
@@ -167,5 +169,8 @@ def follow(
     scheduler: shared.Scheduler = None,
     device: shared.Device = None,
 ) -> None:
-    """Follow a performance through its score, in X.alignment.csv."""
+    """Follow a performance through its score, in X.alignment.csv.
+
+    The notes that --format writes are the score's, at the times when they were played.
+    """
     run_each("follow", **locals())

@@ -50,5 +50,8 @@ class Command(TyperCommand):
 
 class Commands(TyperGroup):
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        rows = [(name, command.help) for name, command in self.commands.items()]
+        rows = [
+            (name, str(command.help).partition("\n\n")[0])
+            for name, command in self.commands.items()
+        ]
         _write(self, ctx, formatter, "COMMAND [ARGUMENTS]", Commands=rows)

@@ -71,7 +71,7 @@ Model = Annotated[
     str | None, option(MODEL, "NAME", f"One of {', '.join(MODELS)}.", default=DEFAULT_MODEL)
 ]
 ProfileFile = Annotated[
-    Path | None, option(MODEL, "FILE", "A profile from learn. It brings its own model.")
+    Path | None, option(MODEL, "FILE", "A profile from learn, or a saved model.")
 ]
 Seed = Annotated[int, option(MODEL, "N", "Fixes whatever is drawn at random.")]
 

@@ -19,6 +19,7 @@ from jaxtrans.formats.dispatch import Notes, is_notes, load_score
 from jaxtrans.models.family import Options
 from jaxtrans.rhythm.following.from_audio import HOP_S, AudioFollower
 from jaxtrans.rhythm.following.from_notes import NoteFollower
+from jaxtrans.rhythm.following.played import as_played
 from jaxtrans.rhythm.following.pointer import Chords, Step
 from jaxtrans.rhythm.following.positions import Curve, Reader, smoothed
 from jaxtrans.tasks.beats import notes_between
@@ -35,13 +36,16 @@ class _Score:
         written, tempos = load_score(score)
         if not written.notes:
             raise JaxtransError("the score has no notes")
-        self.chords = Chords.of(written.notes)
+        self.notes, self.chords = written.notes, Chords.of(written.notes)
         self._starts_s, self._bpm = np.array(tempos).T
 
     def alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:
         written = self._bpm[(np.searchsorted(self._starts_s, curve.place_s, "right") - 1).clip(0)]
         bpm = written * np.exp(-curve.period)
         return Alignment(time_s, curve.place_s, bpm, confidence=curve.confidence)
+
+    def whole_alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:
+        return self.alignment(time_s, curve)._replace(notes=as_played(self.notes, time_s, curve))
 
 
 def follow(
@@ -81,7 +85,7 @@ def follow(
         time_s, follower = np.union1d(grid_s, onsets_s), NoteFollower(chords)
         steps = follower.hear_all(played.notes) if offline else map(follower.hear, played.notes)
         curve = smoothed(chords, steps, time_s) if offline else Reader(chords).read(steps, time_s)
-        return written.alignment(time_s, curve)
+        return written.whole_alignment(time_s, curve)
     with Recording(source, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
         if recording.silent:
             raise JaxtransError(f"{recording.name}: the audio is silent")
@@ -94,7 +98,7 @@ def follow(
             blocks = (recording.read(at, _BLOCK) for at in range(0, recording.num_samples, _BLOCK))
             steps = chain.from_iterable(map(listener.hear, blocks))
             curve = Reader(chords).read(islice(steps, len(time_s)), time_s)
-    return written.alignment(start_s + time_s, curve)
+    return written.whole_alignment(start_s + time_s, curve)
 
 
 class Follower:

@@ -102,10 +102,12 @@ def separate(
     return Separation(dict(zip(found.labels, squeezed, strict=True)), found.rate, found.notes)
 
 
-def write_parts(audio: Source, folder: Path, **options: Any) -> dict[str, Path]:
+def write_parts(
+    audio: Source, folder: Path, *, formats: Sequence[str] = (), **options: Any
+) -> dict[str, Path]:
     """Write each part as it is made, in flat memory. Gives the files by their endings.
 
-    ``folder`` must be for this call alone.
+    ``folder`` must be for this call alone. The notes are written too, in each of ``formats``.
     """
     with _separating(audio, **options) as found, naming(describe(audio)), ExitStack() as stack:
         folder.mkdir(parents=True, exist_ok=True)
@@ -117,6 +119,9 @@ def write_parts(audio: Source, folder: Path, **options: Any) -> dict[str, Path]:
                 wave.write(sound)
         for wave in waves:
             wave.finish()
+        for ending in formats:
+            paths[ending] = folder / f"notes.{ending}"
+            found.notes.save(paths[ending], overwrite=True)
     return paths
 
 

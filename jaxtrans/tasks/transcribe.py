@@ -8,6 +8,7 @@ from typing import cast
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError, warn
+from jaxtrans.core.limits import MOST_DRAWS, check_count
 from jaxtrans.core.music.instruments import AUTO, parse_parts
 from jaxtrans.core.music.known import Known
 from jaxtrans.core.music.note import Note
@@ -89,6 +90,7 @@ def transcribe(
     Warns:
         JaxtransWarning: The audio is silent, or has no notes.
     """
+    check_count("samples", samples, 0, MOST_DRAWS)
     options = Options(
         seed=seed,
         lowest_pitch=lowest_pitch,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxtrans.audio.blocks import BLOCK, Block, BrokenError
 from jaxtrans.audio.sources.files import read_file
 from jaxtrans.core.errors import JaxtransError, warn
-from jaxtrans.core.limits import MOST_CHANNELS, check_audio, check_rate
+from jaxtrans.core.limits import LONGEST_S, MOST_CHANNELS, check_audio, check_rate
 
 Source = str | os.PathLike[str] | IO[bytes] | ArrayLike
 
@@ -57,6 +57,8 @@ def decode(source: Source, rate: float | None, *, quiet: bool = False) -> Iterat
 def excerpt(blocks: Iterator[Block], start_s: float, end_s: float | None) -> Iterator[Block]:
     """The part between two times. Nothing after it is decoded."""
     position, rate_hz = 0, 1.0
+    if end_s is not None and end_s > LONGEST_S:  # no audio lasts so long
+        end_s = None
     for block, rate_hz in blocks:
         first = max(0, round(start_s * rate_hz) - position)
         last = len(block) + 1 if end_s is None else round(end_s * rate_hz) - position

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.outputs import output
 
 if TYPE_CHECKING:
@@ -120,9 +122,11 @@ class Alignment(_Rows):
         score_s: The place then, in the score's own seconds.
         bpm: The tempo, in the score's quarter notes a minute.
         confidence: The probability that the place is right to within a second of the score.
+        notes: From ``follow``, the score's notes at the times when they were played.
     """
 
     _confidence: Float[np.ndarray, " row"] | None = None
+    notes: Sequence[Note] = ()
 
     def __new__(
         cls,
@@ -131,9 +135,10 @@ class Alignment(_Rows):
         bpm: np.ndarray,
         *,
         confidence: np.ndarray | None = None,
+        notes: Sequence[Note] = (),
     ) -> Self:
         rows = super().__new__(cls, time_s, score_s, bpm)
-        rows._confidence = confidence
+        rows._confidence, rows.notes = confidence, tuple(notes)
         return rows
 
     @property
@@ -143,6 +148,7 @@ class Alignment(_Rows):
     def _replace(self, /, **changes: Any) -> Self:
         same_rows = len(changes.get("time_s", self.time_s)) == len(self.time_s)
         kept: dict[str, Any] = {"confidence": self._confidence if same_rows else None}
+        kept["notes"] = () if changes.keys() & {"time_s", "score_s"} else self.notes
         return type(self)(**self._asdict() | kept | changes)
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
@@ -150,7 +156,7 @@ class Alignment(_Rows):
         return output("plot_alignment")(self, axes)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the four attributes as CSV, whole or not at all."""
+        """Write the first four attributes as CSV, whole or not at all."""
         output("save_columns")(
             self._asdict() | {"confidence": self.confidence}, path, overwrite=overwrite
         )

@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ def batch(
         endings = folder_endings(command, formats, options)
     check_a4(options.get("a4"))
     check_excerpt(options.get("start_s", 0.0), options.get("end_s"))
-    if workers < 1 or (scheduler and workers > 1):
+    if not (isinstance(workers, Integral) and workers >= 1) or (scheduler and workers > 1):
         raise JaxtransError("give --workers of 1 or more, or --scheduler, but not both")
     options = {name: _absolute(name, value) for name, value in options.items()}
     settings = digest_settings(command, endings, options)

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 import jaxtrans
 from jaxtrans.core.errors import JaxtransError, collecting, naming
+from jaxtrans.core.results.beats import Alignment
+from jaxtrans.core.results.transcription import Transcription
+from jaxtrans.formats.dispatch import ENCODERS
 
 STREAMED = ("separate",)  # the commands that write their results as they go, in a scratch folder
 _saving = threading.Lock()  # Matplotlib is not safe in threads
@@ -67,13 +70,18 @@ def _results(job: Job) -> Mapping[str, bytes | Path]:
         if job.command == "separate":
             from jaxtrans.tasks.separate import write_parts
 
-            paths = write_parts(job.source, job.scratch or Path(folder), **job.options)
+            formats = [ending for ending in job.endings if ending in ENCODERS]
+            scratch = job.scratch or Path(folder)
+            paths = write_parts(job.source, scratch, formats=formats, **job.options)
             if job.scratch:
                 return paths
         else:
             result = getattr(jaxtrans, job.command)(job.source, **job.options)
             paths = {ending: Path(folder, f"result.{ending}") for ending in job.endings}
             with naming(job.source), _saving:
-                for path in paths.values():
-                    result.save(path)
+                for ending, path in paths.items():
+                    if isinstance(result, Alignment) and ending in ENCODERS:
+                        Transcription(result.notes, title=job.source.stem).save(path)
+                    else:
+                        result.save(path)
         return {ending: path.read_bytes() for ending, path in paths.items()}

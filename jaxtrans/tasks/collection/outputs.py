@@ -8,14 +8,14 @@ from typing import Any
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.formats.dispatch import ENCODERS, check_format, extension
 
-# What each command always writes, and its formats of notes by default; None if it has no notes.
-_OUTPUTS: dict[str, tuple[tuple[str, ...], str | None]] = {
+# What each command always writes, and its formats of notes by default.
+_OUTPUTS: dict[str, tuple[tuple[str, ...], str]] = {
     "transcribe": ((), "mid"),
     "pitch": (("f0.csv",), "csv"),
     "chord": ((), "csv"),
-    "separate": (("residual.wav",), None),
+    "separate": (("residual.wav",), ""),
     "beats": (("beats.csv",), ""),
-    "follow": (("alignment.csv",), None),
+    "follow": (("alignment.csv",), ""),
 }
 FOLDER_HINT = "to mean a folder, end the name with /"
 
@@ -31,7 +31,7 @@ def names_a_file(output: str | os.PathLike[str]) -> bool:
 
 def folder_endings(command: str, formats: Formats, options: Mapping[str, Any]) -> tuple[str, ...]:
     always, usual = _outputs(command)
-    names = _names(command, (usual or "") if formats is None else formats)
+    names = _names(usual if formats is None else formats)
     names += ["json"] * bool(options.get("samples"))
     if not (always or names):
         raise JaxtransError("name at least one format")
@@ -41,7 +41,7 @@ def folder_endings(command: str, formats: Formats, options: Mapping[str, Any]) -
 def file_ending(command: str, formats: Formats, options: Mapping[str, Any], file: Path) -> str:
     """A CSV file holds what the command is for, unless its name or ``formats`` says otherwise."""
     always, usual = _outputs(command)
-    kind, asked = extension(file), _names(command, formats or "")
+    kind, asked = extension(file), _names(formats or "")
     if command == "separate":
         raise JaxtransError(f"{file}: separate writes a file for each part; {FOLDER_HINT}")
     if {name[:3] for name in asked} - {kind[:3]}:  # mid and midi are one format
@@ -51,20 +51,18 @@ def file_ending(command: str, formats: Formats, options: Mapping[str, Any], file
     for ending in always:
         if file.name.lower().endswith(f".{ending}") or (kind == "csv" and not (usual or asked)):
             return ending
-    return _names(command, kind)[0]
+    return _names(kind)[0]
 
 
-def _outputs(command: str) -> tuple[tuple[str, ...], str | None]:
+def _outputs(command: str) -> tuple[tuple[str, ...], str]:
     if command not in _OUTPUTS:
         raise JaxtransError(f"there is no command {command!r}; choose from {', '.join(_OUTPUTS)}")
     return _OUTPUTS[command]
 
 
-def _names(command: str, formats: str | Sequence[str]) -> list[str]:
+def _names(formats: str | Sequence[str]) -> list[str]:
     given = formats.split(",") if isinstance(formats, str) else formats
     names = [name.strip().lower() for name in given if name.strip()]
-    if names and _OUTPUTS[command][1] is None:
-        raise JaxtransError(f"{command} writes no notes, so it takes no formats")
     for name in names:
         check_format(name)
     return names

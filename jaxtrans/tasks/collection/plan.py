@@ -104,7 +104,8 @@ def digest_settings(command: str, endings: Sequence[str], options: Mapping[str, 
 
     def content(value: Any) -> Any:
         if isinstance(value, Profile):
-            return [value.model, *(array.tobytes() for _, array in sorted(value.arrays.items()))]
+            arrays = [array.tobytes() for _, array in sorted(value.arrays.items())]
+            return [value.model, *arrays, *([value.fields] if value.fields else [])]
         if isinstance(value, Transcription):
             return encode_document(_oldest_form(as_document(value)))
         if hasattr(value, "fingerprint"):  # a Model

@@ -29,6 +29,7 @@ def local_outcomes(jobs: Sequence[Job], count: int) -> Iterator[tuple[Job, Outco
         pickle.dumps(jobs[0])
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise JaxtransError(f"an option cannot be sent to other processes ({error})") from error
+    count = min(count, len(jobs))
     waiting, workers, false_starts = deque(jobs), list[_Worker](), 0
     try:
         while True:
