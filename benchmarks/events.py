@@ -13,7 +13,6 @@ import argparse
 import csv
 import warnings
 from collections.abc import Sequence
-from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -23,13 +22,11 @@ import jaxtrans
 from jaxtrans import Note, Transcription, events
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.music.instruments import known_part
-from jaxtrans.core.music.pitch import LOWEST_KEY
-from jaxtrans.models.events.decode import reading, timing
-from jaxtrans.models.events.decode.listening import Hearing
-from jaxtrans.models.events.decode.pedal import with_pedal
-from jaxtrans.models.events.network.proposal import Proposal, propose
-from jaxtrans.models.events.transcribing import transcribe
-from jaxtrans.models.family import Options
+from jaxtrans.models.events.data import pack
+from jaxtrans.models.events.decode.evidence import Evidence
+from jaxtrans.models.events.decode.hypothesis import Hypothesis
+from jaxtrans.models.events.decode.preparing import gather_evidence
+from jaxtrans.models.events.reading.reader import NoteReader, Surroundings
 from jaxtrans.tasks.evaluate import match_notes, merge_unisons
 
 COLUMNS = ("note_f", "note_offset_f", "frame_f")
@@ -45,16 +42,15 @@ ALONE = {
 WINDOW_S, DRAWS = 3.0, 60
 
 
-def proposal_alone(proposal: Proposal, threshold: float, duration_s: float) -> Transcription:
+def proposal_alone(model: events.Model, evidence: Evidence, threshold: float) -> Transcription:
     """With all that needs no likelihood: the shifts of the edges, sung keys and the pedal."""
-    hearing = Hearing.of(proposal, threshold)
-    found, offsets_s = hearing.candidates.at(hearing.alive), hearing.offsets_s[hearing.alive]
-    bends = reading.measure_bends(proposal, found, offsets_s)
-    onsets_s = np.maximum(found.onset_s + timing.onset_shifts_s(found), 0)
-    offsets_s = np.maximum(offsets_s + timing.offset_shifts_s(found), onsets_s)
-    notes = list(map(Note, onsets_s, offsets_s, LOWEST_KEY + reading.nearest_keys(found, bends)))
-    result = Transcription(reading.ended(notes, duration_s), duration_s=duration_s)
-    return with_pedal(result, proposal)
+    first = Hypothesis.proposed(model, evidence)
+    found, alive, ends_s = first.revised(model, evidence, first.candidates.mass > threshold)
+    notes = pack(found.key, found.onset_s, ends_s, found.held, alive, len(alive))
+    reader, around = NoteReader(model, evidence), Surroundings(model.templates[0], 0, np.ones(1))
+    return reader.finish(
+        reader.read(notes._replace(amplitude=10 * notes.amplitude), around, found.given)
+    )
 
 
 def accuracy(corpus: Path, keep: Path | None) -> None:
@@ -63,11 +59,9 @@ def accuracy(corpus: Path, keep: Path | None) -> None:
         by_threshold, scores, pairs_in_set = [], [], []
         for path, truth in recordings(corpus, name):
             with Recording(path) as recording:
-                proposal = propose(model.network, recording)
-                plain = [
-                    proposal_alone(deepcopy(proposal), t, recording.duration_s) for t in THRESHOLDS
-                ]
-                found = transcribe(model, recording, proposal, Options())
+                evidence = gather_evidence(model, recording)
+                plain = [proposal_alone(model, evidence, each) for each in THRESHOLDS]
+            found = jaxtrans.transcribe(path)
             by_threshold.append([jaxtrans.evaluate(truth, each) for each in plain])
             scores.append(jaxtrans.evaluate(truth, found))
             pairs_in_set += outcomes(truth, found)

@@ -1,17 +1,50 @@
 """The default model: a network proposes notes, and a model of the spectrogram tests them.
 
->>> import jax
->>> from jaxtrans import events, infer
 >>> model = events.Model()
 >>> data = model.prepare("take.wav")
->>> run = infer.sample(events.metropolis(model, data), jax.random.key(0), num_samples=50)
->>> model.notes(run.draw(), data)
+>>> model.notes(events.decode(model, data), data)
 """
 
 from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.decode.candidates import CandidateRules
+from jaxtrans.models.events.decode.hypothesis import FitRules
+from jaxtrans.models.events.decode.known import GivenRules
+from jaxtrans.models.events.decode.live import LiveRules
+from jaxtrans.models.events.decode.offsets import OffsetRules
+from jaxtrans.models.events.decode.rescoring import ConfidenceRules
+from jaxtrans.models.events.decode.residual import ResidualRules
+from jaxtrans.models.events.decode.search import decode
+from jaxtrans.models.events.decode.speech import SpeechRules
 from jaxtrans.models.events.em import em
-from jaxtrans.models.events.metropolis import metropolis
 from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.reading.bends import BendRules
+from jaxtrans.models.events.reading.intonation import PitchRules
+from jaxtrans.models.events.reading.pedal import PedalRules
+from jaxtrans.models.events.reading.timbres import TimbreRules
+from jaxtrans.models.events.reading.timing import TimingRules
+from jaxtrans.models.events.reading.velocity import VelocityRules
+from jaxtrans.models.events.sampler.metropolis import metropolis
 from jaxtrans.priors.notes import NotePrior
 
-__all__ = ["Data", "Model", "NotePrior", "em", "metropolis"]
+__all__ = [
+    "BendRules",
+    "CandidateRules",
+    "ConfidenceRules",
+    "Data",
+    "FitRules",
+    "GivenRules",
+    "LiveRules",
+    "Model",
+    "NotePrior",
+    "OffsetRules",
+    "PedalRules",
+    "PitchRules",
+    "ResidualRules",
+    "SpeechRules",
+    "TimbreRules",
+    "TimingRules",
+    "VelocityRules",
+    "decode",
+    "em",
+    "metropolis",
+]

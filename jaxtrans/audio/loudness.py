@@ -2,13 +2,23 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.spectrogram import bin_pitches, log_frequency_filters, magnitude, stft
+from jaxtrans.audio.resynthesis import resynthesise
+from jaxtrans.audio.spectrogram import (
+    NUM_BINS,
+    RATE_HZ,
+    bin_pitches,
+    log_frequency_filters,
+    magnitude,
+    stft,
+)
 from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.pitch import pitch_to_hz
+from jaxtrans.core.results.sound import Sound
 from jaxtrans.core.runtime.kernels import precise
 
 WINDOW = 2048
@@ -25,6 +35,16 @@ def emphasis() -> Float[np.ndarray, " bin"]:
 def to_magnitudes(counts: Float[np.ndarray, "frame bin"]) -> Float[np.ndarray, "frame bin"]:
     """Undo the compression and the emphasis."""
     return (counts / SCALE) ** (1 / COMPRESSION) / emphasis()
+
+
+def as_sound(
+    counts: Float[np.ndarray, "frame bin"], hop: int, key: PRNGKeyArray, tuning_cents: float
+) -> Sound:
+    """A model's counts as audio, with random phases."""
+    if counts.shape[1] != NUM_BINS:
+        raise JaxtransError(f"only a spectrogram with the {NUM_BINS} bins of prepare can be heard")
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key)))
+    return Sound.audible(resynthesise(rng, to_magnitudes(counts), hop, tuning_cents), RATE_HZ)
 
 
 def filters(tuning_cents: float | Float[AnyArray, ""]) -> Float[AnyArray, "fft_bin bin"]:

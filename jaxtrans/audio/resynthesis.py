@@ -8,7 +8,10 @@ from jaxtrans.core.music.pitch import pitch_to_hz
 
 
 def resynthesise(
-    rng: np.random.Generator, magnitudes: Float[np.ndarray, "frame bin"], hop: int
+    rng: np.random.Generator,
+    magnitudes: Float[np.ndarray, "frame bin"],
+    hop: int,
+    tuning_cents: float = 0.0,
 ) -> Float[np.ndarray, " sample"]:
     """A sinusoid for each spectral peak. Frame ``n`` is centred ``n`` hops in.
 
@@ -17,7 +20,7 @@ def resynthesise(
     sound = np.zeros((len(magnitudes) + 1) * hop, np.float32)
     offsets, fade = np.arange(-hop, hop), np.hanning(2 * hop + 1)[:-1]
     phases = rng.uniform(0, 2 * np.pi, magnitudes.shape[1] // BINS_PER_SEMITONE)
-    speeds, pitches = np.zeros_like(phases), bin_pitches()
+    speeds, pitches = np.zeros_like(phases), bin_pitches() + tuning_cents / 100
     for frame, spectrum in enumerate(np.log(magnitudes + 1e-12)):
         left, top, right = spectrum[:-2], spectrum[1:-1], spectrum[2:]
         peak = np.flatnonzero((top > left) & (top >= right) & (top > max(top.max() - 6, -20)))

@@ -1,10 +1,11 @@
 """A marked Poisson process over note events."""
 
-import jax
+from types import ModuleType
+
 import jax.numpy as jnp
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.fields import POSITIVE, Checked, numeric
 from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
 
@@ -23,11 +24,21 @@ class NotePrior(Checked):
     median_duration_s: float = numeric(0.35, POSITIVE)
     log_duration_spread: float = numeric(1.0, POSITIVE)
 
-    def key_log_probabilities(self) -> Float[Array, " key"]:
-        pitches = jnp.arange(LOWEST_KEY, HIGHEST_KEY + 1)
-        return jax.nn.log_softmax(-0.5 * ((pitches - self.centre_pitch) / self.pitch_spread) ** 2)
+    def key_log_probabilities(self, xp: ModuleType = jnp) -> Float[AnyArray, " key"]:
+        pitches = xp.arange(LOWEST_KEY, HIGHEST_KEY + 1)
+        logits = -0.5 * ((pitches - self.centre_pitch) / self.pitch_spread) ** 2
+        return logits - logits.max() - xp.log(xp.exp(logits - logits.max()).sum())
 
-    def occupancy(self, duration_s: float, places: int) -> Float[Array, ""]:
+    def log_rate(
+        self, key: Int[AnyArray, "*note"], length_s: Float[AnyArray, "*note"], xp: ModuleType = jnp
+    ) -> Float[AnyArray, "*note"]:
+        """Of notes with this key and length, for each second. The host passes NumPy as ``xp``."""
+        spread = self.log_duration_spread
+        surprise = 0.5 * (xp.log(length_s / self.median_duration_s) / spread) ** 2
+        length = -surprise - xp.log(length_s * spread * (2 * xp.pi) ** 0.5)
+        return xp.log(self.notes_per_s) + self.key_log_probabilities(xp)[key] + length
+
+    def occupancy(self, duration_s: AnyArray | float, places: int) -> Float[Array, ""]:
         """The chance that each of a fixed number of places holds a note."""
         return jnp.minimum(_FULLEST, self.notes_per_s * duration_s / places)
 
@@ -35,11 +46,10 @@ class NotePrior(Checked):
         self,
         key: Int[Array, "*note"],
         length_s: Float[Array, "*note"],
-        duration_s: float,
+        duration_s: AnyArray | float,
         places: int,
     ) -> Float[Array, "*note"]:
         """Log of a place's odds of holding a note, times the density of key, onset and length."""
-        occupancy, log_length = self.occupancy(duration_s, places), jnp.log(length_s)
-        length = norm.logpdf(log_length, jnp.log(self.median_duration_s), self.log_duration_spread)
-        odds = jnp.log(occupancy / (1 - occupancy) / duration_s)
-        return odds + self.key_log_probabilities()[key] + length - log_length
+        occupancy = self.occupancy(duration_s, places)
+        odds = jnp.log(occupancy / (1 - occupancy) / (self.notes_per_s * duration_s))
+        return odds + self.log_rate(key, length_s)

@@ -24,10 +24,10 @@ from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.models.eigen.bank import HOP
 from jaxtrans.models.eigen.parts import assign, hear
 from jaxtrans.models.events.decode.candidates import describe
-from jaxtrans.models.events.ensemble import Timbres, count_parts, name_part
 from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.events.network.proposal import propose
 from jaxtrans.models.family import Options
+from jaxtrans.models.parts.ensemble import Timbres, count_parts, name_part
 from jaxtrans.tasks.parameters import choose
 
 _TOGETHER_S = 0.06  # notes that start this close are a chord

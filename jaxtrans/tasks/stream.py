@@ -46,9 +46,9 @@ class Stream:
         # The network knows only A = 440 Hz, so it hears the audio at the speed that gives that.
         self._speed = 440 / a4 if name == "events" else 1.0
 
-        def listener() -> polyphonic.Listener | monophonic.Listener:
+        def listener() -> polyphonic.LiveDecoder | monophonic.Listener:
             if name == "events":
-                return polyphonic.Listener(chosen.network, rate * self._speed)
+                return polyphonic.LiveDecoder(chosen, rate * self._speed)
             cents = 1200 * np.log2(a4 / 440)
             return monophonic.Listener(pitch_grid(chosen, cents), rate, cents)
 

@@ -18,7 +18,7 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.profile import Profile
 from jaxtrans.core.runtime.progress import track
-from jaxtrans.models.events.decode.harmonics import LINE_TIMBRES, classify, describe_note
+from jaxtrans.models.parts.harmonics import LINE_TIMBRES, classify, describe_note
 from jaxtrans.training.bank import RECORDED_WEIGHT, Instrument, load_bank
 from jaxtrans.training.simulation import scores
 from jaxtrans.training.simulation.sampler import play_held

@@ -18,12 +18,13 @@ from jaxtrans.core.music.pitch import LOWEST_KEY
 from jaxtrans.core.results.profile import Profile
 from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.events.decode.candidates import Candidates
-from jaxtrans.models.events.decode.listening import Hearing
+from jaxtrans.models.events.decode.hypothesis import Hypothesis, cut_sections
+from jaxtrans.models.events.decode.preparing import gather_evidence
 from jaxtrans.models.events.decode.rescoring import features
-from jaxtrans.models.events.decode.sections import FIRST_MASS, fit_sections
+from jaxtrans.models.events.decode.sections import fit_sections
 from jaxtrans.models.events.decode.trials import Trial
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.network.proposal import propose, sigmoid
+from jaxtrans.models.events.network.proposal import sigmoid
 from jaxtrans.training.simulation.clips import Clip, Simulator
 
 _TOLERANCE_S = 0.06
@@ -48,8 +49,12 @@ def examples(
     for index in track(range(count), "Simulating"):
         clip = simulator.clip(np.random.default_rng([seed, 2, index]))
         with Recording(clip.sound, RATE_HZ) as recording:
-            hearing = Hearing.of(propose(model.network, recording), FIRST_MASS)
-            for section in fit_sections(model, hearing, recording):
+            evidence = gather_evidence(model, recording)
+            hypothesis, chunks = (
+                Hypothesis.proposed(model, evidence),
+                cut_sections(evidence.num_steps),
+            )
+            for section in fit_sections(model, evidence, hypothesis, chunks):
                 yield section.candidates, section.trial, truths(clip, section.candidates)
 
 

@@ -19,6 +19,7 @@ from jaxtrans.models.events.sound import RAMP_S, STEP_S
 FITTED = trials.Fitted(
     COUNTS,
     sound.render(NOTES, ACOUSTICS),
+    DATA.weights(),
     NOTES,
     ACOUSTICS,
     MODEL.amplitude_prior(),

@@ -10,13 +10,13 @@ from numpyro.infer.util import log_density
 
 from jaxtrans import events, infer
 from jaxtrans.models.events import factors, sound
-from jaxtrans.models.events.change import Change
-from jaxtrans.models.events.decode.births import Births
 from jaxtrans.models.events.latents import as_latents, with_latents
-from jaxtrans.models.events.metropolis import Randomness, State
+from jaxtrans.models.events.sampler.births import Births
+from jaxtrans.models.events.sampler.change import Change
+from jaxtrans.models.events.sampler.metropolis import MoveNoise, State
 from jaxtrans.models.events.sound import Notes
 
-BIRTHS = Births.of(DATA, TEMPLATES, MODEL.network_weight)
+BIRTHS = Births.of(MODEL, DATA, TEMPLATES)
 START = Notes(*map(jnp.asarray, NOTES))
 
 
@@ -35,7 +35,7 @@ def move(randomness):
     place, new, log_ratio = events.metropolis(MODEL, DATA).propose(BIRTHS, START, randomness)
     change, mean = Change.of(START, place, new, ACOUSTICS, True), sound.render(START, ACOUSTICS)
     notes = Notes(*(each.at[place].set(one) for each, one in zip(START, new, strict=True)))
-    log_ratio += MODEL.inverse_temperature * change.gain(COUNTS, mean)
+    log_ratio += MODEL.inverse_temperature * change.gain(DATA, mean)
     return notes, place, log_ratio, change.applied(mean, True)
 
 
@@ -51,7 +51,7 @@ def move(randomness):
 )
 def test_each_moves_ratio_is_the_programs(kind, frame, key, which):
     uniform, normal = jnp.array([which, 0.4, 0.3, 0.6, 0.7]), jnp.array([1.2, -0.5, 0.3])
-    randomness = Randomness(kind != "walk", frame, key, 0.2, uniform, normal, 0.0)
+    randomness = MoveNoise(kind != "walk", frame, key, 0.2, uniform, normal, 0.0)
     notes, place, log_ratio, mean = move(randomness)
     old, new = START.at(place), notes.at(place)
     assert int(new.alive) - int(old.alive) == {"birth": 1, "death": -1, "walk": 0}[kind]

@@ -7,7 +7,7 @@ from sounds import RATE
 import jaxtrans
 from jaxtrans import Note
 from jaxtrans.audio.recording import Recording
-from jaxtrans.models.events.decode.harmonics import describe_note
+from jaxtrans.models.parts.harmonics import describe_note
 
 NUMBERS = np.arange(1, 21)
 

@@ -10,10 +10,10 @@ import jaxtrans
 from jaxtrans import Note
 from jaxtrans.core.music.instruments import TIMBRES
 from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
-from jaxtrans.models.events.decode.pedal import with_pedal
 from jaxtrans.models.events.network.architecture import Output, Planes
 from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.events.network.proposal import Proposal
+from jaxtrans.models.events.reading.pedal import PedalRules, with_pedal
 
 
 def piano(notes):
@@ -70,9 +70,10 @@ def test_notes_that_are_heard_to_stop_lift_the_pedal_and_one_that_fades_does_not
     planes.offset[round(damped_s / HOP_S), 60 - LOWEST_KEY] = 3
     timbre = np.zeros((len(TIMBRES), steps, NUM_KEYS))
     timbre[TIMBRES.index("piano")] = 9
-    proposal = Proposal.of(Output(planes, timbre, pedal=np.full(steps, 5.0)))
+    proposal = Proposal.of(Output(planes, timbre, pedal=np.full(steps, 5.0)), steps)
     notes = [Note(0.2, 1.0, 84), Note(0.4, damped_s, 60), Note(1.6, 3.6, 48), Note(2.4, 3.0, 88)]
-    found = with_pedal(jaxtrans.Transcription(notes, duration_s=4.0), proposal)
+    played = jaxtrans.Transcription(notes, duration_s=4.0)
+    found = with_pedal(PedalRules(), played, np.ones(4, bool), proposal)
     np.testing.assert_allclose(found.pedal, [(0.2, 2.0), (2.06, 3.6)], atol=0.05)
     np.testing.assert_allclose([n.offset_s for n in found], [2.0, 2.0, 3.6, 3.6], atol=0.05)
 

@@ -62,7 +62,7 @@ def test_models_of_other_shapes_and_kinds_come_back(build, tmp_path):
 
 
 def test_the_command_runs_a_saved_model(tmp_path):
-    model = events.Model(least_confidence=0.97)
+    model = events.Model(note_bonus=-1.0)
     model.save(tmp_path / "mine.npz")
     found = jaxtrans.transcribe(play(TUNE), RATE, profile=tmp_path / "mine.npz")
     assert found == jaxtrans.transcribe(play(TUNE), RATE, model=model)
@@ -70,10 +70,10 @@ def test_the_command_runs_a_saved_model(tmp_path):
 
 
 def test_a_function_is_never_dropped_in_silence(tmp_path):
-    model = factorization.Model(prior=lambda usual: usual)
-    with pytest.raises(JaxtransError, match="prior is your own function"):
+    model = factorization.Model(likelihood=lambda counts, mean: -((counts - mean) ** 2))
+    with pytest.raises(JaxtransError, match="likelihood is your own function"):
         model.save(tmp_path / "mine.npz")
-    with pytest.warns(JaxtransWarning, match="prior"):
+    with pytest.warns(JaxtransWarning, match="likelihood"):
         model.to_profile()
     assert not list(tmp_path.iterdir())
 

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def highest_precision(function: Function) -> Function:
+    """With full float32 products, which GPUs and TPUs otherwise round, under any caller's jit."""
+
+    @wraps(function)
+    def kernel(*arguments: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **named)
+
+    return cast(Function, kernel)
 
 
 def precise(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """``jax.jit`` with full float32 products, which GPUs and TPUs otherwise round.
-
-    ``static`` names the arguments that are fixed at compile time.
-    """
-
-    def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-        @wraps(function)
-        def kernel(*arguments: Any, **named: Any) -> Result:
-            with jax.default_matmul_precision("highest"):
-                return function(*arguments, **named)
-
-        return jax.jit(kernel, static_argnames=static)
-
-    return compiled
+    """``jax.jit`` at the highest precision. ``static`` names arguments fixed at compile time."""
+    return lambda function: jax.jit(highest_precision(function), static_argnames=static)

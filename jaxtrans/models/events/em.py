@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.models.events import sound
 from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.latents import as_latents, with_latents
@@ -51,6 +52,7 @@ class em(eqx.Module):
     model: Model
     data: Data
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
         model, data, latents = self.model, self.data, latents or {}
         notes = with_latents(data.first_notes(), latents)
@@ -73,6 +75,7 @@ class em(eqx.Module):
         scores = jax.lax.map(lambda room: self._log_likelihood(in_room(room, notes, noise)), rooms)
         return in_room(scores.argmax(), notes, noise)
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         state = self._update_amplitudes(self._update_templates(state), _UPDATES_PER_STEP)
         return state, Info(self._objective(state))
@@ -84,7 +87,7 @@ class em(eqx.Module):
         activations, acoustics = state.activations(), state.acoustics
         ratio = self.data.counts / sound.mean_counts(activations, acoustics)
         explained = acoustics.templates * jnp.einsum("skp,sb->kpb", activations, ratio)
-        evidence = Gamma(explained, activations.sum(axis=0)[:, :, None])
+        evidence = Gamma(explained, jnp.einsum("skp,sb->kpb", activations, self.data.weights()))
         templates = self.model.template_prior(self.data).updated(evidence).mode
         return state._replace(
             acoustics=acoustics._replace(templates=templates), explained=explained
@@ -100,8 +103,9 @@ class em(eqx.Module):
         def by_note(weights: Float[Array, "step key part"]) -> Float[Array, "note part"]:
             return jax.linear_transpose(activations, state.notes.amplitude)(weights)[0]
 
-        sizes = jnp.broadcast_to(acoustics.templates.sum(axis=2), state.envelopes.level.shape[1:])
-        exposures = by_note(sizes), acoustics.bands.sum(axis=1)
+        weights = self.data.weights()  # the counts are zero wherever the weights are
+        sizes = sound.observed_sizes(weights, acoustics.templates)
+        exposures = by_note(sizes), sound.observed_sizes(weights, acoustics.bands)
 
         def update(_: int, values: tuple[Array, Array]) -> tuple[Array, ...]:
             amplitude, noise = values
@@ -123,7 +127,7 @@ class em(eqx.Module):
         return state._replace(notes=notes, acoustics=acoustics._replace(noise=noise))
 
     def _log_likelihood(self, state: State) -> Float[Array, ""]:
-        return jnp.sum(sound.log_likelihood(self.data.counts, state.mean()))
+        return jnp.sum(self.data.weights() * sound.log_likelihood(self.data.counts, state.mean()))
 
     def _objective(self, state: State) -> Float[Array, ""]:
         """The program's log density, less the terms that EM leaves as they are."""

@@ -4,25 +4,23 @@ The network's output is a posterior, which holds a prior already. So its factor 
 default ``NotePrior``, and a model with another prior departs from the network by the difference.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.decode.candidates import PEAK_REACH
-from jaxtrans.models.events.decode.offsets import FINAL_OFFSET, lingering
+from jaxtrans.models.events.decode.offsets import OffsetRules
 from jaxtrans.models.events.network.architecture import Planes
 from jaxtrans.models.events.network.features import HOP_S
-from jaxtrans.models.events.sound import RAMP_S, Notes
+from jaxtrans.models.events.sound import RAMP_S, STEP_S, Notes
 from jaxtrans.priors.notes import NotePrior
 
-if TYPE_CHECKING:
-    from jaxtrans.models.events.model import Model
-
 _SUREST = 0.98  # a peak of the onset output is never believed more than this
-_RAREST_OFFSET = 1e-4  # a note may end where the network sees no offset
+_BACKWARDS_NATS = 9.2  # for a note that ends before the frame in which it starts
 _OVERRUN_NATS_PER_S = 500.0  # of a note past the last frame, where the network says nothing
 
 
@@ -42,7 +40,7 @@ class Beliefs(NamedTuple):
     later_endings: Float[Array, "frame key"]
 
     @classmethod
-    def of(cls, planes: Planes, weight: Float[Array, ""] | float) -> "Beliefs":
+    def of(cls, planes: Planes, weight: Float[Array, ""] | float, rules: OffsetRules) -> "Beliefs":
         """``weight`` is the power on the odds of an onset."""
         window = dict(window_dimensions=(2 * PEAK_REACH + 1, 1), window_strides=(1, 1))
         chance = jax.nn.sigmoid(planes.onset)
@@ -50,10 +48,10 @@ class Beliefs(NamedTuple):
         odds = mass / (1 - jnp.minimum(mass, _SUREST))
         onset = jax.nn.log_sigmoid(planes.onset) - jnp.log(mass) + weight * jnp.log(odds)
         offset = jnp.pad(
-            jax.nn.sigmoid(planes.offset[1:]), ((0, 1), (0, 0)), constant_values=FINAL_OFFSET
+            jax.nn.sigmoid(planes.offset[1:]), ((0, 1), (0, 0)), constant_values=rules.cut_chance
         )
-        lasting = jnp.cumsum(lingering(planes.sounding, planes.held), axis=0)
-        ending = lasting + jnp.log(offset + _RAREST_OFFSET)
+        lasting = jnp.cumsum(rules.lingering(planes.sounding, planes.held), axis=0)
+        ending = lasting + jnp.log(offset + rules.rarest)
         return cls(mass, onset, ending, jax.lax.cumlogsumexp(ending, axis=0, reverse=True))
 
     def frame(self, time_s: Float[Array, "*note"]) -> Int[Array, "*note"]:
@@ -64,24 +62,26 @@ class Beliefs(NamedTuple):
         """Per second, given the onset. A note whose last frame is ``n`` ends nearest ``n + 1``."""
         first, last = self.frame(note.onset_s), self.frame(note.offset_s - HOP_S)
         chance = self.ending[last, note.key] - self.later_endings[first, note.key]
-        return jnp.where(last >= first, chance, jnp.log(_RAREST_OFFSET)) - jnp.log(HOP_S)
+        return jnp.where(last >= first, chance, -_BACKWARDS_NATS) - jnp.log(HOP_S)
 
 
-def log_factor(model: "Model", data: Data, beliefs: Beliefs, note: Notes) -> Float[Array, "*note"]:
-    """What the network adds to the log density of a place for being alive."""
+def log_factor(
+    data: Data, beliefs: Beliefs, note_bonus: AnyArray | float, note: Notes
+) -> Float[Array, "*note"]:
+    """What the network adds to the log density of a place for being alive.
+
+    It could not hear an onset in a step that was not observed, so there it never lowers the prior.
+    """
     onset = beliefs.onset[beliefs.frame(note.onset_s), note.key] - jnp.log(HOP_S)
-    overrun = _OVERRUN_NATS_PER_S * jnp.maximum(note.offset_s - data.duration_s - HOP_S / 2, 0)
+    overrun = _OVERRUN_NATS_PER_S * jnp.maximum(note.offset_s - data.span_s - HOP_S / 2, 0)
     length_s = note.offset_s - note.onset_s
-    usual = NotePrior().log_intensity(note.key, length_s, data.duration_s, data.places)
+    usual = NotePrior().log_intensity(note.key, length_s, data.span_s, data.places)
     believed = onset + beliefs.log_offset_density(note) - overrun
-    return model.note_bonus + believed - usual - jnp.log(data.places)
-
-
-def network_factor(model: "Model", data: Data, notes: Notes) -> Float[Array, ""]:
-    if data.proposal is None:
-        return jnp.zeros(())
-    beliefs = Beliefs.of(data.proposal.planes, model.network_weight)
-    return jnp.sum(jnp.where(notes.alive, log_factor(model, data, beliefs, notes), 0))
+    factor = note_bonus + believed - usual - jnp.log(data.places)
+    if data.observed is None:
+        return factor
+    heard = jnp.take(data.weights().max(axis=1), (note.onset_s / STEP_S).astype(int), mode="clip")
+    return jnp.where(heard > 0, factor, jnp.logaddexp(factor, 0))
 
 
 def repeats(note: Notes, others: Notes) -> Bool[Array, " note"]:

@@ -14,7 +14,7 @@ from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.events.data import Data, pack_score, places_for
 from jaxtrans.models.events.decode import sections
-from jaxtrans.models.events.decode.sections import SECTION_STEPS
+from jaxtrans.models.events.decode.hypothesis import SECTION_STEPS
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.network import adaptation
 from jaxtrans.models.events.sound import STEP, STEP_S, log_likelihood

@@ -18,20 +18,18 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.music.event import Event
 from jaxtrans.core.music.pitch import LOWEST_KEY, pitch_to_hz
 from jaxtrans.models.events.decode.candidates import find_candidates
-from jaxtrans.models.events.network.architecture import Network
+from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.network.features import HOP, HOP_S, PADDING
 from jaxtrans.models.events.network.proposal import Proposal, listen
 
 # In frames: what is decided at once, and the context before and after it.
 _TICK, _PAST, _FUTURE = 6, 32, 10
-_LEAST_MASS = 0.55
-_SAME_S = 0.07  # two ticks may each see one onset, a little apart
 _RETUNING = 8  # ticks
 
 
-class Listener:
-    def __init__(self, network: Network, rate_hz: float) -> None:
-        self._network, self._tuning_cents = jax.device_put(network), 0.0
+class LiveDecoder:
+    def __init__(self, model: Model, rate_hz: float) -> None:
+        self._model, self._network, self._tuning_cents = model, jax.device_put(model.network), 0.0
         self._resampler = Resampler(rate_hz, RATE_HZ, _TICK * HOP)
         self._recent = np.zeros((_PAST + _TICK + _FUTURE) * HOP + 2 * PADDING, np.float32)
         self._levels: deque[float] = deque(maxlen=250)
@@ -58,20 +56,21 @@ class Listener:
 
         heard_s = self._ticks * _TICK * HOP_S
         start_s = heard_s - (len(audio) - PADDING) / RATE_HZ
-        found = find_candidates(proposal)
+        rules = self._model.live
+        found = find_candidates(self._model.candidates, proposal)
         for frame in range(_PAST, _PAST + _TICK):
             now_s = start_s + frame * HOP_S
             for key, onset_s in list(self._onsets_s.items()):
                 sounding = proposal.chances("sounding", key, frame + np.arange(3)).mean()
-                if sounding < 0.4 and now_s > onset_s + 2 * HOP_S:
+                if sounding < rules.least_sounding and now_s > onset_s + 2 * HOP_S:
                     del self._onsets_s[key]
                     yield Event.at(now_s, LOWEST_KEY + key, 0, 1 - sounding, heard_s)
             due = (found.frame == frame) | ((found.frame == frame - 1) & (frame == _PAST))
             for key, local_s, mass, *_ in zip(
-                *found.at(due & (found.mass > _LEAST_MASS)), strict=True
+                *found.at(due & (found.mass > rules.least_mass)), strict=True
             ):
                 onset_s, pitch = max(0, start_s + local_s), LOWEST_KEY + key
-                if onset_s < self._onsets_s.get(key, -1) + _SAME_S:
+                if onset_s < self._onsets_s.get(key, -1) + rules.same_onset_s:
                     continue
                 if key in self._onsets_s:
                     yield Event.at(onset_s, pitch, 0, min(mass, 1), heard_s)

@@ -8,26 +8,49 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
+from jaxtrans.audio.loudness import as_sound
+from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, REAL, check_field, numeric
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.sound import Sound
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import Arrays, BaseModel, shipped
 from jaxtrans.models.events import factors, sound
 from jaxtrans.models.events.data import Data
-from jaxtrans.models.events.decode import reading
+from jaxtrans.models.events.decode.candidates import CandidateRules
+from jaxtrans.models.events.decode.evidence import Evidence
+from jaxtrans.models.events.decode.hypothesis import FitRules
+from jaxtrans.models.events.decode.known import GivenRules
+from jaxtrans.models.events.decode.live import LiveRules
+from jaxtrans.models.events.decode.offsets import OffsetRules
+from jaxtrans.models.events.decode.preparing import as_data
+from jaxtrans.models.events.decode.rescoring import ConfidenceRules
+from jaxtrans.models.events.decode.residual import ResidualRules
+from jaxtrans.models.events.decode.speech import SpeechRules
+from jaxtrans.models.events.latents import notes_of
 from jaxtrans.models.events.network.architecture import Network
-from jaxtrans.models.events.sound import NUM_PARTS, Acoustics, Notes
+from jaxtrans.models.events.reading.bends import BendRules
+from jaxtrans.models.events.reading.intonation import PitchRules
+from jaxtrans.models.events.reading.pedal import PedalRules
+from jaxtrans.models.events.reading.reader import NoteReader
+from jaxtrans.models.events.reading.timbres import TimbreRules
+from jaxtrans.models.events.reading.timing import TimingRules
+from jaxtrans.models.events.reading.velocity import VelocityRules
+from jaxtrans.models.events.sound import NUM_PARTS, STEP, Acoustics, Notes
 from jaxtrans.priors.gamma import Gamma
 from jaxtrans.priors.notes import NotePrior
 from jaxtrans.priors.templates import noise_bands
 
 _NUM_BANDS = 8  # of noise; so broad that none can pass for a note
+# The shipped ``rescoring`` gives the odds of a note under the program that has these values.
+FITTED_INVERSE_TEMPERATURE, FITTED_NETWORK_WEIGHT, FITTED_NOTE_BONUS = 0.002, 0.75, 2.55
 
 
 @cache
@@ -58,8 +81,12 @@ class Model(BaseModel):
         network_weight: The power on the network's odds of each note.
         note_bonus: Nats added to those odds.
         repeat_cost: Nats for two notes on one key whose onsets cannot be told apart.
-        rescoring: The weights with which ``transcribe`` turns a candidate's features into log odds.
-        least_confidence: ``transcribe`` reports the notes that are at least this likely.
+        rescoring: The weights with which ``decode`` turns a candidate's features into log odds.
+        least_confidence: ``decode`` keeps the notes that are at least this likely.
+        candidates, speech, given, offsets: The rules that read the network's output.
+        fit, confidence, residual: The rules by which ``decode`` decides.
+        timbre, timing, velocity, pitch, pedal, bends: The rules that read the notes.
+        live: The rules of a ``Stream``.
     """
 
     note_prior: NotePrior = eqx.field(default_factory=NotePrior)
@@ -75,13 +102,27 @@ class Model(BaseModel):
     bands: Any = numeric(lambda: noise_bands(_NUM_BANDS), POSITIVE, ("band", "bin"))
     noise_mode: float = numeric(30.0, POSITIVE)
     noise_concentration: float = numeric(0.5, POSITIVE)
-    inverse_temperature: float = numeric(0.002, POSITIVE)
+    inverse_temperature: float = numeric(FITTED_INVERSE_TEMPERATURE, POSITIVE)
     network: Network = eqx.field(default_factory=_shipped_network)
-    network_weight: float = numeric(0.75, NONNEGATIVE)
-    note_bonus: float = numeric(2.55, REAL)
+    network_weight: float = numeric(FITTED_NETWORK_WEIGHT, NONNEGATIVE)
+    note_bonus: float = numeric(FITTED_NOTE_BONUS, REAL)
     repeat_cost: float = numeric(30.0, NONNEGATIVE)
     rescoring: Any = numeric(shipped("events", "rescoring"), REAL, ("feature",))
     least_confidence: float = numeric(0.5, PROBABILITY)
+    candidates: CandidateRules = eqx.field(default_factory=CandidateRules)
+    speech: SpeechRules = eqx.field(default_factory=SpeechRules)
+    given: GivenRules = eqx.field(default_factory=GivenRules)
+    offsets: OffsetRules = eqx.field(default_factory=OffsetRules)
+    fit: FitRules = eqx.field(default_factory=FitRules)
+    confidence: ConfidenceRules = eqx.field(default_factory=ConfidenceRules)
+    residual: ResidualRules = eqx.field(default_factory=ResidualRules)
+    timbre: TimbreRules = eqx.field(default_factory=TimbreRules)
+    timing: TimingRules = eqx.field(default_factory=TimingRules)
+    velocity: VelocityRules = eqx.field(default_factory=VelocityRules)
+    pitch: PitchRules = eqx.field(default_factory=PitchRules)
+    pedal: PedalRules = eqx.field(default_factory=PedalRules)
+    bends: BendRules = eqx.field(default_factory=BendRules)
+    live: LiveRules = eqx.field(default_factory=LiveRules)
 
     name = "events"
 
@@ -93,18 +134,18 @@ class Model(BaseModel):
         a4: float | None = None,
         given: Iterable[Note] = (),
         ruled_out: Iterable[Note] = (),
+        observed: ArrayLike | None = None,
     ) -> Data:
         """The spectrogram, the network's output, and the candidate notes from which to start."""
-        from jaxtrans.models.events.decode.listening import prepare
-
-        return prepare(self, audio, rate, a4, tuple(given), tuple(ruled_out))
+        with Recording(audio, rate, a4=a4, observed=observed) as recording:
+            return as_data(self, recording, tuple(given), tuple(ruled_out))
 
     def program(self, data: Data, observe: bool = True) -> None:
         """Without ``observe``, the counts and the contour are drawn, and the network is unheard."""
         import numpyro
         import numpyro.distributions as dist
 
-        notes = self.score(data.duration_s, data.places)
+        notes = self.score(data.span_s, data.places)
         bend = numpyro.sample("bend", self._contours(data), obs=data.contour() if observe else None)
         room = numpyro.sample("room", dist.Categorical(logits=jnp.zeros(len(self.rooms_s))))
         with numpyro.handlers.scale(scale=self.inverse_temperature):
@@ -114,14 +155,15 @@ class Model(BaseModel):
             hiss = dist.Gamma(*self.noise_prior()).expand([data.steps, len(self.bands)])
             noise = numpyro.sample("noise", hiss.to_event())
             mean = sound.render(notes, self.acoustics(templates, noise, room, bend))
-            counts = dist.Poisson(mean, validate_args=False).to_event()
-            numpyro.sample("counts", counts, obs=data.counts if observe else None)
+            counts = dist.Poisson(mean, validate_args=False)
+            counts = counts.mask(data.weights() > 0) if observe else counts
+            numpyro.sample("counts", counts.to_event(), obs=data.counts if observe else None)
         if observe:
             numpyro.factor("repeats", -self.repeat_cost * factors.count_repeats(notes))
-            numpyro.factor("network", factors.network_factor(self, data, notes))
+            numpyro.factor("network", self.network_factor(data, notes))
             numpyro.factor("given", factors.given_factor(data, notes))
 
-    def score(self, duration_s: float, places: int) -> Notes:
+    def score(self, duration_s: AnyArray | float, places: int) -> Notes:
         """The program's first part. With many more places than notes, their number is Poisson."""
         import numpyro
         import numpyro.distributions as dist
@@ -138,9 +180,29 @@ class Model(BaseModel):
             amplitude = numpyro.sample("amplitude", strength.to_event(1))
         return Notes(key, onset_s, onset_s + length_s, held, amplitude, alive.astype(bool))
 
+    def network_factor(self, data: Data, notes: Notes) -> Float[Array, ""]:
+        if data.proposal is None:
+            return jnp.zeros(())
+        beliefs = factors.Beliefs.of(data.proposal.planes, self.network_weight, self.offsets)
+        each = factors.log_factor(data, beliefs, self.note_bonus, notes)
+        return jnp.sum(jnp.where(notes.alive, each, 0))
+
     def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
-        """The living notes. Their confidence is the network's, where the data have its output."""
-        return reading.from_latents(self, latents, data)
+        """The living notes. Their confidence is that from ``decode``, or else the network's."""
+        reader = NoteReader(self, Evidence.of(data))
+        return reader.finish(reader.read_latents(latents, data))
+
+    def predict_audio(self, latents: Mapping[str, Any], data: Data, key: PRNGKeyArray) -> Sound:
+        """A draw of the spectrogram, unobserved steps included, as sound.
+
+        >>> data = events.Model().prepare("take.wav")
+        >>> latents = events.decode(events.Model(), data)
+        >>> events.Model().predict_audio(latents, data, jax.random.key(0)).save("heard.wav")
+        """
+        fitted = (latents[name] for name in ("templates", "noise", "room"))
+        mean = sound.render(notes_of(latents, data), self.acoustics(*fitted, data.contour()))
+        counts = jax.random.poisson(key, mean)[: Evidence.of(data).num_steps]
+        return as_sound(np.asarray(counts), STEP, key, float(data.tuning_cents))
 
     def template_prior(self, data: Data) -> Gamma:
         """Its mode lies between the struck and the held templates."""

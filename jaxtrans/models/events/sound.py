@@ -171,6 +171,14 @@ def render(notes: Notes, acoustics: Acoustics) -> Counts:
     return mean_counts(bent(activations, acoustics.bend), acoustics)
 
 
+def observed_sizes(
+    weights: Float[AnyArray, "step #bin"], spectra: Float[AnyArray, "*source bin"]
+) -> Float[Array, "step *source"]:
+    """The counts that one unit of each source adds to the observed cells of each step."""
+    spectra = spectra if weights.shape[1] > 1 else spectra.sum(axis=-1, keepdims=True)
+    return jnp.tensordot(weights, spectra, (1, -1))
+
+
 def log_likelihood(counts: Counts, mean: Counts) -> Counts:
     """Poisson, for each cell, less its value where the mean equals the counts."""
     return gain(counts, jnp.maximum(counts, FLOOR), mean)

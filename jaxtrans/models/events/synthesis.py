@@ -13,8 +13,9 @@ from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.events import sound
 from jaxtrans.models.events.data import pack_score
-from jaxtrans.models.events.decode import reading, velocity
 from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.reading.reader import ended
+from jaxtrans.models.events.reading.velocity import peak_amplitudes
 from jaxtrans.models.events.sound import NUM_PARTS, STEP, STEP_S, Notes
 
 _PLACES_PER_NOTE = 20  # so many that the number of notes is close to Poisson
@@ -28,13 +29,11 @@ def draw_notes(model: Model, duration_s: float, seed: int) -> Sequence[Note]:
     places = _PLACES_PER_NOTE * int(np.ceil(model.note_prior.notes_per_s * duration_s))
     drawn = Notes(*map(np.asarray, numpyro.handlers.seed(model.score, seed)(duration_s, places)))
     drawn = drawn.at(drawn.alive)
-    templates = np.asarray(model.templates[0])
-    loudest = velocity.from_loudness(model, drawn, templates).max(initial=127)
-    softer = (127 / loudest) ** (2 * COMPRESSION)  # the prior on amplitudes is a broad one
-    notes = reading.Reader(model, templates).read(
-        drawn._replace(amplitude=softer * drawn.amplitude)
-    )
-    return reading.ended(notes, duration_s)
+    velocities = _velocities(model, drawn)
+    velocities *= 127 / velocities.max(initial=127)  # the prior on amplitudes is a broad one
+    times_s = drawn.onset_s.astype(float).round(4), drawn.offset_s.astype(float).round(4)
+    notes = map(Note, *times_s, LOWEST_KEY + drawn.key, velocities.round().clip(1))
+    return ended(list(notes), duration_s)
 
 
 def synthesise(model: Model, score: Transcription, seed: int) -> Float[np.ndarray, " sample"]:
@@ -43,7 +42,7 @@ def synthesise(model: Model, score: Transcription, seed: int) -> Float[np.ndarra
     notes = pack_score(score.notes, STEP_S / -2, max(1, len(score)))
     notes.amplitude[:] = rng.gamma(_BALANCE, 1, (len(notes.key), NUM_PARTS))
     wanted = np.array([note.velocity for note in score] or [1])
-    notes.amplitude[:] = velocity.amplitudes(model, notes, templates, wanted)
+    notes.amplitude[:] *= (wanted / _velocities(model, notes))[:, None] ** (2 * COMPRESSION)
     silence, pieces = np.zeros((_CHUNK_STEPS, len(model.bands)), np.float32), []
     for chunk in chunks(int(score.duration_s / STEP_S) + 2, _CHUNK_STEPS, _MARGIN_STEPS):
         start_s = chunk.start * STEP_S
@@ -51,6 +50,11 @@ def synthesise(model: Model, score: Transcription, seed: int) -> Float[np.ndarra
         acoustics = model.acoustics(templates, silence, 0, _contour(score, start_s))
         pieces.append(np.asarray(sound.render(shifted, acoustics))[chunk.own] - sound.FLOOR)
     return resynthesise(rng, to_magnitudes(np.maximum(np.concatenate(pieces), 0)), STEP)
+
+
+def _velocities(model: Model, notes: Notes) -> Float[np.ndarray, " note"]:
+    templates = np.asarray(model.templates[0])[notes.key]
+    return model.velocity.from_loudness(peak_amplitudes(notes, model.fades_s), templates)
 
 
 def _contour(score: Transcription, start_s: float) -> Float[np.ndarray, "step key"]:

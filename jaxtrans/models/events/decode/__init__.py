@@ -1,1 +1,1 @@
-"""What decides which notes there are, and reads their details."""
+"""What decides which notes there are."""

@@ -1,32 +1,49 @@
 """Reading candidate notes from what the network says."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, Checked, numeric
 from jaxtrans.core.music.instruments import TIMBRES
+from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.pitch import LOWEST_KEY
 from jaxtrans.models.events.network.features import FRAMES_PER_STEP, HOP_S
-from jaxtrans.models.events.network.proposal import PER_LOGIT, Proposal, sigmoid
+from jaxtrans.models.events.network.proposal import PER_LOGIT, Proposal
 
-LEAST_MASS = 0.04  # fainter onsets are not even candidates
-PEAK_REACH = 2  # frames on each side of a peak that belong to its onset
-PLAYED_MASS = 0.5  # a fainter onset, on a key that a bend has reached, is only the bend
-REACHED_SHARE = 0.5  # of the way to a key, since the network understates a wide bend
+PEAK_REACH = 2  # frames on each side of a peak over which the network was taught to spread an onset
 VOCAL = np.isin(TIMBRES, ("voice", "speech"))
 
 _BLOCK_NOTES = 4096  # at a time, so that a long recording's scratch arrays stay small
-_HEAD_FRAMES = 14  # a note is described by how it starts
-_FAINTEST_PEAK_LOGIT = -5.0  # five frames as faint as this have less than the least mass
-_TWINS_S = 0.07  # two onsets a semitone apart may be one note if they are this close
-SAME_PITCH_SEMITONES = 0.55  # and if their measured pitches are
-_PEER_NOTES = 60  # on each side of a note, whose timbres speak for its own
-_SHARE_WIDTH = 0.08  # of the change from no to yes, about a share of one half
+_HEAD_FRAMES = 14  # of a note, over which the features that the rescoring was fitted on are taken
 _SETTLED_FRAMES = np.array([np.arange(0, 4), np.arange(4, 8)])  # after an onset: at once, or soon
-_STRUCK_PITCH_S = 0.12  # a string may be bent after this
-_PITCH_SAMPLES = np.linspace(0.15, 0.85, 29)  # through a note, clear of its scoop and its fall
+
+
+class CandidateRules(Checked):
+    """Which peaks of the network's onset output are candidate notes.
+
+    A peak's *mass* is the network's chance of an onset there.
+
+    >>> events.Model(candidates=events.CandidateRules(least_mass=0.2))
+
+    Attributes:
+        least_mass: A fainter peak is not a candidate.
+        first_mass: Candidates with more are alive while the templates are fitted.
+        played_mass: A fainter peak, on a key to which another note has been bent, is only the bend.
+        reached_share: How much of the way to a key such a bend must go. The network understates it.
+        twins_s, same_pitch_semitones: Two held notes on neighbouring keys are one note if their
+            onsets and their measured pitches are this close.
+    """
+
+    least_mass: float = numeric(0.04, POSITIVE)
+    first_mass: float = numeric(0.35, PROBABILITY)
+    played_mass: float = numeric(0.5, PROBABILITY)
+    reached_share: float = numeric(0.5, PROBABILITY)
+    twins_s: float = numeric(0.07, NONNEGATIVE)
+    same_pitch_semitones: float = numeric(0.55, NONNEGATIVE)
 
 
 class Candidates(NamedTuple):
@@ -48,6 +65,12 @@ class Candidates(NamedTuple):
     timbre: Float[np.ndarray, "note timbre"]
     given_offset_s: Float[np.ndarray, " note"]
 
+    @classmethod
+    def plain(cls, key: np.ndarray, onset_s: np.ndarray, mass: np.ndarray) -> "Candidates":
+        """Struck notes of which no network has said anything."""
+        zeros = np.zeros(len(key))
+        return cls(key, onset_s, mass, zeros, zeros, np.outer(zeros, VOCAL), zeros * np.nan)
+
     @property
     def frame(self) -> np.ndarray:
         return np.round(self.onset_s / HOP_S).astype(int)
@@ -60,18 +83,6 @@ class Candidates(NamedTuple):
     def vocal(self) -> Float[np.ndarray, " note"]:
         return self.timbre[:, VOCAL].sum(axis=1)
 
-    def share_of(self, *timbres: str) -> Float[np.ndarray, " note"]:
-        """The chance that each note is struck, and that the struck ones around it sound so."""
-        order, struck = np.argsort(self.onset_s), 1 - self.held
-        window, shares = np.bartlett(2 * _PEER_NOTES + 1), np.zeros(len(order))
-        if len(order):
-            such, every = (
-                np.convolve(each[order], window)[_PEER_NOTES:-_PEER_NOTES]
-                for each in (struck * (self.timbre @ np.isin(TIMBRES, timbres)), struck)
-            )
-            shares[order] = sigmoid((such / (every + 1e-6) - 0.5) / _SHARE_WIDTH)
-        return struck * shares
-
     def at(self, index: np.ndarray) -> "Candidates":
         return Candidates(*(each[index] for each in self))
 
@@ -82,14 +93,15 @@ class Candidates(NamedTuple):
         return self.at(np.lexsort((self.onset_s, self.key)))
 
 
-def find_candidates(proposal: Proposal) -> Candidates:
+def find_candidates(rules: CandidateRules, proposal: Proposal) -> Candidates:
     """The peaks of the onset output, each with the probability that lies around it."""
-    frames, keys = np.nonzero(proposal.dense[0] > PER_LOGIT * _FAINTEST_PEAK_LOGIT)
+    faintest = np.log(rules.least_mass / (2 * PEAK_REACH + 2))  # that a peak's own frame can be
+    frames, keys = np.nonzero(proposal.dense[0] > PER_LOGIT * faintest)
     onset = proposal.chances("onset", keys[:, None], frames[:, None] + np.arange(-3, 4))
     smooth = onset[:, :-2] + 2 * onset[:, 1:-1] + onset[:, 2:]
-    peaks = (smooth.argmax(axis=1) == PEAK_REACH) & (onset[:, 1:-1].sum(axis=1) >= LEAST_MASS)
-    found = _merge_twins(describe(proposal, keys[peaks], frames[peaks]).ordered())
-    return found.at((found.mass > PLAYED_MASS) | ~_reached_by_bending(proposal, found))
+    peaks = (smooth.argmax(axis=1) == PEAK_REACH) & (onset[:, 1:-1].sum(axis=1) >= rules.least_mass)
+    found = _merge_twins(rules, describe(proposal, keys[peaks], frames[peaks]).ordered())
+    return found.at((found.mass > rules.played_mass) | ~_reached_by_bending(rules, proposal, found))
 
 
 def blocks(notes: Sized) -> list[np.ndarray]:
@@ -101,6 +113,11 @@ def describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candid
     """What the network says of notes that start on these keys, near these frames."""
     described = (_describe(proposal, keys[each], frames[each]) for each in blocks(keys))
     return reduce(Candidates.joined, described)
+
+
+def describe_notes(proposal: Proposal, notes: Sequence[Note]) -> Candidates:
+    rows = [(note.pitch - LOWEST_KEY, round(max(note.onset_s, 0) / HOP_S)) for note in notes]
+    return describe(proposal, *np.array(rows, int).reshape(-1, 2).T)
 
 
 def _describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candidates:
@@ -119,25 +136,29 @@ def _describe(proposal: Proposal, keys: np.ndarray, frames: np.ndarray) -> Candi
     return Candidates(keys, onset_s, mass, held, bend, timbre, np.full(len(keys), np.nan))
 
 
-def _reached_by_bending(proposal: Proposal, found: Candidates) -> Bool[np.ndarray, " note"]:
+def _reached_by_bending(
+    rules: CandidateRules, proposal: Proposal, found: Candidates
+) -> Bool[np.ndarray, " note"]:
     """Whether a note from one or two keys below goes on sounding at each candidate's pitch."""
     semitones = np.array([1, 2])[:, None, None, None]
     below = found.key[:, None, None] - semitones, found.frame[:, None, None] + _SETTLED_FRAMES
     bend = proposal.values("bend", *below)
-    there = (bend > REACHED_SHARE * semitones) & (bend < semitones + SAME_PITCH_SEMITONES)
+    there = (bend > rules.reached_share * semitones) & (
+        bend < semitones + rules.same_pitch_semitones
+    )
     return np.any(np.mean(there * proposal.chances("sounding", *below), axis=3) > 0.5, axis=(0, 2))
 
 
-def _merge_twins(found: Candidates) -> Candidates:
+def _merge_twins(rules: CandidateRules, found: Candidates) -> Candidates:
     """A note sung between two keys shares its onset between them. The likelier takes it all."""
     if len(found.key) < 2:
         return found
     span_s = found.onset_s.max() + 1
     position = found.key * span_s + found.onset_s  # rising, as the candidates are ordered
-    upper = np.searchsorted(position, position + span_s - _TWINS_S).clip(max=len(position) - 1)
+    upper = np.searchsorted(position, position + span_s - rules.twins_s).clip(max=len(position) - 1)
     twins = (
-        (np.abs(position[upper] - position - span_s) <= _TWINS_S)
-        & (1 + found.bend[upper] - found.bend < SAME_PITCH_SEMITONES)
+        (np.abs(position[upper] - position - span_s) <= rules.twins_s)
+        & (1 + found.bend[upper] - found.bend < rules.same_pitch_semitones)
         & (np.minimum(found.held, found.held[upper]) > 0.5)
     )
     mass, onset_s = found.mass.copy(), found.onset_s.copy()
@@ -147,15 +168,3 @@ def _merge_twins(found: Candidates) -> Candidates:
             onset_s[winner] = np.average(onset_s[list(pair)], weights=mass[list(pair)])
             mass[winner], mass[loser] = mass[winner] + mass[loser], 0
     return found._replace(mass=mass, onset_s=onset_s).at(mass > 0).ordered()
-
-
-def measure_bends(
-    proposal: Proposal, notes: Candidates, offsets_s: Float[np.ndarray, " note"]
-) -> Float[np.ndarray, " note"]:
-    """Semitones from each key to the pitch: a held note's centre, or a struck one's start."""
-    length_s = offsets_s - notes.onset_s
-    length_s = np.where(notes.held > 0.5, length_s, np.minimum(length_s, _STRUCK_PITCH_S))
-    times_s = notes.onset_s[:, None] + length_s[:, None] * _PITCH_SAMPLES
-    where = notes.key[:, None], np.round(times_s / HOP_S).astype(int)
-    weights = proposal.chances("sounding", *where) + 1e-6
-    return np.sum(weights * proposal.values("bend", *where), axis=1) / weights.sum(axis=1)

@@ -9,14 +9,13 @@ decides alone.
 import numpy as np
 from jaxtyping import Float
 
+from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, Checked, numeric
 from jaxtrans.core.music.instruments import TIMBRES
 from jaxtrans.models.events.decode.candidates import Candidates
 from jaxtrans.models.events.decode.trials import Trial
 from jaxtrans.models.events.network.proposal import sigmoid
 
-# Real recordings are harder than simulated ones, and their labels are not exact.
-_CEILING, _SLOPE, _SHIFT = 0.98, 1.15, -0.62
-_SUNG_CEILING, _SUNG_SHIFT = 0.82, 1.5  # a real singer is often between two keys
+# These define the features to which the shipped weights were fitted.
 _EARLY, _LATE = slice(1, 4), slice(4, None)  # steps of a trial's patch
 _PEER_S, _PEER_SEMITONES = 2.0, 12.0  # how far off a note's peers are
 _TYPICAL_GAIN = 10.0  # nats; above this a gain counts by its logarithm
@@ -25,8 +24,47 @@ _TOGETHER_S = 0.06
 _PARTIALS = (12, 19, 24)  # semitones from a note to its next three
 _RARELY = 0.12  # the share of notes in chords at which music stops passing for a single line
 _BASS = TIMBRES.index("electric_bass")  # often a bare sine, which is unlike any template
-_MOST_PROMOTION = 2.0  # nats by which the likelihood may raise the network's odds
-_SURELY_BASS, _MOST_BASS_DEMOTION = 0.95, 0.5  # and lower a bass's, since it cannot hear a low sine
+
+
+class ConfidenceRules(Checked):
+    """From the regression's log odds to a note's confidence.
+
+    Real recordings are harder than the simulated ones that it was fitted to, and their labels are
+    not exact. So the confidence is ``ceiling * sigmoid(slope * log_odds + shift)``.
+
+    >>> events.Model(confidence=events.ConfidenceRules(most_promotion=0.0))
+
+    Attributes:
+        ceiling, slope, shift: For an instrument.
+        sung_ceiling, sung_shift: For a voice, which is often between two keys.
+        most_promotion: Nats by which the likelihood may raise the network's odds.
+        surely_bass, most_bass_demotion: A note with that chance of being a bass guitar's loses at
+            most so many nats, since a bare low sine is unlike any template.
+    """
+
+    ceiling: float = numeric(0.98, PROBABILITY)
+    slope: float = numeric(1.15, POSITIVE)
+    shift: float = numeric(-0.62)
+    sung_ceiling: float = numeric(0.82, PROBABILITY)
+    sung_shift: float = numeric(1.5)
+    most_promotion: float = numeric(2.0, NONNEGATIVE)
+    surely_bass: float = numeric(0.95, PROBABILITY)
+    most_bass_demotion: float = numeric(0.5, NONNEGATIVE)
+
+    def limited(
+        self, candidates: Candidates, nats: Float[np.ndarray, " note"]
+    ) -> Float[np.ndarray, " note"]:
+        """What the likelihood may add to the network's log odds."""
+        bass = candidates.timbre[:, _BASS] > self.surely_bass
+        return np.clip(nats, np.where(bass, -self.most_bass_demotion, -np.inf), self.most_promotion)
+
+    def of(
+        self, candidates: Candidates, log_odds: Float[np.ndarray, " note"]
+    ) -> Float[np.ndarray, " note"]:
+        """The chance that each note is right in pitch, and within 50 ms in onset."""
+        played = self.ceiling * sigmoid(self.slope * log_odds + self.shift)
+        sung = self.sung_ceiling * sigmoid(log_odds + self.sung_shift)
+        return played + candidates.vocal * (sung - played)
 
 
 def features(candidates: Candidates, trial: Trial) -> Float[np.ndarray, "note feature"]:
@@ -55,7 +93,7 @@ def features(candidates: Candidates, trial: Trial) -> Float[np.ndarray, "note fe
     columns = np.stack(
         [
             np.ones_like(belief),
-            np.log(belief / (1 - belief)),
+            proposed_log_odds(candidates),
             belief,
             squashed(gain),
             beside_peers(squashed(gain)),
@@ -91,17 +129,9 @@ def features(candidates: Candidates, trial: Trial) -> Float[np.ndarray, "note fe
     return np.hstack([(1 - vocal) * played, sung, single_line * sung])
 
 
-def confidence(
-    candidates: Candidates, trial: Trial, weights: Float[np.ndarray, " feature"]
-) -> Float[np.ndarray, " note"]:
-    """The chance that each note is right in pitch, and within 50 ms in onset."""
+def proposed_log_odds(candidates: Candidates) -> Float[np.ndarray, " note"]:
     belief = _belief(candidates)
-    heard = np.log(belief / (1 - belief))
-    least = np.where(candidates.timbre[:, _BASS] > _SURELY_BASS, heard - _MOST_BASS_DEMOTION, -30)
-    log_odds = np.clip(features(candidates, trial) @ weights, least, heard + _MOST_PROMOTION)
-    played = _CEILING * sigmoid(_SLOPE * log_odds + _SHIFT)
-    sung = _SUNG_CEILING * sigmoid(log_odds + _SUNG_SHIFT)
-    return np.where(candidates.given, 1.0, played + candidates.vocal * (sung - played))
+    return np.log(belief / (1 - belief))
 
 
 def _belief(candidates: Candidates) -> Float[np.ndarray, " note"]:

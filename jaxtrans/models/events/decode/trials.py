@@ -17,6 +17,7 @@ from jaxtrans.models.events import sound
 from jaxtrans.models.events.sound import FLOOR, NUM_PARTS, Acoustics, Counts, Notes
 from jaxtrans.priors.gamma import Gamma
 
+# The shipped weights of the rescoring were fitted to trials of exactly this form.
 PATCH_STEPS = 10
 SHIFTS_S = (-0.08, -0.04, 0.0, 0.04, 0.08)
 _EDGE_STEPS = 8
@@ -28,10 +29,14 @@ Result = TypeVar("Result")
 
 
 class Fitted(NamedTuple):
-    """A spectrogram with its fit. ``before`` and ``after`` are each place's living neighbours."""
+    """A spectrogram with its fit. ``before`` and ``after`` are each place's living neighbours.
+
+    Where a cell's weight is zero it was not observed, and its count is the mean.
+    """
 
     counts: Counts
     mean: Counts
+    weights: Float[AnyArray, "step #bin"]
     notes: Notes
     acoustics: Acoustics
     amplitude_prior: Gamma
@@ -92,17 +97,20 @@ def through(
 def try_notes(fitted: Fitted, places: Int[Array, " trial"]) -> Trial:
     def one(place: Array) -> Trial:
         note, earlier, later = _with_neighbours(fitted, place)
-        time_s, counts, mean, templates = _patch(fitted, note.key, note.onset_s, PATCH_STEPS)
+        time_s, counts, mean, weights, templates = _patch(
+            fitted, note.key, note.onset_s, PATCH_STEPS
+        )
         own = effect(note, earlier, later, time_s, fitted.acoustics)
         others = mean - through(note.alive * own.activations(note.amplitude), templates)
         absent = jnp.maximum(others, FLOOR)
         rest = jnp.maximum(absent - through(own.replaced, templates), FLOOR)
-        amplitude = _best_amplitude(fitted.amplitude_prior, counts, rest, own.envelope, templates)
+        seen = templates * weights[:, None]
+        amplitude = _best_amplitude(fitted.amplitude_prior, counts, rest, own.envelope, seen)
         sounded = through(own.envelope * amplitude[None], templates)
         present, partials = rest + sounded, templates[0, 1]
-        _, counts_before, _, _ = _patch(fitted, note.key, note.onset_s - 2 * sound.STEP_S, 1)
+        _, counts_before, *_ = _patch(fitted, note.key, note.onset_s - 2 * sound.STEP_S, 1)
         return Trial(
-            gain=sound.gain(counts, absent, present).sum(axis=1),
+            gain=jnp.sum(weights * sound.gain(counts, absent, present), axis=1),
             amplitude=amplitude,
             level=sounded.sum(axis=1),
             replaced=own.replaced.sum(axis=1),
@@ -121,7 +129,7 @@ def try_onsets(fitted: Fitted, places: Int[Array, " trial"]) -> Float[Array, "tr
     def one(place: Array) -> Float[Array, " shift"]:
         note, earlier, later = _with_neighbours(fitted, place)
         from_s = note.onset_s + SHIFTS_S[0]
-        time_s, counts, mean, templates = _patch(fitted, note.key, from_s, _EDGE_STEPS)
+        time_s, counts, mean, weights, templates = _patch(fitted, note.key, from_s, _EDGE_STEPS)
 
         def added(shift_s: Array | float) -> Array:
             moved = note._replace(onset_s=note.onset_s + shift_s)
@@ -130,7 +138,7 @@ def try_onsets(fitted: Fitted, places: Int[Array, " trial"]) -> Float[Array, "tr
 
         def gain(shift_s: Array) -> Array:
             moved = jnp.maximum(mean + through(added(shift_s) - added(0.0), templates), FLOOR)
-            return sound.gain(counts, mean, moved).sum()
+            return jnp.sum(weights * sound.gain(counts, mean, moved))
 
         return jax.vmap(gain)(jnp.array(SHIFTS_S))
 
@@ -179,8 +187,8 @@ def _with_neighbours(fitted: Fitted, place: Array) -> tuple[Notes, Notes, Notes]
 
 
 def _patch(fitted: Fitted, key: Array, from_s: Array, steps: int) -> tuple[Array, ...]:
-    """The times, the counts, the mean and the key's templates, for a few steps."""
+    """The times, the counts, the mean, the weights and the key's templates, for a few steps."""
     start = jnp.clip(sound.first_step(from_s), 0, len(fitted.counts) - steps)
-    counts, mean = (jax.lax.dynamic_slice_in_dim(each, start, steps) for each in fitted[:2])
+    cells = (jax.lax.dynamic_slice_in_dim(each, start, steps) for each in fitted[:3])
     templates = sound.bent_templates(fitted.acoustics, key, start, steps)
-    return sound.step_times(start + jnp.arange(steps)), counts, mean, templates
+    return sound.step_times(start + jnp.arange(steps)), *cells, templates

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 from itertools import compress
+from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Int8
+from jaxtyping import Float, Int, Int8
 
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.recording import Recording
@@ -59,7 +61,8 @@ class Proposal:
         pedal: The log odds that the sustain pedal is down, at each step.
     """
 
-    def __init__(self, pieces: Iterable[Stored], num_steps: int) -> None:
+    def __init__(self, pieces: Iterable[Stored], num_steps: int, *, whole: bool = False) -> None:
+        """With ``whole``, no cell that has any details is dropped."""
         self.num_steps, self.num_frames = num_steps, FRAMES_PER_STEP * num_steps
         self.dense = np.zeros((len(_DENSE), self.num_frames, NUM_KEYS), np.int8)
         self.pedal = np.zeros(num_steps, np.float32)
@@ -70,7 +73,8 @@ class Proposal:
             self.pedal[start:stop] = pedal
             by_step = planes.reshape(len(planes), -1, FRAMES_PER_STEP, NUM_KEYS)
             loudest = np.maximum(by_step[0], by_step[2]).max(axis=1)
-            step, key = np.nonzero(loudest > PER_LOGIT * _FAINTEST_LOGIT)
+            detailed = whole and by_step[len(_DENSE) :].any(axis=(0, 2))
+            step, key = np.nonzero((loudest > PER_LOGIT * _FAINTEST_LOGIT) | detailed)
             cells.append((start + step) * NUM_KEYS + key)
             details.append(by_step[len(_DENSE) :, step, :, key])
             timbres.append(timbre[:, step, key].T)
@@ -83,8 +87,10 @@ class Proposal:
         )
 
     @classmethod
-    def of(cls, output: Output) -> "Proposal":
-        return cls([Stored(*map(np.asarray, _stored(output)))], len(output.pedal))
+    def of(cls, output: Output, steps: int) -> "Proposal":
+        """The inverse of ``output``, for its first ``steps``."""
+        stored = _stored(jax.device_get(output), np)
+        return cls([stored.cut(slice(0, steps))], steps, whole=True)
 
     def values(self, plane: str, keys: np.ndarray | int, frames: np.ndarray) -> np.ndarray:
         """One output at any keys and frames. Off the edges, nothing starts, ends or sounds."""
@@ -108,6 +114,26 @@ class Proposal:
     def lower_onsets(self, keys: np.ndarray, frames: np.ndarray, nats: np.ndarray) -> None:
         lowered = self.dense[0, frames, keys] - np.round(PER_LOGIT * nats)
         self.dense[0, frames, keys] = np.maximum(lowered, _LOWEST)
+
+    def sustain(self, keys: np.ndarray, first: int, last: int) -> None:
+        """Between two frames, let nothing start or end on these keys, which sound as before."""
+        self.dense[:2, first:last, keys] = _LOWEST
+        self.dense[2, first:last, keys] = self.dense[2, first - 1, keys]
+
+    def filter_bends(self, taps: Float[np.ndarray, " tap"]) -> None:
+        """Convolve each key's contour by step. Taps that fall where it is unknown are left out."""
+        step, key = np.divmod(self.cells, NUM_KEYS)
+        order = np.lexsort((step, key))
+        place, index = (
+            (key * (self.num_steps + len(taps)) + step)[order],
+            Planes._fields.index("bend"),
+        )
+        bends = self._details[order, index - len(_DENSE)].astype(np.float32)
+        total, weight = np.zeros_like(bends), np.zeros((len(bends), 1), np.float32)
+        for shift, tap in enumerate(taps, -(len(taps) // 2)):
+            there = np.float32(tap) * (np.roll(place, -shift) == place + shift)[:, None]
+            total, weight = total + there * np.roll(bends, -shift, axis=0), weight + there
+        self._details[order, index - len(_DENSE)] = np.round(taps.sum() * total / weight)
 
     def bend(self, start: int, steps: int) -> Float[np.ndarray, "step key"]:
         """The contour on each key at the middle of these steps; flat where nothing sounds."""
@@ -134,7 +160,7 @@ class Proposal:
 
 
 def sigmoid(logits: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-logits))
+    return 1 / (1 + np.exp(-np.maximum(logits, -80)))  # the least that float32 can take
 
 
 def propose(network: Network, recording: Recording, chunk_steps: int = CHUNK_STEPS) -> Proposal:
@@ -162,10 +188,10 @@ def listen(network: Network, audio: tuple[Float[AnyArray, " sample"], AnyArray])
     return _stored(network(analyse(*audio)))
 
 
-def _stored(output: Output) -> Stored:
-    def in_bytes(values: Array) -> Array:
-        return jnp.clip(jnp.round(values), _LOWEST, -_LOWEST).astype(jnp.int8)
+def _stored(output: Output, xp: ModuleType = jnp) -> Stored:
+    def in_bytes(values: AnyArray) -> AnyArray:
+        return xp.clip(xp.round(values), _LOWEST, -_LOWEST).astype(xp.int8)
 
-    planes = jnp.stack([in_bytes(a * b) for a, b in zip(output.planes, _PER_UNIT, strict=True)])
+    planes = xp.stack([in_bytes(a * b) for a, b in zip(output.planes, _PER_UNIT, strict=True)])
     timbre = in_bytes(PER_LOGIT * (output.timbre - output.timbre.max(axis=0)))
     return Stored(planes, timbre, output.pedal)

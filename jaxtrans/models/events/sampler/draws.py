@@ -4,18 +4,17 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jaxtrans import infer
-from jaxtrans.audio.loudness import Analyser
-from jaxtrans.audio.recording import Recording
 from jaxtrans.core.music.note import Note
-from jaxtrans.models.events.data import Data
+from jaxtrans.models.events.data import EDGE_S
+from jaxtrans.models.events.decode.evidence import Evidence
 from jaxtrans.models.events.decode.sections import Section
 from jaxtrans.models.events.latents import with_latents
-from jaxtrans.models.events.metropolis import metropolis
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.network.proposal import Proposal
-from jaxtrans.models.events.sound import STEP, STEP_S, Notes
+from jaxtrans.models.events.sampler.metropolis import metropolis
+from jaxtrans.models.events.sound import STEP_S, Notes
 from jaxtrans.models.family import Options
 
 CHAINS = 4
@@ -25,24 +24,27 @@ _SITES = ("alive", "key", "onset_s", "length_s", "held", "amplitude")
 
 
 def draw(
-    model: Model, recording: Recording, proposal: Proposal, section: Section, options: Options
-) -> tuple[list[Notes], float]:
-    """Draws from the chains in turn, with only the section's own notes; and the acceptance."""
-    count, chunk, fit = options.samples, section.chunk, section.fit
+    model: Model, evidence: Evidence, section: Section, options: Options
+) -> tuple[list[Notes], Bool[np.ndarray, " note"], float]:
+    """Draws of the section's own notes, from the chains in turn and on the recording's clock.
+
+    Returns them, the places of the given notes, and the share of the moves that were accepted.
+    """
+    assert evidence.proposal
+    count, chunk, fit, data = options.samples, section.chunk, section.fit, section.data
     # A move's cost grows with the places. Powers of two keep the shapes to compile few.
     living = np.flatnonzero(section.notes.alive)
     wanted = int(living.max(initial=section.own[-1])) + len(living) // 2
-    places = np.arange(len(section.layout.given))[: max(_FEWEST_PLACES, 2 ** wanted.bit_length())]
-    start = section.notes.at(places)
-    # Notes that cross the chunk's first edge belong to the section before, and stay as they are.
-    layout = section.layout._replace(
-        start=start._replace(onset_s=np.maximum(start.onset_s, np.float32(1e-4))),
-        given=section.layout.given[places] | (start.alive & (start.onset_s <= 0)),
-    )
-    data = Data(
-        Analyser(recording, STEP)(chunk),
-        proposal=proposal.output(chunk.start, chunk.size),
-        **layout._asdict(),
+    places = np.arange(data.places)[: max(_FEWEST_PLACES, 2 ** wanted.bit_length())]
+    start, given, start_s = section.notes.at(places), data.known()[places], chunk.start * STEP_S
+    data = data.replace(
+        proposal=evidence.proposal.output(chunk.start, chunk.size),
+        start=start._replace(onset_s=np.maximum(start.onset_s, np.float32(EDGE_S))),
+        # Notes that cross the chunk's first edge belong to the section before, and stay so.
+        given=given | (start.alive & (start.onset_s <= 0)),
+        # No note starts before the recording or after it, as one might in a gap.
+        observed=data.observed | (chunk.start + np.arange(chunk.size) < 0),
+        end_s=min(evidence.duration_s - start_s, data.duration_s),
     )
     run = infer.sample(
         metropolis(model, data),
@@ -61,8 +63,9 @@ def draw(
         )
         step = chunk.start + notes.onset_s / STEP_S
         own = (step >= (chunk.first or -np.inf)) & (step < chunk.last)
-        draws.append(Notes(*map(np.asarray, notes))._replace(alive=np.asarray(notes.alive & own)))
-    return draws, float(run.info.accept_prob.mean())
+        onset_s, offset_s = (start_s + each.astype(float) for each in notes[1:3])
+        draws.append(notes._replace(onset_s=onset_s, offset_s=offset_s, alive=notes.alive & own))
+    return draws, given, float(run.info.accept_prob.mean())
 
 
 def by_chain(samples: Sequence[Sequence[Note]]) -> dict[str, np.ndarray]:

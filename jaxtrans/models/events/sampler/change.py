@@ -9,6 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.models.events import sound
+from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.decode import trials
 from jaxtrans.models.events.sound import FLOOR, RAMP_S, Acoustics, Counts, Notes
 
@@ -51,12 +52,13 @@ class Change(NamedTuple):
         last = jnp.where(wanted, sound.first_step(jnp.maximum(*to_s)) + 1, 0).clip(first, steps)
         return cls(triples[0], triples[1], first, last, acoustics)
 
-    def gain(self, counts: Counts, mean: Counts) -> Float[Array, ""]:
+    def gain(self, data: Data, mean: Counts) -> Float[Array, ""]:
         """The rise in log likelihood."""
+        cells = data.weights(), data.counts, mean
 
         def add(start: Array, added: Counts, total: Array) -> Array:
-            seen, old = (jax.lax.dynamic_slice_in_dim(x, start, len(added)) for x in (counts, mean))
-            return total + sound.gain(seen, old, jnp.maximum(old + added, FLOOR)).sum()
+            weights, seen, old = (jax.lax.dynamic_slice_in_dim(x, start, len(added)) for x in cells)
+            return total + jnp.sum(weights * sound.gain(seen, old, jnp.maximum(old + added, FLOOR)))
 
         return self._over_blocks(add, jnp.zeros(()), self.last)
 

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.models.events import factors, sound
-from jaxtrans.models.events.change import Change
 from jaxtrans.models.events.data import Data
-from jaxtrans.models.events.decode.births import Births
 from jaxtrans.models.events.em import em
 from jaxtrans.models.events.latents import as_latents
 from jaxtrans.models.events.model import Model
+from jaxtrans.models.events.sampler.births import Births
+from jaxtrans.models.events.sampler.change import Change
 from jaxtrans.models.events.sound import NUM_PARTS, Acoustics, Counts, Notes
 
 _EM_STEPS = 3
@@ -41,7 +42,7 @@ class Info(NamedTuple):
     num_notes: Int[Array, ""]
 
 
-class Randomness(NamedTuple):
+class MoveNoise(NamedTuple):
     """All that one move needs, which is quicker drawn for a whole sweep at once."""
 
     visits: Bool[Array, "*move"]
@@ -65,6 +66,7 @@ class metropolis(eqx.Module):
 
     summary_sites = ("count",)
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
         """From the fit of ``em``, with its own draw of which candidates live, and how loudly."""
         latents, fitter = latents or {}, em(self.model, self.data)
@@ -73,24 +75,25 @@ class metropolis(eqx.Module):
             fit = jax.lax.fori_loop(0, _EM_STEPS, lambda _, fit: fitter.step(key, fit)[0], fit)
         notes, (lives_key, loudness_key) = fit.notes, jax.random.split(key)
         if "alive" not in latents and self.data.proposal is not None:
-            beliefs = factors.Beliefs.of(self.data.proposal.planes, 1.0)
+            beliefs = factors.Beliefs.of(self.data.proposal.planes, 1.0, self.model.offsets)
             mass = beliefs.mass[beliefs.frame(notes.onset_s), notes.key].clip(max=0.995)
             log_odds = _START_WEIGHT * jax.scipy.special.logit(mass)
             alive = jax.random.bernoulli(lives_key, jax.nn.sigmoid(log_odds)) & (mass > 0.1)
-            notes = notes._replace(alive=alive | self._given())
+            notes = notes._replace(alive=alive | self.data.known())
         factor = jnp.exp(_START_LOG_SPREAD * jax.random.normal(loudness_key, notes.amplitude.shape))
         amplitude = latents.get("amplitude", jnp.maximum(fit.notes.amplitude, 1) * factor)
         return State(notes._replace(amplitude=amplitude), fit.acoustics, fit.room)
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        births = Births.of(self.data, state.acoustics.templates, self.model.network_weight)
+        births = Births.of(self.model, self.data, state.acoustics.templates)
         moves_key, empty_key = jax.random.split(key)
 
-        def move(carry: tuple[Notes, Counts], randomness: Randomness) -> tuple[tuple, Array]:
+        def move(carry: tuple[Notes, Counts], randomness: MoveNoise) -> tuple[tuple, Array]:
             notes, mean = carry
             place, new, log_ratio = self.propose(births, notes, randomness)
             change = Change.of(notes, place, new, state.acoustics, jnp.isfinite(log_ratio))
-            log_ratio += self.model.inverse_temperature * change.gain(self.data.counts, mean)
+            log_ratio += self.model.inverse_temperature * change.gain(self.data, mean)
             accepted = randomness.threshold < log_ratio  # a NaN is a rejection
             kept = (jnp.where(accepted, a, b) for a, b in zip(new, notes.at(place), strict=True))
             notes = Notes(*(each.at[place].set(one) for each, one in zip(notes, kept, strict=True)))
@@ -106,7 +109,7 @@ class metropolis(eqx.Module):
         return as_latents(*state) | {"count": state.notes.alive.sum()}
 
     def propose(
-        self, births: Births, notes: Notes, randomness: Randomness
+        self, births: Births, notes: Notes, randomness: MoveNoise
     ) -> tuple[Int[Array, ""], Notes, Float[Array, ""]]:
         """A place, its new note, and the log acceptance ratio but for the likelihood."""
         place, new, log_hastings = jax.tree.map(
@@ -117,40 +120,39 @@ class metropolis(eqx.Module):
         old, others = notes.at(place), notes._replace(alive=notes.alive.at[place].set(False))
         before, after = (self._log_odds(births.beliefs, note, others) for note in (old, new))
         moved = (new.onset_s != old.onset_s) | (new.offset_s != old.offset_s) | ~new.alive
-        forbidden = self._given()[place] & moved
+        forbidden = jnp.asarray(self.data.known())[place] & moved
         return place, new, jnp.where(forbidden, -jnp.inf, after - before + log_hastings)
 
     def _log_odds(self, beliefs: factors.Beliefs, note: Notes, others: Notes) -> Float[Array, ""]:
         """Of a place holding this note, against its being empty with any properties at all."""
         model, data = self.model, self.data
         length_s = note.offset_s - note.onset_s
-        total = model.note_prior.log_intensity(note.key, length_s, data.duration_s, data.places)
+        total = model.note_prior.log_intensity(note.key, length_s, data.span_s, data.places)
         total -= jnp.sum(note.amplitude / model.mean_amplitude + jnp.log(model.mean_amplitude))
         total -= model.repeat_cost * factors.repeats(note, others).sum()
         if data.proposal is not None:
-            total += factors.log_factor(model, data, beliefs, note)
-        possible = (note.onset_s > 0) & (note.onset_s < data.duration_s) & (length_s > 0)
+            total += factors.log_factor(data, beliefs, model.note_bonus, note)
+        possible = (note.onset_s > 0) & (note.onset_s < data.span_s) & (length_s > 0)
         return jnp.where(note.alive, jnp.where(possible, total, -jnp.inf), 0.0)
 
     def _log_density(self, notes: Notes, mean: Counts) -> Float[Array, ""]:
         """The program's, less the priors of what stays as it is."""
         model, data, prior = self.model, self.data, self.model.note_prior
         length_s = notes.offset_s - notes.onset_s
-        each = prior.log_intensity(notes.key, length_s, data.duration_s, data.places)
-        each -= ~notes.alive * jax.scipy.special.logit(
-            prior.occupancy(data.duration_s, data.places)
-        )
+        each = prior.log_intensity(notes.key, length_s, data.span_s, data.places)
+        each -= ~notes.alive * jax.scipy.special.logit(prior.occupancy(data.span_s, data.places))
         return (
             jnp.sum(each - notes.amplitude.sum(axis=1) / model.mean_amplitude)
-            + model.inverse_temperature * sound.log_likelihood(data.counts, mean).sum()
-            + factors.network_factor(model, data, notes)
+            + model.inverse_temperature
+            * jnp.sum(data.weights() * sound.log_likelihood(data.counts, mean))
+            + model.network_factor(data, notes)
             - model.repeat_cost * factors.count_repeats(notes)
         )
 
     def _with_empty_places_redrawn(self, key: PRNGKeyArray, notes: Notes) -> Notes:
         """The data say nothing of an empty place, so its conditional is its prior."""
         prior, keys, shape = self.model.note_prior, jax.random.split(key, 5), notes.key.shape
-        onset_s = jax.random.uniform(keys[0], shape, minval=1e-6, maxval=self.data.duration_s)
+        onset_s = jax.random.uniform(keys[0], shape, minval=1e-6, maxval=self.data.span_s)
         spread = prior.log_duration_spread * jax.random.normal(keys[1], shape)
         drawn = Notes(
             jax.random.choice(keys[2], NUM_KEYS, shape, p=jnp.exp(prior.key_log_probabilities())),
@@ -164,7 +166,7 @@ class metropolis(eqx.Module):
             lambda old, new: jnp.where(notes.alive, old.T, new.T.astype(old.dtype)).T, notes, drawn
         )
 
-    def _randomness(self, key: PRNGKeyArray, births: Births) -> Randomness:
+    def _randomness(self, key: PRNGKeyArray, births: Births) -> MoveNoise:
         moves, keys = self.data.steps, jax.random.split(key)
         kind, cell, choice, threshold, *uniform = jax.random.uniform(
             keys[0], (9, moves), minval=1e-9
@@ -172,14 +174,10 @@ class metropolis(eqx.Module):
         normal = jax.random.normal(keys[1], (moves, NUM_PARTS))
         frame, on_key = births.cells(cell)
         uniforms = jnp.stack(uniform, axis=1)
-        return Randomness(kind < 0.5, frame, on_key, choice, uniforms, normal, jnp.log(threshold))
-
-    def _given(self) -> Bool[Array, " note"]:
-        given = self.data.given
-        return jnp.zeros(self.data.places, bool) if given is None else jnp.asarray(given)
+        return MoveNoise(kind < 0.5, frame, on_key, choice, uniforms, normal, jnp.log(threshold))
 
 
-def _visit(births: Births, notes: Notes, randomness: Randomness) -> tuple[Array, Notes, Array]:
+def _visit(births: Births, notes: Notes, randomness: MoveNoise) -> tuple[Array, Notes, Array]:
     """A birth in a random empty place if the cell has no note, and a death if it has one."""
     frame, key = randomness.frame, randomness.key
     there, empty = births.within(frame, key, notes), jnp.sum(~notes.alive)
@@ -193,7 +191,7 @@ def _visit(births: Births, notes: Notes, randomness: Randomness) -> tuple[Array,
     return place, note._replace(alive=birth), log_hastings
 
 
-def _disturb(notes: Notes, randomness: Randomness) -> tuple[Array, Notes, Array]:
+def _disturb(notes: Notes, randomness: MoveNoise) -> tuple[Array, Notes, Array]:
     """A random walk in one property of a random living note. Walks in logarithms have Jacobians."""
     place, normal = _pick(notes.alive, randomness.choice), randomness.normal
     note, chosen = notes.at(place), (randomness.uniform[0] * len(_DISTURBANCES)).astype(int)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.music.instruments import INSTRUMENTS, MOST_PARTS, TIMBRE_MEMBERS, TIMBRES
 from jaxtrans.core.music.note import Note
-from jaxtrans.models.events.decode.harmonics import LINE_TIMBRES, line_evidence
+from jaxtrans.models.parts.harmonics import LINE_TIMBRES, line_evidence
 
 Timbres = Float[np.ndarray, "note timbre"]
 

@@ -4,62 +4,84 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, numeric
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY, hz_to_pitch, pitch_to_hz
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.models.events.decode.pedal import piano_shares
 from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.events.network.proposal import Proposal
 
 _HOP = 160
 _PARTIALS = np.arange(1, 5)
-_FEWEST_FRAMES = 8
-_DISAGREEMENT_CENTS = 20  # partials that differ by more are hearing something else
-_LEAST_CENTS = 15  # smaller departures are not heard as a bend
-_EDGE_S = 0.03  # the attack and the release have no steady phase
-_CLASH_SEMITONES = 1.5
-_CAPTURE_CENTS = 150  # a partial further than this from where it is sought is another's
-_GUIDE_FRAMES = 9  # the network's contour is smoothed over a cycle of vibrato
+_CAPTURE_CENTS = 150  # the reach of a probe; a partial that lies further off is another note's
+_GUIDE_FRAMES = 9  # a cycle of vibrato, over which the network's contour is smoothed
 
 
-def with_bends(result: Transcription, recording: Recording, proposal: Proposal) -> Transcription:
+class BendRules(Checked):
+    """Which notes get ``bends``, when those are asked for.
+
+    >>> events.Model(bends=events.BendRules(least_cents=5.0))
+
+    Attributes:
+        least_cents: Smaller departures are not heard as a bend.
+        disagreement_cents: Partials that differ by more are hearing something else.
+        edge_s: The attack and the release have no steady phase for this long.
+        shortest_s: What lies between them must last this long.
+        clash_semitones: A partial this near another note's is left out.
+    """
+
+    least_cents: float = numeric(15.0, NONNEGATIVE)
+    disagreement_cents: float = numeric(20.0, NONNEGATIVE)
+    edge_s: float = numeric(0.03, NONNEGATIVE)
+    shortest_s: float = numeric(0.07, POSITIVE)
+    clash_semitones: float = numeric(1.5, NONNEGATIVE)
+
+
+def with_bends(
+    rules: BendRules,
+    result: Transcription,
+    on_piano: Bool[np.ndarray, " note"],
+    recording: Recording,
+    proposal: Proposal,
+) -> Transcription:
     """A piano cannot bend a note, so what beats among its strings is no bend."""
     onsets_s, offsets_s = np.array([(n.onset_s, n.offset_s) for n in result]).reshape(-1, 2).T
     notes = list(result)
-    for index in np.flatnonzero(piano_shares(result.notes, proposal) < 0.5).tolist():
+    for index in np.flatnonzero(~on_piano).tolist():
         note = result.notes[index]
         overlapping = np.flatnonzero((onsets_s < note.offset_s) & (offsets_s > note.onset_s))
         others = [result.notes[i] for i in overlapping.tolist()]
-        notes[index] = replace(note, bends=follow_pitch(recording, proposal, note, others))
+        notes[index] = replace(note, bends=follow_pitch(rules, recording, proposal, note, others))
     return replace(result, notes=notes)
 
 
 def follow_pitch(
-    recording: Recording, proposal: Proposal, note: Note, others: Sequence[Note]
+    rules: BendRules, recording: Recording, proposal: Proposal, note: Note, others: Sequence[Note]
 ) -> tuple[tuple[float, float], ...]:
     """The note's ``bends``: none if it stays on its key, or ``others`` cover all its partials."""
-    hz = pitch_to_hz(note.pitch) * _clear_partials(note, others)
+    hz = pitch_to_hz(note.pitch) * _clear_partials(rules, note, others)
     hz = hz[hz < 0.45 * RATE_HZ]
-    count = int((note.duration_s - 2 * _EDGE_S) * RATE_HZ / _HOP) + 1
-    if count < _FEWEST_FRAMES or not len(hz):
+    count = int((note.duration_s - 2 * rules.edge_s) * RATE_HZ / _HOP) + 1
+    if count <= round(rules.shortest_s * RATE_HZ / _HOP) or not len(hz):
         return ()
     window = max(768, round(5 * RATE_HZ / pitch_to_hz(note.pitch)))
-    start = round((note.onset_s + _EDGE_S) * RATE_HZ) - window // 2
+    start = round((note.onset_s + rules.edge_s) * RATE_HZ) - window // 2
     frames = sliding_window_view(
         recording.read(start, (count - 1) * _HOP + window + 1), window + 1
     )[::_HOP]
-    times_s = _EDGE_S + np.arange(count) * _HOP / RATE_HZ
+    times_s = rules.edge_s + np.arange(count) * _HOP / RATE_HZ
     guide = recording.tuning_cents + 100 * _contour(proposal, note, times_s)
     rough, _ = _measure(frames, hz, guide)  # it leans towards the guide wherever the sound fades
     cents, disagreement = _measure(frames, hz, _running_median(rough, _GUIDE_FRAMES))
-    if np.percentile(np.abs(cents), 70) < _LEAST_CENTS or disagreement > _DISAGREEMENT_CENTS:
+    unbent = np.percentile(np.abs(cents), 70) < rules.least_cents
+    if unbent or disagreement > rules.disagreement_cents:
         return ()
-    if np.ptp(np.percentile(cents, [10, 90])) < _LEAST_CENTS:
+    if np.ptp(np.percentile(cents, [10, 90])) < rules.least_cents:
         return ((0.0, float(np.median(cents))),)
     return tuple(zip(np.append(0, times_s[1:]).round(3), cents, strict=True))
 
@@ -103,7 +125,7 @@ def _contour(proposal: Proposal, note: Note, times_s: np.ndarray) -> np.ndarray:
     return proposal.values("bend", key, around.clip(frames[0], frames[-1])).mean(axis=1)
 
 
-def _clear_partials(note: Note, others: Sequence[Note]) -> np.ndarray:
+def _clear_partials(rules: BendRules, note: Note, others: Sequence[Note]) -> np.ndarray:
     """The numbers of the partials that no note sounding through much of this one comes near."""
     covering = [
         other.pitch
@@ -114,4 +136,4 @@ def _clear_partials(note: Note, others: Sequence[Note]) -> np.ndarray:
     ]
     theirs = hz_to_pitch(np.outer(pitch_to_hz(covering), np.arange(1, 9))).ravel()
     ours = hz_to_pitch(pitch_to_hz(note.pitch) * _PARTIALS)
-    return _PARTIALS[(np.abs(ours[:, None] - theirs) > _CLASH_SEMITONES).all(axis=1)]
+    return _PARTIALS[(np.abs(ours[:, None] - theirs) > rules.clash_semitones).all(axis=1)]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrans.models.events import sound
 from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.factors import Beliefs
+from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.network.architecture import Planes
 from jaxtrans.models.events.network.features import FRAMES_PER_STEP, HOP_S
 from jaxtrans.models.events.sound import Notes
@@ -37,7 +38,7 @@ class Births(NamedTuple):
     visits: Float[Array, " cell"]
 
     @classmethod
-    def of(cls, data: Data, templates: Float[Array, "key part bin"], weight: float) -> "Births":
+    def of(cls, model: Model, data: Data, templates: Float[Array, "key part bin"]) -> "Births":
         shapes = templates[:, 1] / templates[:, 1].sum(axis=1, keepdims=True)
         entropy = -jnp.sum(shapes * jnp.log(shapes), axis=1)
         log_level = jnp.log(data.counts + 1) @ shapes.T + entropy
@@ -46,7 +47,7 @@ class Births(NamedTuple):
         offset, sounding = (jnp.full_like(onset, each) for each in (_PLAIN_OFFSET, _PLAIN_SOUNDING))
         plain = Planes(onset, offset, sounding, *[jnp.zeros_like(onset)] * 4)
         planes = plain if data.proposal is None else data.proposal.planes
-        beliefs = Beliefs.of(planes, weight)
+        beliefs = Beliefs.of(planes, model.network_weight, model.offsets)
         doubt = jax.nn.sigmoid(planes.onset) * jnp.maximum(1 - beliefs.mass, _LEAST_DOUBT)
         rising = jax.nn.softmax(onset, axis=None)
         chances = (1 - _ANYWHERE) * doubt / (doubt.sum() + 1e-20) + _ANYWHERE * rising

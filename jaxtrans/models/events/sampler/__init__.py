@@ -1,0 +1,1 @@
+"""Posterior draws of the notes, by Metropolis-Hastings."""

@@ -1,0 +1,1 @@
+"""Who plays what: counting and naming the parts of a recording."""
