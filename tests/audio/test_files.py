@@ -278,3 +278,36 @@ def test_an_excerpt_is_that_stretch_of_the_whole():
     for start_s, end_s, cause in ((9, None, "audio ends at 3.80 s"), (2, 1, "cannot end at 1 s")):
         with pytest.raises(JaxtransError, match=cause):
             Recording(sound(), 48_000, start_s=start_s, end_s=end_s)
+
+
+def starts_s(data):
+    """Where each beep begins, and where the audio ends."""
+    with Recording(io.BytesIO(data)) as recording:
+        loud = np.flatnonzero(np.abs(recording.read(0, recording.num_samples)) > 0.5) / RATE
+        return loud[np.diff(loud, prepend=-1) > 0.1], recording.duration_s
+
+
+@pytest.mark.filterwarnings("error::jaxtrans.JaxtransWarning")
+@pytest.mark.parametrize("bytes_a_second", [0, 1, 4_000, 40_000])
+def test_variable_mp3_in_a_wav_is_read_whole_whatever_rate_it_claims(bytes_a_second):
+    audio, mp3 = beeps(44_100, 6, 0.5, 5.5), io.BytesIO()
+    audio[:8000] += np.random.default_rng(0).normal(0, 0.01, 8000)  # so the first frames are large
+    soundfile.write(mp3, audio, 44_100, format="MP3", bitrate_mode="VARIABLE", compression_level=0)
+    with av.open(io.BytesIO(mp3.getvalue())) as file:
+        frames = b"".join(map(bytes, file.demux()))
+    form = struct.pack(
+        "<HHIIHHHHIHHH", 85, 1, 44_100, bytes_a_second, 1152, 0, 12, 1, 2, 1152, 1, 0
+    )
+    body = b"WAVEfmt " + struct.pack("<I", 30) + form + b"data" + struct.pack("<I", len(frames))
+    found_s, duration_s = starts_s(b"RIFF" + struct.pack("<I", len(body + frames)) + body + frames)
+    np.testing.assert_allclose([*found_s, duration_s], [0.5, 5.5, 6], atol=0.07)
+
+
+@pytest.mark.filterwarnings("error::jaxtrans.JaxtransWarning")
+@pytest.mark.parametrize("rates", [(32_000, 48_000), (48_000, 32_000), (16_000, 48_000)])
+@pytest.mark.parametrize(("container", "codec"), [("adts", "aac"), ("mp3", "libmp3lame")])
+def test_a_bare_stream_whose_rate_changes_keeps_its_clock(container, codec, rates):
+    pieces = [muxed(container, codec, [(0, beeps(r, 2, 0.5, 1.5))], rate=r) for r in rates]
+    found_s, _ = starts_s(b"".join(pieces))
+    np.testing.assert_allclose(found_s, [0.5, 1.5, 2.5, 3.5], atol=0.2)
+    assert found_s[3] - found_s[2] == pytest.approx(1, abs=0.01)

@@ -10,8 +10,8 @@ from jaxtrans.audio.blocks import BLOCK, Block, BrokenError
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import RATES_HZ, check_audio
 
-# Bare runs of frames, whose length FFmpeg only guesses from the first few.
-_UNMEASURED = {"aac", "ac3", "amr", "dts", "eac3", "loas", "mp3"}
+# Bare runs of frames, whose length and timestamps FFmpeg only guesses from the first few.
+_UNMEASURED = {"aac", "ac3", "amr", "dts", "eac3", "loas", "mp3", "wav"}
 # Broadcast formats, whose clocks may jump at a splice. A longer jump than this is not a silence.
 _SPLICED, _LONGEST_DROPOUT_S = {"mpeg", "mpegts", "ogg"}, 10.0
 _JITTER_S = 0.04  # timestamps are rounded, and Vorbis's wander by part of a frame
@@ -96,21 +96,27 @@ def _frames(file: IO[bytes]) -> Iterator[tuple[av.AudioFrame, float]]:
         whole_s = (container.duration or 0) / av.time_base
         # A video's pictures may outlast its sound, so its length promises nothing.
         promised_s = float((track.duration or 0) * (track.time_base or 0)) or alone * whole_s
-        if container.format.name in _UNMEASURED:
+        bare = container.format.name in _UNMEASURED
+        if bare or (container.format.name == "w64" and track.codec_context.name[:3] != "pcm"):
             promised_s = whole_s = 0.0
         rate, channels = track.codec_context.sample_rate, track.codec_context.channels
         check_audio(rate or RATES_HZ[0], channels, promised_s)
         origin_s = None if alone else max(0, container.start_time or 0) / av.time_base
         spliced = container.format.name in _SPLICED
         clock, damaged = _Clock(origin_s, _LONGEST_DROPOUT_S if spliced else whole_s), False
+        frame_s = lost_s = 0.0
         try:
             for packet in container.demux(track):
                 try:
                     frames = packet.decode()
                 except av.InvalidDataError:
-                    damaged, frames = damaged or not bytes(packet).startswith(_TAGS), []
+                    frames = []
+                    if not bytes(packet).startswith(_TAGS):
+                        damaged, lost_s = True, lost_s + frame_s
                 for frame in frames:
-                    gap_s = clock.gap_before(frame)
+                    frame_s = frame.samples / max(1, frame.sample_rate)
+                    gap_s = clock.advance(frame_s, clock.now_s + lost_s if bare else frame.time)
+                    lost_s = 0.0 if gap_s else lost_s
                     check_audio(frame.sample_rate, len(frame.layout.channels), clock.now_s)
                     yield frame, gap_s
         except (av.FFmpegError, ValueError, IndexError):
@@ -130,12 +136,13 @@ class _Clock:
     def __init__(self, origin_s: float | None, longest_gap_s: float) -> None:
         self.now_s, self._origin_s, self._longest_gap_s = 0.0, origin_s, longest_gap_s
 
-    def gap_before(self, frame: av.AudioFrame) -> float:
-        gap_s, length_s = 0.0, frame.samples / max(1, frame.sample_rate)
-        if frame.time is not None:
+    def advance(self, length_s: float, time_s: float | None) -> float:
+        """Count a frame that is stamped ``time_s``, and give the silence before it."""
+        gap_s = 0.0
+        if time_s is not None:
             if self._origin_s is None:
-                self._origin_s = frame.time - self.now_s
-            gap_s = frame.time - self._origin_s - self.now_s
+                self._origin_s = time_s - self.now_s
+            gap_s = time_s - self._origin_s - self.now_s
             if gap_s < -1 or 0 < self._longest_gap_s < gap_s:
                 self._origin_s, gap_s = self._origin_s + gap_s, 0.0
             if gap_s < (_JITTER_S if self.now_s else 0):

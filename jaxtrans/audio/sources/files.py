@@ -71,6 +71,8 @@ def _decoded(file: IO[bytes]) -> Iterator[Block]:
 def _from_libsndfile(file: IO[bytes]) -> Iterator[Block]:
     file.seek(0)
     with soundfile.SoundFile(file) as sound:
+        if sound.subtype.startswith("MPEG"):  # in a WAV file; its length is only an estimate too
+            raise soundfile.SoundFileError
         promised = sound.frames if sound.frames < 2**62 else 0  # a streamed FLAC does not say
         check_audio(sound.samplerate, sound.channels, promised / sound.samplerate)
         while len(block := sound.read(BLOCK, "float32", always_2d=True)):
