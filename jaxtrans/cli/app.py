@@ -160,10 +160,10 @@ def _catch_missing_command(arguments: list[str]) -> None:
 def main() -> None:
     _catch_missing_command(sys.argv[1:])
     process.start_quickly()
-    use_compile_cache()
     process.print_any_name()
     with process.stopping_on_interrupt(), warnings.catch_warnings():
         process.show_warnings_plainly()
+        use_compile_cache()
         try:
             app(prog_name="jaxtrans")
         except JaxtransError as error:

@@ -1,5 +1,8 @@
 """Batches shared among threads, weights uploaded once, and executables kept between runs."""
 
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
@@ -9,7 +12,7 @@ import pytest
 from sounds import RATE, TUNE, play
 
 import jaxtrans
-from jaxtrans.core.runtime import devices, executables
+from jaxtrans.core.runtime import cache, devices, executables
 from jaxtrans.core.runtime.packing import Packer
 from jaxtrans.models.events import sound
 
@@ -104,3 +107,50 @@ def test_a_kernel_on_a_users_own_class_is_not_kept(folder):
 def test_the_kernel_that_is_loaded_ahead_is_the_one_that_runs(folder):
     jaxtrans.transcribe(play(TUNE), RATE)
     assert len(list(folder.glob("*fit_and_try*"))) == 1
+
+
+def in_a_process(folder):
+    code = """if True:
+        import jaxtrans, numpy as np
+        jaxtrans.use_compile_cache()
+        from jaxtrans.core.runtime.executables import kept
+        from jaxtrans.core.runtime.kernels import precise
+        def double(values):
+            return 2 * values
+        double.__module__ = "jaxtrans.example"
+        print(kept(precise()(double))(np.ones(1, "f")))"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder)}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout == "[2.]\n"
+    return done.stderr
+
+
+def test_each_program_is_stored_once_in_a_private_folder(tmp_path):
+    assert in_a_process(tmp_path / "new") == ""
+    (entry,) = (tmp_path / "new").glob("*-cache")
+    assert not (entry.stat().st_mode | entry.parent.stat().st_mode) & 0o077
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
+    tmp_path.chmod(0o775)
+    assert in_a_process(tmp_path).count("others can write to it") == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_users_folder_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    with pytest.warns(jaxtrans.JaxtransWarning, match="another user"):
+        assert not cache.is_trusted(str(tmp_path))
+
+
+def test_an_entry_that_others_can_write_to_is_never_unpickled(folder, monkeypatch):
+    executables.kept(sound.neighbours)(NOTES)
+    (entry,) = folder.iterdir()
+    entry.chmod(0o666)
+    executables._loaded.clear()
+    unpickled = []
+    monkeypatch.setattr(executables.pickle, "loads", unpickled.append)
+    assert np.array(executables.kept(sound.neighbours)(NOTES)).tolist() == [[-1, 0], [1, -1]]
+    assert not unpickled

@@ -1,16 +1,21 @@
 """The folder in which JAX keeps compiled kernels between runs."""
 
 import os
+import stat
 import sys
 import time
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import platformdirs
 
+from jaxtrans.core.errors import warn
+
 LARGEST_BYTES = 2**29  # every model's kernels together take a small part of this
 ENTRY_ENDING = "-cache"  # JAX's own
+_PRIVATE = 0o700
 _CHECKED = ".checked"  # its time is that of the last search for damage
 _CLOCK_SLACK_S = 2  # some file systems keep times no finer
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -20,26 +25,64 @@ def use_compile_cache() -> None:
     """Keep compiled kernels between runs, as the command line does, so that later ones start fast.
 
     The folder is the one that JAX has been given, or else one in the user's cache. The setting
-    holds for all of JAX, in this process and in those that it starts.
+    holds for all of JAX, in this process and in those that it starts. The cache holds code,
+    so a folder that is another user's, or that others can write to, gets a warning and is not used.
 
     >>> jaxtrans.use_compile_cache()
     """
     jax = sys.modules.get("jax")  # until it is imported, the environment is enough
     if jax and jax.config.jax_compilation_cache_dir:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
-    with suppress(OSError, RuntimeError):
-        ours = platformdirs.user_cache_path("jaxtrans", ensure_exists=True)
-        if os.access(ours, os.W_OK):
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ours))
-            trim(ours, LARGEST_BYTES)  # a folder that the user chose may serve other programs too
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        with suppress(OSError, RuntimeError):
+            ours = platformdirs.user_cache_path("jaxtrans")
+            ours.mkdir(_PRIVATE, parents=True, exist_ok=True)
+            if os.access(ours, os.W_OK) and is_trusted(str(ours)):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ours)
     least_s = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if not (chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
         return
-    with suppress(OSError):
+    if "://" not in chosen and not is_trusted(chosen):  # a bucket has no owner that we could check
+        del os.environ["JAX_COMPILATION_CACHE_DIR"]
+        if jax:
+            jax.config.update("jax_compilation_cache_dir", None)
+            import_module("jax.experimental.compilation_cache.compilation_cache").reset_cache()
+        return
+    with suppress(OSError, RuntimeError):
         heal(Path(chosen))
+        # A folder that the user chose may serve other programs too, so only ours is trimmed.
+        if Path(chosen) == platformdirs.user_cache_path("jaxtrans"):
+            trim(Path(chosen), LARGEST_BYTES)
     if jax:
         jax.config.update("jax_compilation_cache_dir", chosen)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least_s))
+
+
+def is_trusted(folder: str) -> bool:
+    """Whether code may be loaded from a folder, which is made if it is missing. Warns if not."""
+    try:
+        Path(folder).mkdir(_PRIVATE, parents=True, exist_ok=True)
+        fault = exposure(Path(folder).stat())
+    except OSError as error:
+        fault = f"it cannot be opened ({str(error.strerror).lower()})"
+    if fault:
+        _warn_once(f"the cache folder {folder} is not used, so kernels are compiled again: {fault}")
+    return not fault
+
+
+def exposure(status: os.stat_result) -> str:
+    """How someone else could have written a file or folder; empty if nobody could."""
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's folders private by other means
+        return ""
+    if status.st_uid != os.geteuid():
+        return "it belongs to another user"
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return "others can write to it (chmod go-w would stop that)" if shared else ""
+
+
+@cache
+def _warn_once(message: str) -> None:
+    warn(message)
 
 
 def heal(folder: Path) -> None:

@@ -6,14 +6,16 @@ shapes, for as long as the package's files, JAX and the kind of processor stay t
 """
 
 import hashlib
+import math
 import os
 import pickle
 import platform
 import secrets
+import tempfile
 import threading
 import zlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -24,7 +26,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.tree_util import PyTreeDef
 
-from jaxtrans.core.runtime.cache import ENTRY_ENDING
+from jaxtrans.core.runtime.cache import ENTRY_ENDING, exposure, is_trusted
 from jaxtrans.core.runtime.devices import devices
 
 Result = TypeVar("Result")
@@ -86,12 +88,11 @@ def _signature(kernel: Callable, arguments: tuple) -> _Signature | None:
 
 
 def _folder() -> str | None:
-    """JAX's cache, if that is on and is not the address of a bucket."""
+    """JAX's cache, if that is on, is not the address of a bucket, and is the user's alone."""
     config: Any = jax.config
     folder = config.jax_compilation_cache_dir
-    return (
-        folder if folder and config.jax_enable_compilation_cache and "://" not in folder else None
-    )
+    usable = folder and config.jax_enable_compilation_cache and "://" not in folder
+    return folder if usable and is_trusted(folder) else None
 
 
 @cache
@@ -116,9 +117,10 @@ def _load_or_compile(signature: _Signature) -> Callable:
     description = kernel.__module__, kernel.__name__, structure, shapes, device, x64, _environment()
     digest = hashlib.sha256(repr((description, device.device_kind)).encode()).hexdigest()
     path = Path(folder, f"jaxtrans_{kernel.__name__}-{digest}{ENTRY_ENDING}")
-    with suppress(Exception):  # it is missing or damaged, in any of many ways
-        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
-        return deserialize_and_load(code, inputs, outputs, device.client, [device])
+    with suppress(Exception), path.open("rb") as file:  # it may be missing, or damaged in any way
+        if not exposure(os.fstat(file.fileno())):  # the folder may once have been open to others
+            code, inputs, outputs = pickle.loads(zlib.decompress(file.read()))
+            return deserialize_and_load(code, inputs, outputs, device.client, [device])
 
     def flat(*leaves: Any) -> Any:
         return kernel(*structure.unflatten(leaves))
@@ -127,12 +129,23 @@ def _load_or_compile(signature: _Signature) -> Callable:
     # new name keeps it from being found there.
     flat.__name__ = f"{kernel.__name__}_{secrets.token_hex(8)}"
     blanks = [jax.ShapeDtypeStruct(s.shape, s.dtype, weak_type=s.weak_type) for s in shapes]
-    compiled = _compile(jax.jit(flat).lower(*blanks), device.platform)
+    with _unstored_by_jax():
+        compiled = _compile(jax.jit(flat).lower(*blanks), device.platform)
     with suppress(Exception):  # a full disk, or a device that cannot serialise, only costs time
-        partial = path.with_name(secrets.token_hex(8) + ENTRY_ENDING)
-        partial.write_bytes(zlib.compress(pickle.dumps(serialize(compiled)), level=1))
-        partial.replace(path)
+        descriptor, partial = tempfile.mkstemp(ENTRY_ENDING, dir=folder)
+        with os.fdopen(descriptor, "wb") as entry:
+            entry.write(zlib.compress(pickle.dumps(serialize(compiled)), level=1))
+        Path(partial).replace(path)
     return compiled
+
+
+def _unstored_by_jax() -> AbstractContextManager:
+    """Keep JAX from storing a second copy. Only its private settings can hold for one thread."""
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs
+    except ImportError:
+        return nullcontext()
+    return persistent_cache_min_compile_time_secs(math.inf)
 
 
 def _compile(lowered: jax.stages.Lowered, kind: str) -> jax.stages.Compiled:
