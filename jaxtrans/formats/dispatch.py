@@ -13,11 +13,10 @@ from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
 from jaxtrans.formats.jams import decode_jams
-from jaxtrans.formats.midi import decode_midi, encode_midi, read_midi
+from jaxtrans.formats.midi import decode_midi, encode_midi
 from jaxtrans.formats.pictures.page import encode_html
-from jaxtrans.formats.scores import decode_musicxml, read_musicxml
+from jaxtrans.formats.scores import decode_musicxml
 from jaxtrans.formats.table import decode_csv, encode_csv
-from jaxtrans.formats.timed import USUAL_BPM, Score
 
 
 def _encode_musicxml(transcription: Transcription) -> bytes:
@@ -52,7 +51,6 @@ DECODERS: dict[str, Callable[[bytes], Transcription]] = {
     "jams": decode_jams,
     "lab": decode_csv,
 }
-_WITH_TEMPOS = {decode_midi: read_midi, decode_musicxml: read_musicxml}
 
 Notes = Transcription | str | os.PathLike[str]
 
@@ -87,27 +85,17 @@ def load(path: str | os.PathLike[str]) -> Transcription:
 
     >>> jaxtrans.load("song.musicxml").save("song.mid")
     """
-    return load_score(path).notes
-
-
-def load_score(score: Notes) -> Score:
-    """The notes with their written tempos, or 120 quarter notes a minute if there are none."""
-    if isinstance(score, Transcription):
-        return Score(score, [(0.0, USUAL_BPM)])
-    if not isinstance(score, str | os.PathLike):
-        raise JaxtransError(f"notes must be a path or a Transcription, not {type(score).__name__}")
-    path = Path(score)
-    with naming(score):
-        data = _read(path)
-        decode = DECODERS[extension(path)]
-        if decode in _WITH_TEMPOS:
-            notes, tempos = _WITH_TEMPOS[decode](data)
-        else:
-            notes, tempos = decode(data), [(0.0, USUAL_BPM)]
+    if isinstance(path, Transcription):
+        return path
+    if not isinstance(path, str | os.PathLike):
+        raise JaxtransError(f"notes must be a path or a Transcription, not {type(path).__name__}")
+    with naming(path):
+        data = _read(path := Path(path))
+        notes = DECODERS[extension(path)](data)
         times_s = [notes.duration_s, *(-note.onset_s for note in notes.notes[:1])]
         times_s += [abs(time_s) for span in notes.pedal for time_s in span]
         check_span(max([*times_s, *(abs(notes.beats.time_s) if notes.beats else ())]))
-    return Score(replace(notes, title=path.stem.removesuffix(".notes")), tempos)
+    return replace(notes, title=path.stem.removesuffix(".notes"))
 
 
 def _read(path: Path) -> bytes:

@@ -1,28 +1,30 @@
 """The JSON form of a transcription, which keeps everything.
 
-Version 2 added ``pedal``, ``key``, ``start_s`` and each note's ``cents`` and ``release_s``. All
-have defaults, so one reader opens both versions.
+Version 2 added ``pedal``, ``key``, ``start_s`` and each note's ``cents`` and ``release_s``, and
+version 3 added ``tempo_map``. All have defaults, so one reader opens every version.
 """
 
 import base64
 import json
 import math
 import zlib
+from collections.abc import Container
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from jaxtrans.core.errors import JaxtransError, naming
-from jaxtrans.core.limits import LARGEST_NOTES_BYTES
+from jaxtrans.core.limits import LARGEST_NOTES_BYTES, check_span
 from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.tempo_map import TempoMap
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.fields import number, pairs, parse_json, required, typed
 from jaxtrans.formats.versions import check_header
 
 FORMAT = "jaxtrans.transcription"
-VERSION = 2
+VERSION = 3
 _NOTE_FIELDS = tuple(field.name for field in fields(Note))
 
 
@@ -31,7 +33,7 @@ def encode_json(transcription: Transcription) -> bytes:
 
 
 def encode_document(document: dict[str, Any]) -> bytes:
-    return (json.dumps(document, ensure_ascii=False) + "\n").encode()
+    return (json.dumps(document, ensure_ascii=False) + "\n").encode(errors="replace")
 
 
 def as_document(transcription: Transcription) -> dict[str, Any]:
@@ -53,6 +55,7 @@ def as_document(transcription: Transcription) -> dict[str, Any]:
         "pedal": transcription.pedal,
         "key": transcription.key,
         "start_s": float(transcription.start_s),
+        "tempo_map": transcription.tempo_map and transcription.tempo_map._asdict(),
     }
 
 
@@ -73,6 +76,7 @@ def decode_json(data: bytes) -> Transcription:
         pedal=pairs(document.get("pedal"), "pedal"),
         key=typed(document.get("key"), "key", str),
         start_s=start_s,
+        tempo_map=_tempo_map(typed(document.get("tempo_map"), "tempo_map", dict)),
     )
 
 
@@ -116,6 +120,37 @@ def _beats(record: dict[str, Any]) -> Beats:
         if (np.diff(time_s) < 0).any() or (bpm <= 0).any():
             raise JaxtransError("the times must rise, and the tempos be positive")
     return Beats(time_s, downbeat.astype(bool), bpm, low, high, (int(metre[0]), int(metre[1])))
+
+
+def _tempo_map(record: dict[str, Any]) -> TempoMap | None:
+    def triples(name: str, seconds: Container[Any], thirds: Container[Any]) -> list[list[Any]]:
+        rows = typed(record.get(name), name, list)
+        for row in rows:
+            if not (
+                isinstance(row, list) and len(row) == 3 and row[1] in seconds and row[2] in thirds
+            ):
+                raise JaxtransError(f"{json.dumps(row)[:40]} cannot be one of {name}")
+            number(row[0], f"a time in {name}")
+        return rows
+
+    if not record:
+        return None
+    with naming("tempo_map"):
+        tempos = pairs(required(record, "tempos"), "tempos")
+        metres = triples("metres", range(1, 256), [2**power for power in range(8)])
+        keys = triples("keys", range(-7, 8), (False, True))
+        for times_s in ([row[0] for row in rows] for rows in (tempos, metres, keys)):
+            if times_s != sorted(times_s):
+                raise JaxtransError("the times must rise")
+            check_span(max(map(abs, times_s), default=0))
+        if not (tempos and all(0 < bpm < 1e15 for _, bpm in tempos)):
+            raise JaxtransError("there must be a tempo, and each must be positive")
+    return TempoMap(
+        tempos,
+        tuple((time_s, int(count), int(unit)) for time_s, count, unit in metres),
+        tuple((time_s, int(fifths), bool(minor)) for time_s, fifths, minor in keys),
+        bool(record.get("engraved")),
+    )
 
 
 def _posterior(packed: dict[str, Any]) -> dict[str, np.ndarray]:

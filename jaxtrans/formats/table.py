@@ -2,64 +2,92 @@
 
 import csv
 import io
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from statistics import median
 from typing import NamedTuple
 
-from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.errors import JaxtransError, collecting, naming
 from jaxtrans.core.music.instruments import instrument_of
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import hz_to_pitch, parse_pitch
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.layouts import guessed_columns, in_hz, is_data, named_columns, parse_number
+from jaxtrans.formats.layouts import (
+    LOWEST,
+    guessed_columns,
+    in_hz,
+    is_data,
+    named_columns,
+    parse_number,
+    pitches_in_hz,
+)
 from jaxtrans.formats.text import decode_text
 from jaxtrans.formats.timed import steady_note
 
 COLUMNS = ("onset_s", "offset_s", "pitch", "velocity", "instrument", "confidence", "cents")
 # A spreadsheet would run it, unless an apostrophe comes first.
 _FORMULA = re.compile(r"['\s]*[-=+@]")
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]|^\s|\s\Z')
+_HERTZ = re.compile(r"\s*hz$", re.IGNORECASE)
 _DELIMITERS = "\t;|, "  # a comma comes late, since it may be a decimal one
 _MOST_TITLE_LINES = 50
 _MUSICNET_HZ = 44_100  # its times are in samples
+_CLEARLY_SHORTER = 4  # one reading of a table is right if its notes are this many times shorter
 
+_Rows = list[tuple[int, list[str]]]  # each with its line's number
 _Cells = dict[str, str]  # a row's filled cells, by column
 
 
 def encode_csv(transcription: Transcription) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
+    """The standard library's writer would leave a carriage return, or a last space, unquoted."""
+    lines = [",".join(COLUMNS)]
     for n in transcription.notes:
-        times = f"{n.onset_s:.4f}", f"{n.offset_s:.4f}"
         name = "'" * bool(_FORMULA.match(n.instrument)) + n.instrument
-        writer.writerow(
-            [*times, n.pitch, n.velocity, name, f"{n.confidence:.3f}", f"{n.cents:z.1f}"]
-        )
-    return text.getvalue().encode()
+        if _NEEDS_QUOTES.search(name):
+            name = _quoted(name)
+        times = f"{n.onset_s:.4f},{n.offset_s:.4f}"
+        lines.append(f"{times},{n.pitch},{n.velocity},{name},{n.confidence:.3f},{n.cents:z.1f}")
+    return "".join(f"{line}\n" for line in lines).encode(errors="replace")
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"'
 
 
 def decode_csv(data: bytes) -> Transcription:
+    lines = io.StringIO(decode_text(data).rstrip("\x1a\0"), newline="").readlines()
     try:
-        rows = list(_rows(decode_text(data)))
+        start, delimiter, header = _layout(lines)
+        rows = list(_split(lines[start:], delimiter, start + 1))
     except csv.Error as error:
         raise JaxtransError(f"not a readable table ({error})") from error
-    units, notes = _Units.of([cells for _, cells in rows]), []
-    for line, cells in rows:
-        with naming(f"line {line}"):
-            notes.append(_note(cells, units))
-    return Transcription(notes)
+    if header:  # tables that were joined end to end repeat it
+        rows = [
+            (line, row)
+            for line, row in rows
+            if parse_number(row[0]) is not None or named_columns(row) != header
+        ]
+    if delimiter == ",":
+        _refuse_decimal_commas(rows, header)
+    return Transcription(_notes(_without_row_names(rows, header), header))
 
 
 def _split(lines: Sequence[str], delimiter: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are neither blank nor comments, each with its line's number."""
+    """The rows that are neither blank nor comments. A cell keeps the spaces within its quotes."""
     if delimiter == " ":
         lines = [line.strip().replace("\t", " ") + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    for row in ([cell.strip() for cell in row] for row in reader):
+    reader, read = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    for cells in reader:
+        text, read = "".join(lines[read : reader.line_num]), reader.line_num
+        row = [cell.strip() for cell in cells]
         # Audacity puts a label's range of frequencies on a row that starts with a backslash.
         if any(row) and not row[0].startswith("# ") and row[0] not in ("#", "\\"):
-            yield first + reader.line_num - 1, row
+            if row != cells:
+                row = [cell if _quoted(cell) in text else cell.strip() for cell in cells]
+            yield first + read - 1, row
 
 
 def _layout(lines: Sequence[str]) -> tuple[int, str, list[str] | None]:
@@ -79,36 +107,95 @@ def _layout(lines: Sequence[str]) -> tuple[int, str, list[str] | None]:
     )
 
 
-def _rows(text: str) -> Iterator[tuple[int, _Cells]]:
-    lines = io.StringIO(text.rstrip("\x1a\0"), newline=None).readlines()
-    start, delimiter, header = _layout(lines)
-    rows = list(_split(lines[start:], delimiter, start + 1))
-    columns = header or guessed_columns([row for _, row in rows])
-    width = len(columns) + (not header)  # a fourth column is common where there is no header
-    for line, row in rows:
-        if header and parse_number(row[0]) is None and named_columns(row) == header:
-            continue  # tables joined end to end
-        surplus = delimiter == "," and any(cell.isdigit() for cell in row[width:])
-        if surplus and columns[-1] != "bend" and not any("." in cell for cell in row[:width]):
+def _refuse_decimal_commas(rows: _Rows, header: list[str] | None) -> None:
+    width = len(header) if header else 4  # a fourth column is common where there is no header
+    for line, row in rows if not header or header[-1] != "bend" else ():
+        if any(map(str.isdigit, row[width:])) and not any("." in cell for cell in row[:width]):
             raise JaxtransError(
                 f"line {line}: {len(row)} cells are too many for the columns; if the commas are "
                 "decimal ones, separate the cells with semicolons"
             )
-        yield line, {name: cell for name, cell in zip(columns, row, strict=False) if name and cell}
+
+
+def _without_row_names(rows: _Rows, header: list[str] | None) -> _Rows:
+    """R starts each row with a name that has no heading. But a spare cell may also come last.
+
+    So the table is read both ways, and the reading that gives likely notes is taken.
+    """
+    names, rest = [row[0] for _, row in rows], [(line, row[1:]) for line, row in rows]
+    if header:
+        spare = all(len(row) == len(header) and row[-1] for _, row in rest)
+        possible = spare and header[-1] != "bend" and len(set(names)) == len(names)
+    else:
+        counted = any(names == [str(first + n) for n in range(len(names))] for first in (0, 1))
+        possible = counted and len(rows) > 1 and all(is_data(row) for _, row in rest)
+    if not (rows and possible):
+        return rows
+    with_names, without = (_usual_length_s(each, header) for each in (rows, rest))
+    if without == math.inf or _CLEARLY_SHORTER * with_names < without:
+        return rows
+    if _CLEARLY_SHORTER * without < with_names:
+        return rest
+    if not (header and all(map(str.isdigit, names))):
+        return rows
+    raise JaxtransError(
+        f"line {rows[0][0]}: there is one cell more than there are headings; "
+        "give every column a heading, even one of row names"
+    )
+
+
+def _usual_length_s(rows: _Rows, header: list[str] | None) -> float:
+    """The median length of the notes, or infinity if the rows do not read as notes."""
+    with suppress(JaxtransError), collecting():
+        notes = _notes(rows, header)
+        if median(note.pitch for note in notes) >= LOWEST:
+            return median(note.duration_s for note in notes)
+    return math.inf
+
+
+def _notes(rows: _Rows, header: list[str] | None) -> list[Note]:
+    columns, notes = header or guessed_columns([row for _, row in rows]), []
+    table = [_cells(columns, row) for _, row in rows]
+    units = _Units.of(table)
+    for (line, _), cells in zip(rows, table, strict=True):
+        with naming(f"line {line}"):
+            notes.append(_note(cells, units))
+    return notes
+
+
+def _cells(columns: Sequence[str], row: Sequence[str]) -> _Cells:
+    """R writes NA where a number is missing."""
+    cells = {}
+    for name, cell in zip(columns, row, strict=False):
+        if name != "instrument":
+            cell = "" if cell.strip() == "NA" else cell.strip()
+        if name in ("pitch", "hz", "value") and _HERTZ.search(cell):
+            name, cell = "hz", _HERTZ.sub("", cell)
+        if name and cell:
+            cells[name] = cell
+    return cells
 
 
 class _Units(NamedTuple):
     """What only a whole column can tell."""
 
-    hz: bool  # of a pitch with no unit
+    in_hz: Mapping[str, bool]  # for each column that may hold the pitch, with the surest first
     fractions: bool  # velocities run from 0 to 1
 
     @classmethod
     def of(cls, rows: Sequence[_Cells]) -> "_Units":
         tony = any("duration_s" in cells for cells in rows)
-        velocities = [cells["velocity"] for cells in rows if "velocity" in cells]
+        velocities, pitches, values = (
+            [cells[name] for cells in rows if name in cells]
+            for name in ("velocity", "pitch", "value")
+        )
         return cls(
-            in_hz([cells["value"] for cells in rows if "value" in cells], usual_hz=tony),
+            {
+                "midi": False,
+                "pitch": pitches_in_hz(pitches),
+                "hz": True,
+                "value": in_hz(values, tony),
+            },
             all((parse_number(text) or 0) <= 1 for text in velocities)
             and not all(text.isdigit() for text in velocities),
         )
@@ -138,12 +225,12 @@ def _note(cells: _Cells, units: _Units) -> Note:
     if _FORMULA.match(instrument):
         instrument = instrument.removeprefix("'")
 
-    column = next((name for name in ("pitch", "hz", "value") if name in cells), "pitch")
+    column = next((name for name in units.in_hz if name in cells), "pitch")
     text = cells.get(column, "")
     pitch: float | None = None if text.isdigit() else parse_pitch(text)
     if pitch is None:
         pitch = number(column)
-        if column == "hz" or (column == "value" and units.hz):
+        if units.in_hz[column]:
             pitch = frequency_to_pitch(pitch)
 
     velocity = number("velocity", Note.velocity)

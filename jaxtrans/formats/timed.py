@@ -1,18 +1,6 @@
 """What the readers of scores and labels share."""
 
-from typing import NamedTuple
-
 from jaxtrans.core.music.note import Note
-from jaxtrans.core.results.transcription import Transcription
-
-USUAL_BPM = 120.0  # where a file gives no tempo, in both MIDI and MusicXML
-
-
-class Score(NamedTuple):
-    """``tempos`` has each tempo's time in seconds, and its quarter notes a minute."""
-
-    notes: Transcription
-    tempos: list[tuple[float, float]]
 
 
 def steady_note(

@@ -13,9 +13,10 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import check_a4, check_rate
 from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.tempo_map import TempoMap
 from jaxtrans.core.results.beats import Alignment
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.dispatch import Notes, is_notes, load_score
+from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
 from jaxtrans.models.family import Options
 from jaxtrans.rhythm.following.from_audio import HOP_S, AudioFollower
 from jaxtrans.rhythm.following.from_notes import NoteFollower
@@ -33,15 +34,14 @@ class _Score:
     """A score's chords and its written tempos."""
 
     def __init__(self, score: Notes) -> None:
-        written, tempos = load_score(score)
+        written = as_transcription(score)
         if not written.notes:
             raise JaxtransError("the score has no notes")
         self.notes, self.chords = written.notes, Chords.of(written.notes)
-        self._starts_s, self._bpm = np.array(tempos).T
+        self._tempo_map = written.tempo_map or TempoMap()
 
     def alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:
-        written = self._bpm[(np.searchsorted(self._starts_s, curve.place_s, "right") - 1).clip(0)]
-        bpm = written * np.exp(-curve.period)
+        bpm = self._tempo_map.bpm(curve.place_s) * np.exp(-curve.period)
         return Alignment(time_s, curve.place_s, bpm, confidence=curve.confidence)
 
     def whole_alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:

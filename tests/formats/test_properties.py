@@ -17,9 +17,11 @@ from jaxtrans import Beats, JaxtransError, Note, Transcription
 from jaxtrans.formats.dispatch import DECODERS, ENCODERS
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
-names = st.text(st.characters(exclude_categories=("C", "Z")), max_size=6) | st.sampled_from(
-    ["=1+1", "'@x", "<b>&", 'a,"b"', "violin"]
-)
+names = st.lists(
+    st.text(max_size=4)
+    | st.sampled_from([*"\r\n\t\0 ,;\"'=#\x1a\x85\ufeff\ufffe", "\r\n", "<b>&", "NA", "violin"]),
+    max_size=3,
+).map("".join)
 
 
 @st.composite
@@ -37,7 +39,7 @@ def transcriptions(draw, longest_ms=20_000):
 
 
 @pytest.mark.parametrize("kind", ["mid", "csv", "json"])
-@seeded
+@settings(seeded, max_examples=100)
 @given(transcriptions())
 def test_notes_come_back(kind, notes):
     back = DECODERS[kind](ENCODERS[kind](notes))
@@ -48,6 +50,33 @@ def test_notes_come_back(kind, notes):
     np.testing.assert_allclose(
         *([(n.onset_s, n.offset_s) for n in each] for each in (ours, theirs)), atol=5e-4
     )
+
+
+@seeded
+@given(st.lists(names, min_size=1, max_size=3), names)
+def test_names_come_back_from_a_score(parts, title):
+    notes = [Note(n / 2, n / 2 + 0.5, 60 + n, instrument=name) for n, name in enumerate(parts)]
+    bpm = np.full(4, 120.0)
+    beats = Beats(np.arange(4) / 2, np.arange(4) == 0, bpm, bpm, bpm, (4, 4))
+    back = DECODERS["musicxml"](
+        ENCODERS["musicxml"](Transcription(notes, beats=beats, title=title))
+    )
+    assert [(n.onset_s, n.pitch, n.instrument) for n in back] == [
+        (n.onset_s, n.pitch, n.instrument) for n in notes
+    ]
+
+
+def test_a_name_that_was_edited_in_a_score_is_read_as_edited():
+    bpm = np.full(4, 120.0)
+    beats = Beats(np.arange(4) / 2, np.arange(4) == 0, bpm, bpm, bpm, (4, 4))
+    data = ENCODERS["musicxml"](Transcription([Note(0, 1, 60, instrument="flute")], beats=beats))
+    assert DECODERS["musicxml"](data.replace(b">Flute<", b">Oboe<")).notes[0].instrument == "Oboe"
+
+
+@pytest.mark.parametrize("kind", ["mid", "csv", "json"])
+def test_half_a_surrogate_pair_becomes_a_question_mark(kind):
+    data = ENCODERS[kind](Transcription([Note(0, 1, 60, instrument="a\udc80")]))
+    assert DECODERS[kind](data).notes[0].instrument == "a?"
 
 
 def as_labels(notes):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxtrans import JaxtransError
-from jaxtrans.formats.scores import decode_musicxml, read_musicxml
+from jaxtrans.formats.scores import decode_musicxml
 
 OPENING = "<attributes><divisions>1</divisions><time><beats>4</beats><beat-type>4</beat-type>"
 OPENING += "</time></attributes>"
@@ -111,9 +111,9 @@ def test_what_is_written_is_what_sounds(case):
 
 def test_one_parts_tempo_times_them_all_and_returns_with_a_repeat():
     slower = note("C5", 2) + '<sound tempo="60"/>' + note("D5", 2) + SIGNS[":|"]
-    notes, tempos = read_musicxml(score([slower], [note("C4")]))
+    notes = decode_musicxml(score([slower], [note("C4")]))
     assert [(n.onset_s, n.offset_s) for n in notes if n.instrument == "Part 1"] == [(0, 3), (3, 6)]
-    assert tempos == [(0, 120), (1, 60), (3, 120), (4, 60)]
+    assert notes.tempo_map.tempos == ((0, 120), (1, 60), (3, 120), (4, 60))
 
 
 def ending(numbers):

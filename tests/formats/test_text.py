@@ -124,7 +124,7 @@ def test_json_version_1_opens_whole():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 3}, "upgrade jaxtrans"),
+        ({"version": 4}, "upgrade jaxtrans"),
         ({"format": "x"}, "not a jaxtrans"),
         ({"notes": [1]}, "note 1: the note is 1, not an object"),
         ({"notes": [NOTE, NOTE | {"colour": "red"}]}, "note 2: 'colour' is not a field"),
@@ -186,3 +186,44 @@ def test_jams_annotations_are_merged_in_either_layout():
 def test_text_in_another_code_page_is_not_misread_in_silence():
     with pytest.warns(JaxtransWarning, match="save it as UTF-8"):
         decode_csv("onset,offset,pitch,instrument\n0,1,60,флейта\n".encode("cp1251"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("heading", "cells", "pitches"),
+    [
+        ("pitch", "110.00 98.00 82.41", [45, 43, 40]),
+        ("pitch", "110.0 55.0", [45, 33]),
+        ("pitch", "440 262 330", [69, 60, 64]),
+        ("pitch", "98.6 131.9", [43, 48]),
+        ("note", "110Hz 98Hz", [45, 43]),
+        ("pitch", "110 98 55", [110, 98, 55]),
+        ("pitch", "60.0 64.0", [60, 64]),
+        ("pitch", "60.12 63.9 67.05", [60, 64, 67]),
+        ("midi_pitch", "110.00 98.00 82.41", [110, 98, 82]),
+    ],
+)
+def test_the_values_tell_hertz_from_midi_numbers(heading, cells, pitches):
+    rows = "".join(f"{n},{n + 1},{cell}\n" for n, cell in enumerate(cells.split()))
+    assert [n.pitch for n in decode_csv(f"start,end,{heading}\n{rows}".encode())] == pitches
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "onset\toffset\tpitch\n1\t10.5\t11.0\t60\n2\t11.5\t12.0\t64\n",
+        '"onset" "offset" "pitch" "velocity"\n"7" 10.5 11 60 NA\n"3" 11.5 12 64 80\n',
+        '"pitch","onset","duration"\n"a",60,10.5,0.5\n"b",64,11.5,0.5\n',
+        '"","onset","offset","pitch"\n"1",10.5,11,60\n"2",11.5,12,64\n',
+        "onset;offset;pitch\n1;10,5;11;60\n2;11,5;12;64\n",
+        "1 10.5 11 60\n2 11.5 12 64\n",
+        "onset\toffset\tpitch\n10.5\t11\t60\t90\n11.5\t12\t64\t90\n",  # a spare cell at the end
+    ],
+)
+def test_row_names_shift_no_column(text):
+    assert decode_csv(text.encode()).notes == (Note(10.5, 11, 60), Note(11.5, 12, 64))
+
+
+def test_a_spare_cell_that_could_be_at_either_end_is_refused():
+    with pytest.raises(JaxtransError, match=r"line 2: .* heading"):
+        decode_csv(b"onset offset pitch\n1 30 60 64\n2 31 62 65\n")

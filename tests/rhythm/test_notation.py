@@ -198,6 +198,7 @@ def test_swing_is_marked_and_written_straight_and_dotted_rhythms_are_not():
 
     swung, dotted = engrave(pairs(0.65), jitter_s=0.01), engrave(pairs(0.75), jitter_s=0.01)
     assert (set(texts(swung, "type")), texts(swung, "words")) == ({"eighth"}, ["Swing "])
+    assert swung.find(".//swing") is None  # MuseScore 3 would call the file invalid
     assert (set(texts(dotted, "type")), texts(dotted, "words")) == ({"eighth", "16th"}, [])
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.tempo_map import TempoMap
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.results.outputs import output
 
@@ -43,6 +44,8 @@ class Transcription:
             on the recording's clock, but a posterior array's frames are counted from here.
         title: A heading for scores and pictures. Equality ignores it.
         source: The audio and its rate, for the web page to read again. It is never stored.
+        tempo_map: The tempos, metres and keys that a MIDI file or a score stated. They are saved
+            again unless there are ``beats``. Equality ignores them.
     """
 
     notes: Sequence[Note] = ()
@@ -58,6 +61,7 @@ class Transcription:
     start_s: float = 0.0
     title: str = ""
     source: tuple[Any, float | None] | None = None
+    tempo_map: TempoMap | None = None
 
     def __post_init__(self) -> None:
         notes = tuple(sorted(self.notes))
@@ -148,6 +152,7 @@ class Transcription:
             samples=[[note.shifted(by_s) for note in draw] for draw in self.samples],
             pedal=[(down_s + by_s, up_s + by_s) for down_s, up_s in self.pedal],
             beats=self.beats and self.beats._replace(time_s=self.beats.time_s + by_s),
+            tempo_map=self.tempo_map and self.tempo_map.shifted(by_s),
             posterior={
                 name: array + np.float64(by_s) if name.endswith(_TIME_ARRAYS) else array
                 for name, array in self.posterior.items()

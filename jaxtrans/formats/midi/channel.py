@@ -33,7 +33,7 @@ class Channel:
         self.num_bends = 0
         self._down_s: float | None = None
         self._sostenuto, self._wheel, self._cents = False, 0, 0.0
-        self._selected = _NO_PARAMETER
+        self._selected, self._master_cents = _NO_PARAMETER, 0.0
         self._parameters = {
             _BEND_RANGE: [WHEEL_SEMITONES, 0],
             _FINE_TUNING: [_CENTRE, 0],
@@ -67,11 +67,19 @@ class Channel:
             else:
                 note.offset_s = time_s
 
+    def tune(self, time_s: float, master_cents: float) -> None:
+        """Set the synthesiser's own tuning, to which the channel's is added."""
+        if master_cents != self._master_cents:
+            self._master_cents = master_cents
+            self.bend(time_s, self._wheel)
+
     def bend(self, time_s: float, wheel: int) -> None:
         self._wheel = wheel
         reach, fine, coarse = self._parameters.values()
         tuning = 100 * (coarse[0] - _CENTRE + (fine[0] + fine[1] / 128) / _CENTRE - 1)
-        self._cents = tuning + (100 * reach[0] + reach[1]) * wheel / WHEEL_STEPS
+        self._cents = (
+            self._master_cents + tuning + (100 * reach[0] + reach[1]) * wheel / WHEEL_STEPS
+        )
         self._audible = [n for n in self._audible if n.offset_s is None or n.offset_s > time_s]
         self.num_bends += len(self._audible)
         for note in self._audible:

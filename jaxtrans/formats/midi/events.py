@@ -9,15 +9,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.formats.timed import USUAL_BPM
+from jaxtrans.core.music.tempo_map import USUAL_BPM, TempoMap
 
 # The high half of a status byte, whose low half is the channel.
 NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, PRESSURE, WHEEL = 0x80, 0x90, 0xB0, 0xC0, 0xD0, 0xE0
 # The types of meta event. All are below any status byte.
 TRACK_NAME, INSTRUMENT_NAME, DEVICE_NAME, PORT = 0x03, 0x04, 0x09, 0x21
-END_OF_TRACK, TEMPO, SEQUENCER = 0x2F, 0x51, 0x7F
+END_OF_TRACK, TEMPO, TIME_SIGNATURE, KEY_SIGNATURE, SEQUENCER = 0x2F, 0x51, 0x58, 0x59, 0x7F
+SYSEX = 0xF0  # a system-exclusive message
 
-DRUMS = 9  # the channel
+DRUMS = 9  # the channel, until a file says otherwise
 SUSTAIN = 64  # the controller
 WHEEL_SEMITONES = 2  # General MIDI's range, until a file sets another
 WHEEL_STEPS = 8192  # on each side of the centre
@@ -28,12 +29,16 @@ WHEEL_STEPS = 8192  # on each side of the centre
 HOLD_MARK = b"\x7djt"
 HOLD_BYTES = 6
 
-_META, _SYSEX = 0xFF, (0xF0, 0xF7)
+# Readers strip zeros from the end of a name, so we write that character as Modified UTF-8 does.
+ZERO_IN_TEXT = b"\xc0\x80"
+
+_META, _END_OF_SYSEX = 0xFF, 0xF7
+_LONGEST_SYSEX = 1024  # bytes; longer ones are dumps of sounds
 _SYSTEM_LENGTHS = {0xF1: 1, 0xF2: 2, 0xF3: 1}  # not allowed in a file, but some recorders keep them
 
 
 class Event(NamedTuple):
-    """``kind`` is a channel message's status without its channel, or a meta event's type."""
+    """``kind`` is a channel message's status without its channel, a meta type or ``SYSEX``."""
 
     tick: int
     track: int
@@ -44,7 +49,7 @@ class Event(NamedTuple):
 
 class Timeline(NamedTuple):
     events: list[tuple[float, Event]]  # with their seconds, in order
-    tempos: list[tuple[float, float]]
+    tempo_map: TempoMap
     num_tracks: int
 
 
@@ -58,15 +63,23 @@ def read_timeline(data: bytes) -> Timeline:
     except (IndexError, struct.error):
         raise _unreadable("cut short") from None
     events.sort(key=lambda event: event.tick)
-    timed, tempos = [], [(0.0, USUAL_BPM)]
+    timed, tempos, metres, keys = [], {0.0: USUAL_BPM}, {}, {}
     tick_s, from_tick, from_s = _tick_s(division, USUAL_BPM), 0, 0.0
     for event in events:
         time_s = round(from_s + (event.tick - from_tick) * tick_s, 9)
         if event.kind == TEMPO and len(event.data) >= 3:
-            tempos.append((time_s, 6e7 / max(1, int.from_bytes(event.data[:3]))))
-            tick_s, from_tick, from_s = _tick_s(division, tempos[-1][1]), event.tick, time_s
+            tempos[time_s] = 6e7 / max(1, int.from_bytes(event.data[:3]))
+            tick_s, from_tick, from_s = _tick_s(division, tempos[time_s]), event.tick, time_s
+        elif event.kind == TIME_SIGNATURE and len(event.data) >= 2:
+            if event.data[0] and event.data[1] < 8:
+                metres[time_s] = time_s, event.data[0], 2 ** event.data[1]
+        elif event.kind == KEY_SIGNATURE and len(event.data) >= 2:
+            fifths, mode = struct.unpack_from("bB", event.data)
+            if abs(fifths) <= 7:
+                keys[time_s] = time_s, fifths, mode == 1
         timed.append((time_s, event))
-    return Timeline(timed, tempos, len(tracks))
+    tempo_map = TempoMap(tuple(tempos.items()), tuple(metres.values()), tuple(keys.values()))
+    return Timeline(timed, tempo_map, len(tracks))
 
 
 def _unreadable(cause: str) -> JaxtransError:
@@ -111,7 +124,7 @@ def _chunks(data: bytes) -> tuple[int, int, list[bytes]]:
 
 
 def _track_events(data: bytes, track: int, tick: int) -> Iterator[Event]:
-    position, running = 0, 0
+    position, running, sysex = 0, 0, b""
     while position < len(data):
         delta, position = _quantity(data, position)
         tick, status = tick + delta, data[position]
@@ -133,8 +146,19 @@ def _track_events(data: bytes, track: int, tick: int) -> Iterator[Event]:
             if kind == END_OF_TRACK:
                 return
             position += size
-        elif status in _SYSEX:
+        elif status in (SYSEX, _END_OF_SYSEX):  # the second goes on with a message, or holds one
             size, position = _quantity(data, position)
+            sysex = (bytes([SYSEX]) if status == SYSEX else sysex) + data[
+                position : position + size
+            ]
+            if sysex[:1] == bytes([SYSEX]) and sysex[-1] == _END_OF_SYSEX:
+                yield Event(tick, track, SYSEX, 0, sysex[1:-1])
+            if (
+                sysex[:1] != bytes([SYSEX])
+                or sysex[-1] == _END_OF_SYSEX
+                or len(sysex) > _LONGEST_SYSEX
+            ):
+                sysex = b""
             position += size
         else:
             position += _SYSTEM_LENGTHS.get(status, 0)

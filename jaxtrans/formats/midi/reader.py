@@ -9,11 +9,11 @@ from jaxtrans.core.limits import MOST_BENDS
 from jaxtrans.core.music.instruments import instrument_of, known_part
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
-from jaxtrans.formats.midi.channel import Channel
 from jaxtrans.formats.midi.events import Event, Timeline
-from jaxtrans.formats.timed import Score
+from jaxtrans.formats.midi.synthesiser import Synthesiser
 
 _Address = tuple[bytes, int]  # a port, and one of its sixteen channels
+_MOST_PORTS = 256  # as many as MIDI can number
 _FIRST_PORT = b"\0"
 
 
@@ -25,45 +25,49 @@ class _Message(NamedTuple):
 
 
 def decode_midi(data: bytes) -> Transcription:
-    return read_midi(data).notes
-
-
-def read_midi(data: bytes) -> Score:
     timeline = midi.read_timeline(data)
     messages, names = list(_messages(timeline)), _track_names(timeline)
-    channels: defaultdict[_Address, Channel] = defaultdict(Channel)
+    synthesisers: defaultdict[bytes, Synthesiser] = defaultdict(Synthesiser)
     num_bends = 0
     for message, spare_offs in zip(messages, _spare_offs(messages), strict=True):
-        time_s, address, event, hold_s = message
-        channel = channels[address]
-        num_bends -= channel.num_bends
+        time_s, (port, number), event, hold_s = message
+        synthesiser = synthesisers[port]
+        if len(synthesisers) > _MOST_PORTS:
+            raise JaxtransError(f"the file names more than the limit of {_MOST_PORTS} ports")
+        channel = synthesiser.channels[number]
+        reached = synthesiser.channels if event.kind == midi.SYSEX else [channel]
+        num_bends -= sum(each.num_bends for each in reached)
         if event.kind == midi.NOTE_ON and event.data[1]:
-            name = _part_name(names.get(event.track), channel.program)
-            channel.press(time_s, event.data[0], event.data[1], name)
+            if number not in synthesiser.drums:
+                name = _part_name(names.get(event.track), channel.program)
+                channel.press(time_s, event.data[0], event.data[1], name)
         elif event.kind in (midi.NOTE_ON, midi.NOTE_OFF):
             channel.release(time_s, event.data[0], spare_offs, hold_s)
         elif event.kind == midi.CONTROL:
-            channel.control(time_s, event.data[0], event.data[1])
+            synthesiser.control(time_s, number, event.data[0], event.data[1])
         elif event.kind == midi.PROGRAM:
-            channel.program = event.data[0]
+            synthesiser.program(number, event.data[0])
         elif event.kind == midi.WHEEL:
             channel.bend(time_s, (event.data[1] << 7 | event.data[0]) - midi.WHEEL_STEPS)
-        if (num_bends := num_bends + channel.num_bends) > MOST_BENDS:
+        elif event.kind == midi.SYSEX:
+            synthesiser.system_exclusive(time_s, event.data)
+        if (num_bends := num_bends + sum(each.num_bends for each in reached)) > MOST_BENDS:
             raise JaxtransError(f"the notes are bent more than the limit of {MOST_BENDS:,} times")
     end_s = timeline.events[-1][0] if timeline.events else 0.0
-    notes = [note for channel in channels.values() for note in channel.finish(end_s)]
-    pedal = [span for channel in channels.values() for span in channel.pedal]
-    return Score(Transcription(notes, pedal=pedal), timeline.tempos)
+    channels = [channel for each in synthesisers.values() for channel in each.channels]
+    notes = [note for channel in channels for note in channel.finish(end_s)]
+    pedal = [span for channel in channels for span in channel.pedal]
+    return Transcription(notes, pedal=pedal, tempo_map=timeline.tempo_map)
 
 
 def _messages(timeline: Timeline) -> Iterator[_Message]:
-    """The channel messages, without the drums'. A track chooses its port by number or by name."""
+    """The messages for synthesisers. A track chooses its port by number or by name."""
     ports: dict[int, bytes] = {}
     hold_s = None
     for time_s, event in timeline.events:
         if event.kind in (midi.PORT, midi.DEVICE_NAME):
             ports[event.track] = event.data
-        elif event.kind >= midi.NOTE_OFF and event.channel != midi.DRUMS:
+        elif event.kind >= midi.NOTE_OFF:
             yield _Message(
                 time_s, (ports.get(event.track, _FIRST_PORT), event.channel), event, hold_s
             )
@@ -78,10 +82,10 @@ def _spare_offs(messages: list[_Message]) -> list[int]:
 
     Some files end two overlapping notes on a key with two note-offs, and others with one.
     """
-    spare: Counter[tuple[_Address, int]] = Counter()
+    spare: Counter[tuple[_Address, bytes]] = Counter()
     counts = []
     for _, address, event, _ in reversed(messages):
-        key = address, event.data[0]
+        key = address, event.data[:1]
         counts.append(spare[key])
         if event.kind == midi.NOTE_ON and event.data[1]:
             spare[key] = max(0, spare[key] - 1)
@@ -111,6 +115,6 @@ def _part_name(track_name: str | None, program: int | None) -> str:
 
 def _text(data: bytes) -> str:
     try:
-        return data.rstrip(b"\0").decode()
+        return data.rstrip(b"\0").replace(midi.ZERO_IN_TEXT, b"\0").decode()
     except UnicodeDecodeError:
         return data.rstrip(b"\0").decode("latin-1")

@@ -1,4 +1,4 @@
-"""Writing a type 1 file: a named track for each part, and a tempo map if there are beats."""
+"""Writing a type 1 file: a named track for each part, after one for the tempo map."""
 
 import io
 import math
@@ -13,8 +13,8 @@ from jaxtrans.core.errors import warn
 from jaxtrans.core.music.instruments import INSTRUMENTS, known_part, members, program_of
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
+from jaxtrans.formats.midi.clock import TICKS_PER_QUARTER, Clock, clock
 from jaxtrans.formats.midi.placing import Placed, place
-from jaxtrans.formats.tempo import TICKS_PER_QUARTER, Clock, clock
 
 _CHANNELS = [channel for channel in range(16) if channel != midi.DRUMS]
 _EARLY_DAMPER_S = 0.15  # a sound may outlast the pedal by this much and still be held by it
@@ -25,7 +25,7 @@ _Event = tuple[int, int, Any]  # a tick, a place in that order, and a message of
 
 
 def encode_midi(transcription: Transcription) -> bytes:
-    ticks, conductor = clock(transcription.beats)
+    ticks, conductor = clock(transcription)
     names = list(dict.fromkeys(note.instrument for note in transcription)) or [""]
     pedalled = _pedalled_parts(transcription, names)
     tracks: dict[str, list[_Event]] = {name: [] for name in names}
@@ -48,7 +48,7 @@ def encode_midi(transcription: Transcription) -> bytes:
         for channel, notes in by_channel.items():
             for name, event in _channel_events(channel, notes, _Pedal(spans, ticks), ticks):
                 tracks[min(parts) if name is None else name].append(event)
-    file = mido.MidiFile(ticks_per_beat=TICKS_PER_QUARTER, charset="utf-8")
+    file = mido.MidiFile(ticks_per_beat=TICKS_PER_QUARTER, charset="latin-1")  # names are bytes
     file.tracks += [conductor, *(_track(name, events) for name, events in tracks.items() if events)]
     data = io.BytesIO()
     file.save(file=data)
@@ -75,7 +75,8 @@ def _warn_of_lost_bends(notes: Sequence[Placed]) -> None:
 
 
 def _track(name: str, events: Sequence[_Event]) -> mido.MidiTrack:
-    track, now = mido.MidiTrack([mido.MetaMessage("track_name", name=name)]), 0
+    data = name.encode(errors="replace").replace(b"\0", midi.ZERO_IN_TEXT)
+    track, now = mido.MidiTrack([mido.MetaMessage("track_name", name=data.decode("latin-1"))]), 0
     for tick, _, message in sorted(events, key=lambda event: event[:2]):
         message.time, now = tick - now, tick
         track.append(message)

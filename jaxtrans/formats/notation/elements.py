@@ -139,7 +139,10 @@ def _note(
 
 
 def add_tempo(measure: Element, bpm: int, quarters: Fraction, *, swung: bool) -> None:
-    """A metronome mark for beats of so many quarter notes."""
+    """A metronome mark for beats of so many quarter notes.
+
+    Swing is only printed. MuseScore 3 calls a file invalid if it has MusicXML 4.0's ``<swing>``.
+    """
     direction, dotted = add(measure, "direction", placement="above"), quarters.numerator == 3
     if swung:
         add(add(direction, "direction-type"), "words", "Swing ", font_weight="bold")
@@ -151,9 +154,7 @@ def add_tempo(measure: Element, bpm: int, quarters: Fraction, *, swung: bool) ->
     if dotted:
         add(metronome, "beat-unit-dot")
     add(metronome, "per-minute", bpm)
-    sound = add(direction, "sound", tempo=f"{float(bpm * quarters):g}")
-    if swung:
-        add_fields(sound, "swing", {"first": 2, "second": 1})
+    add(direction, "sound", tempo=f"{float(bpm * quarters):g}")
 
 
 def add_pedal(measure: Element, kind: str, offset: int, staff: int | None) -> None:

@@ -45,7 +45,7 @@ def lay_out_score(transcription: Transcription, beats: Beats) -> Layout:
         by_name.setdefault(note.instrument, []).append(tone)
     heard = bool(transcription.model)
     parts = [
-        part
+        part._replace(instrument=name)
         for name, own in by_name.items()
         for part in lay_out(name, own, alone=len(by_name) == 1, heard=heard)
     ] or [Part("", 0, 0, [Staff([], [TREBLE], 1)])]

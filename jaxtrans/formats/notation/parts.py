@@ -67,6 +67,7 @@ class Part(NamedTuple):
     program: int
     transposition: int
     staves: Sequence[Staff]
+    instrument: str = ""  # as the notes have it
 
 
 def lay_out(name: str, tones: Sequence[Tone], *, alone: bool, heard: bool) -> list[Part]:

@@ -1,5 +1,6 @@
 """A score's layout as a MusicXML document."""
 
+import json
 from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from jaxtrans.formats.notation.parts import choose_clefs
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import Bar, Symbol, symbols
 from jaxtrans.formats.notation.voices import Chord
+from jaxtrans.formats.scores.tree import EXACT_NAME, part_name
 
 _HEADER = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<!DOCTYPE score-partwise PUBLIC '
@@ -31,13 +33,15 @@ def encode_musicxml(transcription: Transcription) -> bytes:
     layout, root = lay_out_score(transcription, beats), Element("score-partwise", version="4.0")
     if title := "".join(filter(str.isprintable, transcription.heading)):
         add(add(root, "work"), "work-title", title)
-    add(add(add(root, "identification"), "encoding"), "software", "jaxtrans")
-    listed = add(root, "part-list")
+    add(add(about := add(root, "identification"), "encoding"), "software", "jaxtrans")
+    exact_names, listed = add(about, "miscellaneous"), add(root, "part-list")
     for index, part in enumerate(layout.parts):
         name = f"P{index + 1}"
         entry = add_fields(listed, "score-part", {"part-name": part.label}, id=name)
         add_fields(entry, "score-instrument", {"instrument-name": part.label}, id=f"{name}-I1")
         add_fields(entry, "midi-instrument", {"midi-program": part.program + 1}, id=f"{name}-I1")
+        names = json.dumps([part_name(entry), part.instrument])
+        add(exact_names, "miscellaneous-field", names).set("name", EXACT_NAME + name)
         marks = []
         if part.program in _PEDALLED and part.staves[0].voices and transcription.notes:
             end = layout.bars[-1].stop - 1

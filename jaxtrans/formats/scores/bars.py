@@ -7,11 +7,14 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.music.key import Key
+from jaxtrans.core.music.tempo_map import fitting_metre
+from jaxtrans.core.results.beats import is_compound
 from jaxtrans.formats.scores.repeats import Signs
+from jaxtrans.formats.scores.tempos import printed_tempo
 from jaxtrans.formats.scores.tree import Part, number
 
 _SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
-_QUARTERS = {"breve": 8, "whole": 4, "half": 2, "quarter": 1, "eighth": 0.5, "16th": 0.25}
 _FORTE = 90  # the velocity of which MusicXML's dynamics are percentages
 _VELOCITIES = {"ppp": 16, "pp": 33, "p": 49, "mp": 64, "mf": 80, "f": 96, "ff": 112, "fff": 126}
 _ROUNDING = 1 / 16  # quarters; a bar this near its metre differs only by rounded tuplets
@@ -33,13 +36,18 @@ class WrittenNote(NamedTuple):
 
 @dataclass
 class Bar:
-    """``filled`` is how far its notes and rests reach, and ``metre`` how long it should be."""
+    """``filled`` is how far its notes and rests reach, and ``metre`` how long it should be.
+
+    ``unit`` is the lower number of its time signature, and ``key`` is at sounding pitch.
+    """
 
     notes: list[WrittenNote] = field(default_factory=list)
     tempos: dict[float, float] = field(default_factory=dict)  # quarters a minute, by place
     signs: Signs = field(default_factory=Signs)
     filled: float = 0.0
     metre: float = 0.0
+    unit: int = 4
+    key: Key | None = None
 
     @property
     def length(self) -> float:
@@ -63,6 +71,8 @@ class _PartReader:
     def __init__(self, part: int) -> None:
         self.part, self.divisions, self.metre, self.velocity = part, 1.0, 4.0, _FORTE
         self.transpositions: dict[str | None, list[float]] = {None: [0.0]}  # semitones, by staff
+        self.unit = 4
+        self.key: Key | None = None  # as written
         self.now = self.chord_start = 0.0
         self.graces: list[list[WrittenNote]] = []  # chords that wait for their main note
 
@@ -84,7 +94,13 @@ class _PartReader:
             elif element.tag == "barline":
                 bar.signs.read_barline(element)
         self._place_graces(bar)
-        bar.metre = bar.metre or self.metre
+        if not bar.metre:
+            bar.metre, bar.unit = self.metre, self.unit
+        if self.key and not bar.key:
+            fifths = (
+                self.key.fifths + (7 * round(self.transpositions.get(None, [0])[0]) + 6) % 12 - 6
+            )
+            bar.key = Key(fifths if abs(fifths) <= 7 else (fifths + 6) % 12 - 6, self.key.minor)
 
     def _quarters(self, element: Element, child: str) -> float:
         return number(element.findtext(child), child) / self.divisions
@@ -137,6 +153,10 @@ class _PartReader:
             raise JaxtransError("divisions must be positive")
         if (time := attributes.find("time")) is not None:
             self.metre = _metre(time) or self.metre
+            units = [number(unit.text, "beat-type", 4) for unit in time.iterfind("beat-type")]
+            self.unit = max(1, round(max(units, default=self.unit)))
+        if re.fullmatch(r"\s*-?[0-9]{1,2}\s*", fifths := attributes.findtext("key/fifths", "")):
+            self.key = Key(int(fifths), attributes.findtext("key/mode", "").strip() == "minor")
         for transpose in attributes.iterfind("transpose"):
             octaves = number(transpose.findtext("octave-change"), "octave-change")
             shifts = [number(transpose.findtext("chromatic"), "chromatic") + 12 * octaves]
@@ -154,7 +174,11 @@ class _PartReader:
             self.velocity = _velocity(dynamics)
         for mark in () if dynamics else direction.iterfind("direction-type/dynamics/*"):
             self.velocity = _VELOCITIES.get(mark.tag, self.velocity)
-        if (bpm := number(sound.get("tempo"), "tempo") or _metronome(direction)) > 0:
+        count, unit = fitting_metre(self.metre, self.unit)
+        beat_quarters = (12 if is_compound((count, unit)) else 4) / unit
+        if (
+            bpm := number(sound.get("tempo"), "tempo") or printed_tempo(direction, beat_quarters)
+        ) > 0:
             offset = self._quarters(sound, "offset")
             if direction.find("offset[@sound='yes']") is not None:
                 offset = offset or self._quarters(direction, "offset")
@@ -172,12 +196,3 @@ def _metre(time: Element) -> float:
         count = sum(map(int, re.findall(r"[0-9]{1,4}", beats.text or "")))
         quarters += 4 * count / max(1, number(unit.text, "beat-type", 4))
     return quarters
-
-
-def _metronome(direction: Element) -> float:
-    """Quarters a minute, from a mark such as "dotted quarter = c. 60"; zero if there is none."""
-    for mark in direction.iter("metronome"):
-        if rate := re.search(r"[0-9]{1,4}(\.[0-9]+)?", mark.findtext("per-minute", "")):
-            unit = _QUARTERS.get(mark.findtext("beat-unit", "").strip(), 0)
-            return float(rate[0]) * unit * (2 - 0.5 ** len(mark.findall("beat-unit-dot")))
-    return 0.0

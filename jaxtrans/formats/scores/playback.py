@@ -9,11 +9,12 @@ from itertools import accumulate
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import MOST_NOTES, check_span
 from jaxtrans.core.music.note import Note
+from jaxtrans.core.music.tempo_map import USUAL_BPM, TempoMap, fitting_metre
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.scores.bars import Bar, WrittenNote, read_bars
 from jaxtrans.formats.scores.repeats import playing_order
 from jaxtrans.formats.scores.tree import read_parts
-from jaxtrans.formats.timed import USUAL_BPM, Score, steady_note
+from jaxtrans.formats.timed import steady_note
 
 _GRACE_S = 0.05  # each grace note, played just before its beat
 _SAME_S = 1e-3  # times this near differ only by rounding
@@ -21,10 +22,6 @@ _MOST_OPEN_TIES = 8  # on one pitch of one part; more than a staff has voices
 
 
 def decode_musicxml(data: bytes) -> Transcription:
-    return read_musicxml(data).notes
-
-
-def read_musicxml(data: bytes) -> Score:
     """Chord symbols, cue notes and unpitched notes are silent, and ornaments are not expanded."""
     parts = read_parts(data)
     bars = read_bars(parts)
@@ -36,14 +33,26 @@ def read_musicxml(data: bytes) -> Score:
             f"with its repeats, the score is over the limit of {MOST_NOTES:,} notes"
         )
     player, tempos = _Player(), list[tuple[float, float]]()
+    metres, keys = list[tuple[float, int, int]](), list[tuple[float, int, bool]]()
     for count, (index, start_s) in enumerate(zip(order, starts_s, strict=False)):
+        bar = bars[index]
+        # A pickup has a signature of its own, since MIDI has no other way to place the barlines.
+        length = max(bar.length, bar.metre) if count == len(order) - 1 else bar.length
+        metre = fitting_metre(length, bar.unit)
+        if not metres or metre != metres[-1][1:]:
+            metres.append((start_s, *metre))
+        if bar.key and not (keys and bar.key == keys[-1][1:]):
+            keys.append((start_s, *bar.key))
         for onset_s, offset_s, note in timed[index].notes:
             player.play(note, start_s + onset_s, start_s + offset_s, count)
         for time_s, bpm in timed[index].tempos:
             if not tempos or bpm != tempos[-1][1]:
                 tempos.append((start_s + time_s, bpm))
     notes = [each.note(parts[each.written.part].name) for each in player.distinct()]
-    return Score(Transcription(notes), tempos or [(0.0, USUAL_BPM)])
+    stated = TempoMap(
+        tuple(tempos or [(0.0, USUAL_BPM)]), tuple(metres), tuple(keys), engraved=True
+    )
+    return Transcription(notes, tempo_map=stated)
 
 
 @dataclass

@@ -2,10 +2,12 @@
 
 import codecs
 import io
+import json
 import math
 import re
 import zipfile
 import zlib
+from contextlib import suppress
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
@@ -13,6 +15,9 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import LARGEST_SCORE_BYTES
 from jaxtrans.core.music.instruments import instrument_of
 
+# A staff's label is made for a player to read. A miscellaneous field, named by this and the part's
+# id, holds the label and the exact name as a JSON list.
+EXACT_NAME = "jaxtrans-part-"
 _CONTAINER = "META-INF/container.xml"
 # zipfile has no one exception for a bad archive, nor expat for an encoding that it lacks.
 _DAMAGE = (
@@ -38,7 +43,13 @@ def read_parts(data: bytes) -> list[Part]:
         root = _parsed(_unzipped(data) if data[:2] == b"PK" else data)
     except _DAMAGE as error:
         raise JaxtransError(f"not a readable MusicXML score ({error})") from error
-    names = {part.get("id"): _name(part) for part in root.iterfind("part-list/score-part")}
+    names = {part.get("id"): part_name(part) for part in root.iterfind("part-list/score-part")}
+    for field in root.iterfind("identification/miscellaneous/miscellaneous-field"):
+        if (key := field.get("name", "")).startswith(EXACT_NAME):
+            with suppress(ValueError, TypeError, AttributeError, RecursionError):
+                label, name = json.loads(field.text or "")
+                if names.get(key := key.removeprefix(EXACT_NAME)) == label:  # or it was edited
+                    names[key] = name.encode(errors="replace").decode()
     if root.tag == "score-partwise":
         parts = root.findall("part")
         return [Part(names.get(part.get("id"), ""), part.findall("measure")) for part in parts]
@@ -76,7 +87,7 @@ def _parsed(data: bytes) -> Element:
         return fromstring(data.decode(declared[1].decode()))
 
 
-def _name(part: Element) -> str:
+def part_name(part: Element) -> str:
     for path in ("part-name", "score-instrument/instrument-name"):
         if name := " ".join(part.findtext(path, "").split()):
             return name

@@ -140,7 +140,7 @@ def _oldest_form(document: dict[str, Any]) -> dict[str, Any]:
     def notes(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
         return [without(record, "cents", "release_s") for record in records]
 
-    return without(document, "pedal", "key", "start_s") | {
+    return without(document, "pedal", "key", "start_s", "tempo_map") | {
         "version": 1,
         "notes": notes(document["notes"]),
         "samples": [notes(draw) for draw in document["samples"]],
