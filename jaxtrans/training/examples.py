@@ -11,11 +11,13 @@ from numpy.random import Generator
 from jaxtrans.audio.level import block_levels, loud_level
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.formats.dispatch import load
-from jaxtrans.models.events.network.features import HOP, PADDING, Spectra, analyse
+from jaxtrans.models.events.network.architecture import Planes
+from jaxtrans.models.events.network.features import HOP, HOP_S, PADDING, Spectra, analyse
 from jaxtrans.models.events.network.supervision import Example, Label, Targets, blank_targets, mark
 from jaxtrans.training.simulation.clips import Clip
-from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take
+from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Doubt, Take
 
 _MISTUNING_CENTS = 9.0  # the standard deviation of the error in the tuning that a clip is heard at
 
@@ -77,7 +79,11 @@ def _targets(takes: Sequence[Take], tuning_cents: float, *, labelled: bool) -> T
         for note in take.notes:
             contour = note.contour and (note.contour[0], note.contour[1] - tuning_cents / 100)
             mark(targets, note._replace(contour=contour), take.held, take.timbre)
+        for doubt in take.doubts:
+            _forget(targets, doubt)
     for piano in (take for take in takes if take.timbre == "piano" and labelled):
+        if piano.pedal is None:
+            continue
         time_s = (
             (np.arange(len(targets.pedal)) + 0.25) * CLIP_SAMPLES / RATE_HZ / len(targets.pedal)
         )
@@ -85,3 +91,11 @@ def _targets(takes: Sequence[Take], tuning_cents: float, *, labelled: bool) -> T
         for down_s, up_s in piano.pedal:
             targets.pedal[(down_s <= time_s) & (time_s < up_s)] = 1
     return targets
+
+
+def _forget(targets: Targets, doubt: Doubt) -> None:
+    frames = slice(*(max(0, round(each / HOP_S)) for each in (doubt.start_s, doubt.stop_s)))
+    keys = slice(None) if doubt.pitch is None else np.arange(NUM_KEYS) == doubt.pitch - LOWEST_KEY
+    planes = Planes(*targets.planes)
+    for plane in (planes.offset, planes.sounding, planes.pressed, *[planes.onset] * doubt.onsets):
+        plane[frames, keys] = np.nan

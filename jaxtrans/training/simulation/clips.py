@@ -17,6 +17,7 @@ from jaxtrans.training.simulation.desk import mix_down
 from jaxtrans.training.simulation.drummer import invent_beat, play_kit
 from jaxtrans.training.simulation.phonemes import Speech
 from jaxtrans.training.simulation.repertoire import Repertoire
+from jaxtrans.training.simulation.replay import load_takes, replay
 from jaxtrans.training.simulation.sampler import play_held, play_steady, play_struck
 from jaxtrans.training.simulation.scores import CLIP_S, Event, Plan
 from jaxtrans.training.simulation.studio import Studio, colour, hum, read_all
@@ -29,10 +30,12 @@ ENSEMBLES = {
     "soloist": (0.085, 0.65), "chamber": (0.085, 0.35), "voice": (0.11, 0.06), "song": (0.025, 0.4),
     "choir": (0.025, 0.4), "organ": (0.02, 0.4), "synth": (0.045, 0.1), "bass": (0.03, 0.0),
     "distortion": (0.035, 0.0), "band": (0.25, 0.0), "scatter": (0.008, 0.2),
+    "flute": (0.03, 0.75), "real_piano": (0.08, 0.2),
     "speech": (0.025, 0.05), "unpitched": (0.015, 0.1),
 }  # fmt: skip
 _DIRECT_SHARE = 0.45  # of synthesisers and basses, which go down a wire with no microphone
 _REAL_SCORES = 0.55  # the share of parts that come from the repertoire, where it has some
+_REAL_SINGERS = 0.2  # the share of singers who are recordings, and sing their own tune
 _REGISTERS = (70, 64, 58, 49)  # of soprano, alto, tenor and bass
 
 
@@ -52,14 +55,14 @@ class Simulator:
     music: Repertoire = field(default_factory=Repertoire)
     studio: Studio = field(default_factory=Studio)
     speech: Speech | None = None
+    real: Sequence[Take] = ()  # whole recordings, model-labelled
 
     @classmethod
     def load(cls, bank: Path, material: Path) -> "Simulator":
         spoken = read_all(material / "recordings" / "speech")
         speech = Speech.analyse(spoken) if spoken else None
-        return cls(
-            load_bank(bank), Repertoire.load(bank), Studio.load(material / "recordings"), speech
-        )
+        studio = Studio.load(material / "recordings")
+        return cls(load_bank(bank), Repertoire.load(bank), studio, speech, load_takes(bank))
 
     def clip(self, rng: Generator, ensemble: str | None = None) -> Clip:
         shares = np.array([share for share, _ in ENSEMBLES.values()])
@@ -87,13 +90,15 @@ class Simulator:
         match ensemble:
             case "piano" | "struck":
                 return [self._keys(rng, plan, ensemble)]
+            case "real_piano":
+                return [self._real(rng, "piano") or self._keys(rng, plan, "piano")]
             case "guitar":
                 return [self._guitar(rng, plan)]
             case "lines":
                 count = rng.choice([1, 2, 3, 4], p=[0.2, 0.25, 0.15, 0.4])
                 return [self._line(rng, each) for each in self._lines(rng, plan, count)]
-            case "soloist":
-                return self._soloist(rng, plan)
+            case "soloist" | "flute":
+                return self._soloist(rng, plan, flute=ensemble == "flute")
             case "chamber" | "song":
                 melody, accompaniment = self._song(rng, plan)
                 lead = self._singer if ensemble == "song" else self._line
@@ -181,23 +186,36 @@ class Simulator:
         values = _values(rng, [0.5, 1, 0.5], [0.5, 1, 2], [0.5, 1 / 3, 0.25, 1])
         return scores.line(rng, plan, low, low + 12, values), None
 
+    def _real(self, rng: Generator, timbre: str) -> Take | None:
+        takes = [take for take in self.real if take.timbre == timbre]
+        if not takes:
+            return None
+        lengths = np.array([len(take.sound) for take in takes])
+        return replay(rng, takes[rng.choice(len(takes), p=lengths / lengths.sum())])
+
     def _singer(self, rng: Generator, events: list[Event]) -> Take:
+        if rng.random() < _REAL_SINGERS and (real := self._real(rng, "voice")):
+            return real
         if rng.random() < 0.08:
             return play_held(rng, pick(rng, self.bank, "choir"), events)
         return sing(rng, events, self.speech if rng.random() < 0.55 else None)
 
-    def _soloist(self, rng: Generator, plan: Plan) -> list[Take]:
+    def _soloist(self, rng: Generator, plan: Plan, *, flute: bool) -> list[Take]:
         """Quick passages and trills on one instrument, with double stops if it is bowed."""
         family = rng.choice(["wind", "bowed", "held"], p=[0.45, 0.4, 0.15])
         centre = int(rng.normal(73, 7))
-        instrument = pick(rng, self.bank, family, pitch=centre)
+        bank = self.bank
+        if flute:
+            family, centre = "wind", int(rng.normal(77, 4))
+            bank = [each for each in bank if each.timbre == "flute"] or bank
+        instrument = pick(rng, bank, family, pitch=centre)
         if rng.random() < 0.25:
             events = scores.trills(rng, scores.line(rng, plan, centre - 7, centre + 7, [2, 3]))
         elif self.music.quartets and rng.random() < _REAL_SCORES:
             parts = repertoire.interpret(rng, any_of(rng, self.music.quartets))
             events = repertoire.as_line(rng, parts[0], centre)
         else:
-            values = _values(rng, [0.25, 0.5], [0.25, 1 / 3], [0.5, 1, 2], [1, 2])
+            values = _values(rng, [0.25, 0.5], [0.25, 1 / 3], [0.5, 1, 2], [1, 2, 4])
             events = scores.line(rng, plan, centre - 11, centre + 11, values)
         lines = [scores.trills(rng, events) if rng.random() < 0.25 else events]
         if family == "bowed" and rng.random() < 0.35:

@@ -12,11 +12,32 @@ from jaxtrans.training.simulation.scores import CLIP_S, Event
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken
 
 Spans = tuple[tuple[float, float], ...]
+_DABBED_SHARE = 0.35  # of the pedalled clips
 _RESONANCE_S = 1.0  # of the undamped strings' answer to a note
 
 
 def choose_pedal(rng: Generator, events: Sequence[Event]) -> Spans:
-    """Legato pedalling: up as a new bass note sounds, and down again just after."""
+    return _dabs(rng, events) if rng.random() < _DABBED_SHARE else _legato(rng, events)
+
+
+def _dabs(rng: Generator, events: Sequence[Event]) -> Spans:
+    """Short touches, each from just after a note or chord until the next or a little later."""
+    onsets_s = np.sort([event.onset_s for event in events])
+    often, usual_s = rng.choice([0.1, 0.3, 0.9]), rng.uniform(0.15, 0.45)
+    spans, free_s = [], -np.inf
+    for onset_s in onsets_s.tolist():
+        if onset_s > free_s and rng.random() < often:
+            down_s = onset_s + rng.uniform(-0.02, 0.14)
+            later_s = onsets_s[onsets_s > down_s + usual_s * rng.lognormal(-0.3, 0.4)]
+            next_s = later_s[0] if len(later_s) else np.inf
+            up_s = max(down_s + 0.08, min(next_s + rng.normal(0, 0.04), down_s + 2 * usual_s))
+            spans.append((down_s, up_s))
+            free_s = up_s + 0.03
+    return tuple(spans)
+
+
+def _legato(rng: Generator, events: Sequence[Event]) -> Spans:
+    """Up as a new bass note sounds, and down again just after."""
     shortest_s, often = rng.uniform(0.35, 2.0), rng.choice([0.5, 0.85, 1.0])
     changes_s = [-3.0]
     for event in sorted(events):

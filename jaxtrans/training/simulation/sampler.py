@@ -24,6 +24,7 @@ from jaxtrans.training.simulation.takes import (
 )
 
 _OPEN_STRINGS = (40, 45, 50, 55, 59, 64)  # they stir when their neighbours are played
+_OVERBLOWN = 74  # the lowest pitch of a flute's second register
 _CONTROL = 32  # samples between updates of pitch and gain
 _SEMITONES_PER_LAYER = 7  # a sample at the far end of the dynamics is as bad as one this far off
 
@@ -90,6 +91,7 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
     vibrato = rng.choice(
         [0, 0.1, 0.25, 0.55, 1.05], p=[0.3, 0.1, 0.1, 0.1, 0.4] if plain else chances
     )
+    flute, breathiness_db = instrument.timbre == "flute", rng.uniform(-32, -13)
     ring_s, before = rng.uniform(0.015, 0.09 if bowed else 0.035), None
     for event, after in zip(events, [*events[1:], None], strict=False):
         sample = _choose(rng, instrument, event.pitch + warp, event.pitch, event.force)
@@ -116,7 +118,8 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
         if length_s < 0.2:  # a quick note is started quickly
             rise_s, skip_s = min(rise_s, length_s / 3), max(skip_s, rng.uniform(-0.05, 0.15))
         swell = wander(rng, time_s, 2.5, 0.2) + rng.normal(-0.1, 0.5) * np.minimum(time_s, 1)
-        swell += rng.choice([0, 0.1, 0.35], p=[0.6, 0.33, 0.07]) * shake(rng, time_s)
+        tremolo = rng.choice([0, 0.1, 0.35], p=[0.35, 0.3, 0.35] if flute else [0.6, 0.33, 0.07])
+        swell += tremolo * min(1, length_s / 0.35) * shake(rng, time_s)
         taper_s = rng.uniform(0.04, 0.25)
         swell -= rng.exponential(0.4) * np.clip((time_s - length_s) / taper_s + 1, 0, 1)
         gain = np.exp(swell - np.maximum(0, time_s - length_s) / release_s)
@@ -125,10 +128,10 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
         level = 10 ** ((28 * (event.force - 1) + rng.normal(0, 1.5)) / 20)
         body = note[: round(length_s * RATE_HZ)]
         add(sound, note * np.float32(0.25 * level / (body.std() + 1e-3)), event.onset_s)
-        if instrument.timbre == "flute" and event.pitch > 74 and rng.random() < 0.3:
-            # Before the pipe is overblown, its lower register speaks for a moment.
-            lower = _replay(sample, pitch - rng.choice([12, 12, 7]), np.exp(-time_s / 0.04), 0.1)
-            add(sound, lower * np.float32(level * 10 ** rng.uniform(-1.3, -0.4)), event.onset_s)
+        if flute and event.pitch >= _OVERBLOWN and rng.random() < 0.75:
+            undertone = _lower_modes(rng, sample, pitch, gain * np.minimum(1, time_s / 0.015))
+            undertone *= 0.25 * level * 10 ** ((breathiness_db + rng.normal(0, 4)) / 20)
+            add(sound, undertone, event.onset_s)
         if rng.random() < 0.4:  # bow, tongue or key
             noise = burst(rng, rng.uniform(0.01, 0.05)) * level * 10 ** rng.uniform(-2.5, -1.2)
             add(sound, noise, event.onset_s - rng.uniform(0, 0.02))
@@ -153,6 +156,25 @@ def play_steady(rng: Generator, instrument: Instrument, events: Sequence[Event])
             end_s = event.onset_s + min(length_s + 0.04, len(note) / RATE_HZ)
             played.append(Label(event.onset_s + 0.01, end_s, event.pitch, 0.6))
     return Take(sound, played, True, instrument.timbre)
+
+
+def _lower_modes(rng: Generator, sample: Sample, pitch: Curve, gain: Curve) -> Sound:
+    """The breath stirs the modes under the one that a flute is overblown to. Of about unit power.
+
+    They ring unsteadily, out of tune with the note, and most of all as it starts.
+    """
+    time_s = np.arange(len(gain)) * _CONTROL / RATE_HZ
+    mode = 2 if pitch[0] < _OVERBLOWN + 12 else rng.choice([3, 4])
+    lower = pitch + 12 * np.log2(rng.integers(1, mode) / mode) + rng.normal(0, 0.25)
+    unsteadiness = rng.uniform(0.1, 1)
+    lower = lower + wander(rng, time_s, 60, 0.6 * unsteadiness)
+    lasting = rng.uniform(0, 1)
+    gain = gain * (lasting + 2 * (1 - lasting) * np.exp(-time_s / rng.uniform(0.03, 0.12)))
+    gain = gain * np.exp(wander(rng, time_s, 45, 0.7 * unsteadiness))
+    if rng.random() < 0.3:
+        return 4 * _replay(sample, lower, gain, 0.1)
+    cycles = np.cumsum(np.repeat(pitch_to_hz(lower), _CONTROL)) / RATE_HZ
+    return (np.repeat(gain, _CONTROL) * np.sin(2 * np.pi * cycles)).astype(np.float32)
 
 
 def _speaks_s(note: Sound) -> float:

@@ -27,19 +27,33 @@ class Stroke(NamedTuple):
     force: float
 
 
+class Doubt(NamedTuple):
+    """A span of a real recording in which a key's labels are unknown; every key's, with no pitch.
+
+    Unless it covers ``onsets``, it is only unknown how long the notes there last.
+    """
+
+    start_s: float
+    stop_s: float
+    pitch: int | None
+    onsets: bool = True
+
+
 class Take(NamedTuple):
     """One player's sound, and its notes or strokes.
 
     ``timbre`` is one of the network's, or empty. In a band, ``part`` is one of ``band.PARTS``.
+    ``pedal`` is None where it is unknown.
     """
 
     sound: Sound
     notes: list[Label]
     held: bool
     timbre: str = ""
-    pedal: tuple[tuple[float, float], ...] = ()
+    pedal: tuple[tuple[float, float], ...] | None = ()
     part: str = ""
     strokes: tuple[Stroke, ...] = ()
+    doubts: Sequence[Doubt] = ()
 
 
 def any_of(rng: Generator, items: Sequence[Item]) -> Item:

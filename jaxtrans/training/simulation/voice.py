@@ -21,6 +21,7 @@ from jaxtrans.training.simulation.takes import (
     Curve,
     Sound,
     Take,
+    add,
     shake,
     wander,
 )
@@ -54,7 +55,29 @@ def sing(rng: Generator, events: Sequence[Event], speech: Speech | None, voices:
         # The label follows the singer, not the score.
         centre = np.median(np.interp(np.linspace(event.onset_s, offset_s, 25), TIME_S, pitch))
         sung.append(Label(event.onset_s, offset_s, round(centre), event.force, (TIME_S, pitch)))
-    return Take(_voiced(rng, contours, mouth.voiced, mouth.noisy), sung, True, "voice")
+    sound = _voiced(rng, contours, mouth.voiced * _ring(rng), mouth.noisy)
+    if voices == 1 and rng.random() < 0.3:
+        _whistle_consonants(rng, sound, syllables)
+    return Take(sound, sung, True, "voice")
+
+
+def _ring(rng: Generator) -> Float[np.ndarray, "bin 1"]:
+    """A narrow resonance of the throat, which may lift one high partial over all the others."""
+    centre_hz, width_hz = rng.uniform(1800, 3800), rng.uniform(60, 400)
+    lift_db = rng.uniform(0, 24) * (rng.random() < 0.4)
+    return 10 ** (lift_db / 20 * np.exp(-0.5 * ((HZ[:, None] - centre_hz) / width_hz) ** 2))
+
+
+def _whistle_consonants(rng: Generator, sound: Sound, syllables: Sequence[Syllable]) -> None:
+    """An s, or a breath drawn through the lips, may whistle. That is no note."""
+    usual, level = rng.uniform(92, 108), sound.std()
+    for event, consonant_s in syllables:
+        if consonant_s and rng.random() < 0.25:
+            time_s = np.arange(round(rng.uniform(1, 2) * consonant_s * RATE_HZ) + 2) / RATE_HZ
+            pitch = usual + rng.normal(0, 1) + wander(rng, time_s, 40, rng.uniform(0.05, 0.5))
+            tone = np.sin(2 * np.pi * np.cumsum(pitch_to_hz(pitch)) / RATE_HZ)
+            gain = level * 10 ** rng.uniform(-1.5, -0.2) * np.hanning(len(tone))
+            add(sound, gain * tone, event.onset_s - time_s[-1])
 
 
 def speak(rng: Generator, speech: Speech | None) -> Take:
@@ -100,7 +123,7 @@ def _contour(rng: Generator, syllables: Sequence[Syllable], trained: bool) -> Cu
         length_s = event.offset_s - event.onset_s
         contour = event.pitch + rng.normal(0, 0.3 * loose) + vibrato * shake(rng, age_s + 1e-3)
         contour += loose * rng.normal(0, 0.4) * (np.minimum(age_s / length_s, 1) - 0.5)
-        scoop_s = min(rng.lognormal(np.log(0.045), 0.5), length_s / 4)
+        scoop_s = min(rng.lognormal(np.log(0.05), 0.6), length_s / 4)
         contour += loose * rng.normal(-0.8 if consonant_s else -0.1, 0.9) * np.exp(-age_s / scoop_s)
         fall = np.exp(np.minimum(TIME_S - event.offset_s, 0) / rng.uniform(0.02, 0.06))
         contour += loose * rng.normal(-0.5, 0.8) * fall
@@ -129,7 +152,7 @@ def _invented(rng: Generator, syllables: Sequence[Syllable]) -> Mouth:
             formants_hz[after] = phonemes.vowel(rng)
             consonant = ~after & (event.onset_s - consonant_s <= TIME_S)
             if rng.random() < 0.55:  # voiced: m, n, l, b, d
-                voicing[consonant] = loudness[0] * rng.uniform(0.12, 0.6)
+                voicing[consonant] = loudness[0] * rng.uniform(0.12, 0.75)
                 formants_hz[consonant], murmur[consonant] = phonemes.NASAL_HZ, rng.uniform(0.3, 1)
             else:
                 voicing[consonant], hiss[consonant] = 0, 10 ** rng.uniform(-2.5, -0.7)
