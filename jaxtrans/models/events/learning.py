@@ -1,4 +1,8 @@
-"""A profile from labelled audio: templates by the same EM as in transcription, and the network."""
+"""A profile from labelled audio: templates by the same EM as in transcription, and the network.
+
+Each is first learned from either half of the material and tried on the other half. What does not
+help there stays as it was.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,10 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.loudness import Analyser
+from jaxtrans.core.errors import warn
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.core.runtime.progress import track
+from jaxtrans.models.events import checking
+from jaxtrans.models.events.checking import Passage, Score, opened
 from jaxtrans.models.events.data import Data, pack_score, places_for
 from jaxtrans.models.events.decode import sections
 from jaxtrans.models.events.decode.hypothesis import SECTION_STEPS
@@ -22,6 +29,8 @@ from jaxtrans.models.family import TrainingExample
 from jaxtrans.priors.templates import fill_unheard, normalised
 
 _PASSES = 3
+_NETWORK_SHARES = (0.5, 1.0)  # of the way to the adapted network, which are tried in turn
+_LEAST_GAIN = 0.005  # in the sum of the two scores, below which a new network is not worth the risk
 _PRIOR_CONCENTRATION = 30.0  # counts; one quiet note outweighs it
 _LEARNED_CONCENTRATION = 3000.0  # counts; a profile of the very instrument gives way less than ours
 _GAP_STEPS = 8  # of silence between two examples
@@ -29,19 +38,43 @@ _RINGING_S = 1.0  # a note that ended this long before a section still sounds in
 
 
 def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
-    excerpts: list[adaptation.Example] = []
+    passages = [Passage.of(example) for example in examples]
+    taught = checking.halves(passages)
+    if not all(taught):  # one note, which leaves nothing to hold back
+        return _with_templates(model, passages)
 
-    def noted() -> Iterator[TrainingExample]:
-        """A recording closes when the next is taken, so both learners must read it in turn."""
-        for example in examples:
-            excerpts.extend(adaptation.excerpts(model.network, example))
-            yield example
+    def held_back(models: Iterable[Model]) -> Score:
+        return checking.score(zip(models, reversed(taught), strict=True))
 
-    templates = learn_templates(model, noted())
+    learned, tried, best = model, [model, model], held_back([model, model])
+    shaped = [_with_templates(model, half) for half in taught]
+    if (score := held_back(shaped)).note_f >= best.note_f:
+        learned, tried, best = _with_templates(model, passages), shaped, score
+
+    lessons = [
+        [each for example in opened(half) for each in adaptation.excerpts(model.network, example)]
+        for half in taught
+    ]
+    networks = [adaptation.adapt(model.network, each) for each in lessons]
+    for share in _NETWORK_SHARES if any(lessons) else ():
+        moved = [adaptation.blend(model.network, each, share) for each in networks]
+        score = held_back(a.replace(network=b) for a, b in zip(tried, moved, strict=True))
+        if score.note_f >= best.note_f and sum(score) > sum(best) + _LEAST_GAIN:
+            learned, best = (
+                learned.replace(network=adaptation.blend(moved[0], moved[1], 0.5)),
+                score,
+            )
+    if learned is model:
+        warn(
+            "learning did not help on the notes that were held back, so the profile changes nothing"
+        )
+    return learned
+
+
+def _with_templates(model: Model, passages: Iterable[Passage]) -> Model:
+    templates = learn_templates(model, opened(passages))
     return model.replace(
-        templates=np.stack([templates, templates]),
-        template_concentration=_LEARNED_CONCENTRATION,
-        network=adaptation.adapt(model.network, excerpts),
+        templates=np.stack([templates, templates]), template_concentration=_LEARNED_CONCENTRATION
     )
 
 

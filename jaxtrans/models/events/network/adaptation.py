@@ -35,7 +35,7 @@ _EXCERPT_STEPS, _CROP_STEPS = 200, 88
 _MOST_EXCERPTS = 150  # from one recording, which is twenty minutes
 _FEWEST_NOTES = 10  # a recording of single notes would teach the network that chords do not occur
 _BATCH = 2
-_UPDATES_PER_EXCERPT, _FEWEST_UPDATES, _MOST_UPDATES = 6, 100, 400
+_UPDATES_PER_EXCERPT, _FEWEST_UPDATES, _MOST_UPDATES = 8, 100, 200
 _LEARNING_RATE = 1e-4  # with more, a few minutes of labels undo what the simulator taught
 _NARROW_KEYS = 56
 
@@ -116,6 +116,11 @@ def adapt(network: Network, examples: Sequence[Example]) -> Network:
         rate = _LEARNING_RATE * min((index + 1) / 10, 1 - index / updates)
         network, moments = _update(network, moments, gradients, rate)
     return jax.device_get(network)
+
+
+def blend(start: Network, end: Network, share: float) -> Network:
+    """The weights at this ``share`` of the way from one network to another."""
+    return jax.tree.map(lambda a, b: np.asarray(a + share * (b - a)), start, end)
 
 
 def _is_narrow(example: Example) -> bool:
