@@ -80,7 +80,7 @@ class Simulator:
             return Clip(ensemble, (sound + hiss) / 20, takes)
         levels = rng.lognormal(0, 0.35, len(takes))
         if ensemble in ("chamber", "song"):  # the piano may be far over the melody, or under it
-            levels[0] = 10 ** (rng.uniform(-9, 18) / 20)
+            levels[0] = 10 ** (rng.uniform(-9, 20) / 20)
         parts = [colour(rng, take.sound) for take in takes]
         mix = sum(p * np.float32(k / (p.std() + 1e-6)) for p, k in zip(parts, levels, strict=True))
         hall, bass = rng.random() < ENSEMBLES[ensemble][1], ensemble == "bass"
@@ -102,7 +102,7 @@ class Simulator:
             case "chamber" | "song":
                 melody, accompaniment = self._song(rng, plan)
                 lead = self._singer if ensemble == "song" else self._line
-                if rng.random() < 0.3:  # over long chords
+                if rng.random() < 0.4:  # over long chords
                     chords = scores.chords(rng, plan, 43, 67, values=[2, 3])
                     melody, accompaniment = scores.line(rng, plan, 65, 82, [0.5, 1]), chords
                 others = self._lines(rng, plan, int(ensemble == "chamber" and rng.random() < 0.4))
