@@ -1,7 +1,7 @@
 """The eigeninstruments, and what a part's name says about its weights on them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -19,9 +19,6 @@ from jaxtrans.priors.templates import normalised
 HOP = 512
 HOP_S = HOP / RATE_HZ
 PITCHES = LOWEST_KEY + np.arange(NUM_KEYS)
-_KINSHIP = 0.1  # the weight that a named instrument first gives to the rest of its family
-_REGISTER = 0.1  # the weight, for each count, of how near a key is to the middle of a range
-_FLOOR = 1e-4  # for each bin of a template, so that a note out of range is merely unlikely
 
 
 def compass(name: str) -> Bool[np.ndarray, " key"]:
@@ -41,21 +38,19 @@ class Eigeninstruments:
     kin: Float[np.ndarray, "instrument eigen"]
     compasses: Bool[np.ndarray, "instrument key"]
     families: Int[np.ndarray, " eigen"]
+    kinship: AnyArray
 
     @classmethod
-    def build(cls, basis: AnyArray, weights: AnyArray, families: Sequence[int] | None) -> Self:
+    def build(
+        cls, basis: AnyArray, weights: AnyArray, families: Sequence[int] | None, kinship: AnyArray
+    ) -> Self:
         """Without ``families``, all instruments share one subspace, as in PET."""
         numbers = np.zeros(len(basis), int) if families is None else np.array(families)
         own = np.array([[FAMILIES.index(each.family)] for each in INSTRUMENTS.values()])
         kin = (numbers == own) | ~(numbers == own).any(axis=1, keepdims=True) | (families is None)
         compasses = np.array([compass(name) for name in INSTRUMENTS])
         names = tuple(INSTRUMENTS)
-        return cls(basis, names, normalised(weights), normalised(kin), compasses, numbers)
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        basis, weights = (arrays[name].astype(np.float32) for name in ("basis", "weights"))
-        return cls.build(basis, weights, arrays["families"].astype(int).tolist())
+        return cls(basis, names, normalised(weights), normalised(kin), compasses, numbers, kinship)
 
     def with_instrument(
         self, name: str, templates: Float[AnyArray, "key bin"], pitches: tuple[float, float]
@@ -65,7 +60,8 @@ class Eigeninstruments:
         own = (pitches[0] <= PITCHES) & (pitches[1] >= PITCHES)
         spectra = xp.broadcast_to((own[:, None] * templates)[:, None], self.basis.shape[1:])
         corner = np.pad(np.ones((1, 1), np.float32), [(size, 0) for size in self.kin.shape])
-        return type(self)(
+        return replace(
+            self,
             basis=xp.concatenate([self.basis, spectra[None]]),
             names=(*self.names, name),
             weights=xp.pad(self.weights, (0, 1)) + corner,
@@ -87,12 +83,12 @@ class Eigeninstruments:
         wanted = (members(part) or [part]) if part else self.names
         return [self.names.index(name) for name in wanted]
 
-    def first_weights(self, parts: Sequence[str]) -> Float[np.ndarray, "part eigen"]:
+    def first_weights(self, parts: Sequence[str]) -> Float[AnyArray, "part eigen"]:
         """A named instrument's own, with a little of its family; or else an even mixture."""
         members = normalised(
             np.array([np.isin(range(len(self.names)), self.allowed(p)) for p in parts])
         )
-        own = np.float32(1 - _KINSHIP) * np.array([[part in self.names] for part in parts])
+        own = (1 - self.kinship) * np.float32([[part in self.names] for part in parts])
         return own * (members[..., None] * self.weights).sum(axis=1) + (1 - own) * (
             members @ self.kin
         )
@@ -107,12 +103,3 @@ class Eigeninstruments:
         return normalised(
             np.tensordot(weights.astype(np.float32), self.basis.mean(axis=2), 1) + 1e-9
         )
-
-    def likeliest(self, counts: Float[np.ndarray, "part key bin"]) -> list[str]:
-        """The instrument that best explains each part's spectra and register."""
-        templates = np.tensordot(self.weights, self.basis.mean(axis=2), 1)
-        fits = np.tensordot(counts, np.log(templates + _FLOOR), ((1, 2), (1, 2)))
-        sizes = self.compasses.sum(axis=1, keepdims=True)
-        away = (PITCHES - self.compasses @ PITCHES[:, None] / sizes) / (sizes / 4)
-        fits -= _REGISTER * counts.sum(axis=2) @ (away**2 / 2 + np.log(sizes)).T
-        return [self.names[index] for index in fits.argmax(axis=1)]

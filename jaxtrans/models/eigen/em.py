@@ -10,19 +10,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.eigen import mixture
 from jaxtrans.models.eigen.bank import PITCHES
-from jaxtrans.models.eigen.mixture import Activations, Templates, Weights, contract, normalised
-from jaxtrans.models.eigen.model import Data, Model
+from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.mixture import (
+    Activations,
+    Counts,
+    Templates,
+    Weights,
+    contract,
+    mean_counts,
+    normalised,
+)
+from jaxtrans.models.eigen.model import Model
 
-Counts = Float[Array, "frame bin"]
 _TRACE = 1e-10  # of support for every weight, so that a part which explains nothing keeps its own
-# In semitones: where the parts with no names start, how far apart, and how wide each one is.
-_MIDDLE_PITCH, _REGISTER_STEP, _REGISTER_WIDTH = 62, 8, 12
+Posed = tuple[Counts, Bool[Array, "frame part key"]]  # a chunk, and the keys that may sound in it
 
 
 class State(NamedTuple):
@@ -41,7 +47,8 @@ class Info(NamedTuple):
 class em(eqx.Module):
     """EM from a random start. Its objective is the program's log density, up to a constant.
 
-    >>> fit = infer.fit(eigen.em(model, data), key, num_steps=50, num_restarts=3)
+    >>> model = eigen.Model(parts=2)
+    >>> fit = infer.fit(eigen.em(model, model.prepare("take.wav")), jax.random.key(0), num_steps=5)
     """
 
     model: Model
@@ -49,22 +56,23 @@ class em(eqx.Module):
 
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> State:
         """A named instrument starts at its own weights, and a vaguer part at random."""
-        model, bank, keys = self.model, self.model.bank, jax.random.split(key)
-        mixture.check_data(model, self.data)
+        model, mixture, keys = self.model, self.model.mixture, jax.random.split(key)
+        mixture.check(self.data)
+        bank = mixture.bank
         weights = jnp.asarray(bank.first_weights(model.parts))
         vague = np.array([part not in bank.names for part in model.parts])[:, None]
         scatter = jax.random.normal(keys[0], weights.shape) ** 2  # Gamma(1/2): a few dominate
         weights = normalised(weights * jnp.where(vague, scatter, 1))
-        templates = mixture.templates_of(model, weights)
+        templates = mixture.templates(weights)
         if model.prior == "nmf":
             templates = jnp.broadcast_to(bank.basis.mean(axis=0), templates.shape)
         shape = (len(self.data.counts), *templates.shape[:3])
         shares = jax.random.uniform(keys[1], shape, minval=0.5, maxval=1.5)
-        activations = (bank.playable(model.parts) * _registers(model.parts))[..., None] * shares
+        activations = (bank.playable(model.parts) * _registers(model))[..., None] * shares
         if latents:
-            sites = mixture.to_sites(model, weights, templates, activations) | latents
-            weights, templates, activations = mixture.from_sites(model, self.data, sites)
-        return State(weights, templates, activations, mixture.mean_counts(activations, templates))
+            sites = mixture.to_sites(weights, templates, activations) | latents
+            weights, templates, activations = mixture.from_sites(sites, self.data)
+        return State(weights, templates, activations, mean_counts(activations, templates))
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         weights, templates, activations, mean = state
@@ -77,39 +85,43 @@ class em(eqx.Module):
             spectra = (1, 2, 3)
             support = contract(support, self.model.bank.basis, (spectra, spectra))
             weights = normalised(weights * (support + _TRACE))
-            templates = mixture.templates_of(self.model, weights)
-        mean = mixture.mean_counts(activations, templates)
+            templates = self.model.mixture.templates(weights)
+        mean = mean_counts(activations, templates)
         return State(weights, templates, activations, mean), Info(jnp.sum(counts * jnp.log(mean)))
 
     def latents(self, state: State) -> Latents:
-        return mixture.to_sites(self.model, state.weights, state.templates, state.activations)
+        return self.model.mixture.to_sites(state.weights, state.templates, state.activations)
+
+
+@precise("steps")
+def activate_components(templates: Templates, chunk: Posed, steps: int) -> Activations:
+    """With the timbres fixed: the activations that a chunk's mask allows."""
+    counts, allowed = chunk
+
+    def advance(_: int, activations: Activations) -> Activations:
+        mean = mean_counts(activations, templates)
+        return _update_activations(activations, templates, counts, mean)
+
+    first = jnp.repeat(allowed[..., None].astype(counts.dtype), templates.shape[2], axis=3)
+    return jax.lax.fori_loop(0, steps, advance, first)
 
 
 @precise("steps")
 def activate(
-    templates: Templates, chunk: tuple[Counts, Float[Array, "frame part key"]], steps: int
+    templates: Templates, chunk: Posed, steps: int
 ) -> tuple[Float[Array, "frame part key"], Counts]:
-    """With the timbres fixed: the activations that a chunk's mask allows, and the last ratio."""
-    counts, allowed = chunk
-
-    def advance(_: int, activations: Activations) -> Activations:
-        mean = mixture.mean_counts(activations, templates)
-        return _update_activations(activations, templates, counts, mean)
-
-    first = jnp.repeat(allowed[..., None].astype(counts.dtype), templates.shape[2], axis=3)
-    activations = jax.lax.fori_loop(0, steps, advance, first)
-    return activations.sum(axis=3), counts / mixture.mean_counts(activations, templates)
+    """Those activations by key, and the ratio of the counts to the model."""
+    activations = activate_components(templates, chunk, steps)
+    return activations.sum(axis=3), chunk[0] / mean_counts(activations, templates)
 
 
-def _registers(parts: tuple[str, ...]) -> Float[np.ndarray, "part key"]:
+def _registers(model: Model) -> Float[Array, "part key"]:
     """Three or more parts with no names start in registers of their own, which keeps them apart."""
-    if any(parts) or len(parts) < 3:
-        return np.ones((len(parts), len(PITCHES)), np.float32)
-    centres = _MIDDLE_PITCH + _REGISTER_STEP * (
-        np.arange(len(parts))[:, None] - (len(parts) - 1) / 2
-    )
-    weights = np.exp(-0.5 * ((PITCHES - centres) / _REGISTER_WIDTH) ** 2)
-    return (weights / weights.sum(axis=0)).astype(np.float32)
+    search, size = model.search, len(model.parts)
+    if any(model.parts) or size < 3:
+        return jnp.ones((size, len(PITCHES)))
+    centres = search.middle_pitch + search.register_step * (np.arange(size) - (size - 1) / 2)
+    return jax.nn.softmax(-0.5 * ((PITCHES - centres[:, None]) / search.register_width) ** 2, 0)
 
 
 def _update_activations(

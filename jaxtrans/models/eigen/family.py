@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,10 +14,13 @@ from jaxtrans.core.music.instruments import known_part
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.models.eigen import decoding
+from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
 from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES
-from jaxtrans.models.eigen.model import PRIORS, Model, ensemble
+from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.decoding import decode, fit_activations, fit_timbres
+from jaxtrans.models.eigen.model import PRIORS, Model, ensemble, note_reader
+from jaxtrans.models.eigen.notes import overlapping_chunks
 from jaxtrans.models.family import Family, Options, TrainingExample
 from jaxtrans.models.program import Program
 from jaxtrans.priors.templates import fill_unheard, normalised
@@ -39,7 +43,18 @@ class Eigen(Family):
         return model.replace(parts=parts, prior=options.prior or model.prior)
 
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
-        notes = decoding.transcribe(model, Analyser(recording, HOP), options.seed)
+        """Audio too long for the excerpts to cover takes ``decode``'s steps a chunk at a time."""
+        analyse, key = Analyser(recording, HOP), jax.random.key(options.seed)
+        if analyse.num_frames <= model.search.num_frames:
+            data = Data.read(recording)
+            return model.notes(decode(model, data, key=key), data)
+        sample, fitted = fit_timbres(model, analyse, analyse.num_frames, key)
+        pieces = overlapping_chunks(analyse.num_frames)
+        found = fit_activations(
+            model, fitted.templates, map(analyse, track(pieces, "Transcribing"))
+        )
+        reader = note_reader(model, sample, fitted.templates, fitted.activations)
+        notes = list(reader(pieces, (each.sum(axis=3) for each in found)))
         return Transcription(notes, tuning_cents=recording.tuning_cents)
 
     def learn(self, examples: Iterable[TrainingExample], model: Model) -> Model:

@@ -1,15 +1,16 @@
 """Each frame's counts are drawn from a mixture of parts and pitches (Grindlay and Ellis 2011)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.sources.source import Source
 from jaxtrans.audio.spectrogram import NUM_BINS
@@ -25,34 +26,61 @@ from jaxtrans.core.fields import (
     numeric,
     one_of,
 )
-from jaxtrans.core.music.instruments import INSTRUMENTS, LEARNED, parse_parts
+from jaxtrans.core.music.instruments import INSTRUMENTS, LEARNED, numbered, parse_parts
 from jaxtrans.core.music.pitch import NUM_KEYS
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.base import Arrays, BaseModel, shipped
-from jaxtrans.models.eigen import mixture
-from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES, Eigeninstruments
+from jaxtrans.models.eigen.bank import PITCHES, Eigeninstruments
+from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.mixture import (
+    FLOOR,
+    Activations,
+    Counts,
+    PartMixture,
+    Templates,
+    mean_counts,
+)
+from jaxtrans.models.eigen.notes import (
+    KeyChain,
+    NoteReader,
+    PartNaming,
+    frames_of,
+    overlapping_chunks,
+)
 
 PRIORS = ("hpet", "pet", "nmf")
 _SPECTRA = (NUM_KEYS, "component", "bin")
 
 
-class Data(Checked):
-    """A spectrogram, frame by bin, in the bins of the model's basis.
+class TimbreSearch(Checked):
+    """How ``decode`` runs EM, and where EM starts.
 
-    >>> data = eigen.Data(counts)
+    >>> model = eigen.Model(parts=3, search=eigen.TimbreSearch(num_restarts=8))
 
     Attributes:
-        counts: Magnitudes, which the model takes for counts.
-        hop_s: The time from one frame to the next.
-        duration_s: The length of the audio, if that is less than the frames'.
-        tuning_cents: How far the bins were moved from A4 = 440 Hz.
+        excerpt_frames, num_excerpts: The timbres are fitted to these, spread over the audio.
+        num_restarts: How many fits compete, unless every part is a named instrument.
+        timbre_steps, activation_steps: Of EM on the excerpts, and then on every frame.
+        kinship: The weight that a named instrument first gives to the rest of its family.
+        middle_pitch, register_step, register_width: Three or more parts with no names start in
+            bell-shaped registers: their centre, their spacing and their deviation, in semitones.
     """
 
-    counts: Float[AnyArray, "frame bin"] = numeric(support=NONNEGATIVE, shape=("frame", "bin"))
-    hop_s: float = numeric(HOP_S, POSITIVE)
-    duration_s: float | None = numeric(None, POSITIVE)
-    tuning_cents: float = numeric(0.0)
+    excerpt_frames: int = count(32, least=1)
+    num_excerpts: int = count(12, least=1)
+    num_restarts: int = count(3, least=1)
+    timbre_steps: int = count(50, least=1)
+    activation_steps: int = count(30, least=1)
+    kinship: float = numeric(0.1, PROBABILITY)
+    middle_pitch: float = numeric(62.0)
+    register_step: float = numeric(8.0, NONNEGATIVE)
+    register_width: float = numeric(12.0, POSITIVE)
+
+    @property
+    def num_frames(self) -> int:
+        """In all the excerpts."""
+        return self.excerpt_frames * self.num_excerpts
 
 
 @cache
@@ -90,26 +118,30 @@ class Model(BaseModel):
         quietest_part: The least level of a part, as a share of the loudest. Without it, a part that
             never plays would be all notes.
         min_frames: Shorter notes are dropped.
+        least_share: Of the threshold. It bounds what one silent frame says against a note.
+        search, naming: How ``decode`` searches, and how parts with no names get them.
     """
 
     parts: tuple[str, ...] = eqx.field(default=("",), static=True, converter=_as_parts)
     prior: str = one_of(*PRIORS)
-    basis: Float[Array, "eigen key component bin"] = _shipped_field("basis", "eigen", *_SPECTRA)
+    basis: Float[AnyArray, "eigen key component bin"] = _shipped_field("basis", "eigen", *_SPECTRA)
     families: tuple[int, ...] = eqx.field(
         default_factory=partial(_stored, "families"),
         static=True,
         converter=lambda numbers: tuple(map(int, numbers)),
     )
-    instrument_weights: Float[Array, "instrument eigen"] = _shipped_field(
+    instrument_weights: Float[AnyArray, "instrument eigen"] = _shipped_field(
         "weights", len(INSTRUMENTS), "eigen"
     )
-    flat_basis: Float[Array, "flat key flat_component flat_bin"] = _shipped_field(
+    flat_basis: Float[AnyArray, "flat key flat_component flat_bin"] = _shipped_field(
         "flat_basis", "flat", NUM_KEYS, "flat_component", "flat_bin"
     )
-    flat_weights: Float[Array, "instrument flat"] = _shipped_field(
+    flat_weights: Float[AnyArray, "instrument flat"] = _shipped_field(
         "flat_weights", len(INSTRUMENTS), "flat"
     )
-    learned_templates: Float[Array, "key bin"] | None = numeric(None, POSITIVE, (NUM_KEYS, "bin"))
+    learned_templates: Float[AnyArray, "key bin"] | None = numeric(
+        None, POSITIVE, (NUM_KEYS, "bin")
+    )
     learned_compass: tuple[float, float] = eqx.field(
         default=(PITCHES[0].item(), PITCHES[-1].item()), static=True, converter=tuple
     )
@@ -119,6 +151,9 @@ class Model(BaseModel):
     offset_prob: float = numeric(0.05, PROBABILITY)
     quietest_part: float = numeric(0.3, PROBABILITY)
     min_frames: int = count(3, least=1)
+    least_share: float = numeric(0.1, POSITIVE)
+    search: TimbreSearch = eqx.field(default_factory=TimbreSearch)
+    naming: PartNaming = eqx.field(default_factory=PartNaming)
 
     name = "eigen"
 
@@ -131,32 +166,40 @@ class Model(BaseModel):
     @property
     def bank(self) -> Eigeninstruments:
         """The eigeninstruments that ``prior`` chooses, with any learned instrument among them."""
-        flat = self.prior == "pet"
-        bank = (
-            Eigeninstruments.build(self.flat_basis, self.flat_weights, None)
-            if flat
-            else Eigeninstruments.build(self.basis, self.instrument_weights, self.families)
-        )
+        arrays = self.basis, self.instrument_weights, self.families
+        chosen = (self.flat_basis, self.flat_weights, None) if self.prior == "pet" else arrays
+        bank = Eigeninstruments.build(*chosen, self.search.kinship)
         if self.learned_templates is None:
             return bank
         return bank.with_instrument(LEARNED, self.learned_templates, self.learned_compass)
 
+    @property
+    def mixture(self) -> PartMixture:
+        """What turns the program's sites into templates and activations, and back."""
+        return PartMixture(self.bank, self.parts, self.prior == "nmf")
+
     def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Data:
         """The tuned spectrogram."""
         with Recording(audio, rate, a4=a4) as recording:
-            counts = Analyser(recording, HOP).whole()
-            return Data(counts, HOP_S, recording.duration_s, recording.tuning_cents)
+            return Data.read(recording)
 
     def program(self, data: Data, observe: bool = True) -> None:
         """The NumPyro program. Without ``observe``, the counts are drawn too."""
-        mixture.check_data(self, data)
+        self.mixture.check(data)
         ensemble(self, data.counts.sum(axis=1), data.counts if observe else None)
 
     def notes(self, latents: Latents, data: Data) -> Transcription:
         """The notes of a fit, each with its part."""
-        from jaxtrans.models.eigen.decoding import notes_of_latents
-
-        return notes_of_latents(self, latents, data)
+        frames = len(data.counts)
+        if np.shape(latents.get("pitch", ())) != (frames, NUM_KEYS):
+            raise JaxtransError("notes needs the latents of one fit to these data")
+        _, templates, activations = jax.device_get(self.mixture.from_sites(latents, data))
+        reader, pieces = note_reader(self, data, templates, activations), overlapping_chunks(frames)
+        found = reader(pieces, (frames_of(activations, chunk).sum(axis=3) for chunk in pieces))
+        end_s = frames * reader.hop_s if data.duration_s is None else float(data.duration_s)
+        notes = [replace(n, offset_s=min(n.offset_s, end_s)) for n in found if n.onset_s < end_s]
+        cents = float(data.tuning_cents)
+        return Transcription(notes, duration_s=end_s, model=self.name, tuning_cents=cents)
 
     def with_arrays(self, arrays: Arrays) -> Self:
         """A compass that holds no key stands for no learned instrument."""
@@ -176,9 +219,22 @@ class Model(BaseModel):
         return {"templates": templates, "compass": np.array(self.learned_compass)}
 
 
-def ensemble(
-    model: Model, totals: Float[Array, " frame"], counts: Float[Array, "frame bin"] | None = None
-) -> None:
+def note_reader(
+    model: Model, data: Data, templates: Templates, activations: Activations
+) -> NoteReader:
+    """From a fit: each part's usual level, and a name for one that has none."""
+    by_key, whole = activations.sum(axis=3), templates.mean(axis=2)
+    strongest = by_key.max(axis=2)
+    levels = (strongest**2).sum(axis=0) / (strongest.sum(axis=0) + 1e-9)
+    levels = levels.clip(float(model.quietest_part) * levels.max() + 1e-6)
+    ratio = np.asarray(data.counts) / (np.tensordot(by_key, whole, 2) + FLOOR)
+    explained = whole * np.tensordot(by_key, ratio, (0, 0))
+    names = model.parts if all(model.parts) else model.naming(model.bank, explained)
+    chain = KeyChain(*(getattr(model, name) for name in KeyChain._fields))
+    return NoteReader(chain, levels, list(numbered(names)), model.min_frames, float(data.hop_s))
+
+
+def ensemble(model: Model, totals: Float[AnyArray, " frame"], counts: Counts | None = None) -> None:
     """Eq. 7, under flat priors. ``totals`` are the counts in each frame."""
     import numpyro
     import numpyro.distributions as dist
@@ -186,24 +242,26 @@ def ensemble(
     def uniform(name: str, *shape: int) -> Any:
         return numpyro.sample(name, dist.Dirichlet(jnp.ones(shape)).to_event(len(shape) - 1))
 
-    bank, parts = model.bank, len(model.parts)
-    eigens, keys, components, bins = bank.basis.shape
+    mixture, parts = model.mixture, len(model.parts)
+    eigens, keys, components, bins = mixture.bank.basis.shape
     with numpyro.plate("parts", parts):
         if model.prior == "nmf":
             templates = uniform("templates", keys, components, bins)
         else:
-            family = uniform("family", len(bank.membership))  # P(j | s)
+            family = uniform("family", len(mixture.bank.membership))  # P(j | s)
             within = uniform("within", eigens)  # P_j(k | s), once scaled within each family
     if model.prior != "nmf":
-        weights = numpyro.deterministic("weights", mixture.weights_of(model, family, within))
-        templates = mixture.templates_of(model, jnp.asarray(weights))  # Eq. 6
+        weights = numpyro.deterministic("weights", mixture.weights(family, within))
+        templates = mixture.templates(jnp.asarray(weights))  # Eq. 6
 
     with numpyro.plate("frames", len(totals)):
-        pitch = uniform("pitch", keys)  # P(p | t)
-        part = uniform("part", keys, parts)  # P(s | p, t)
-        component = uniform("component", parts, keys, components)  # P(z | s, p, t)
-        activations = mixture.activations_of(model, totals, pitch, part, component)
-        mean = numpyro.deterministic("mean", mixture.mean_counts(activations, templates))
+        sites = {
+            "pitch": uniform("pitch", keys),  # P(p | t)
+            "part": uniform("part", keys, parts),  # P(s | p, t)
+            "component": uniform("component", parts, keys, components),  # P(z | s, p, t)
+        }
+        mean = mean_counts(mixture.activations(totals, sites), templates)
+        numpyro.deterministic("mean", mean)
         if counts is None:
             numpyro.sample("counts", dist.Poisson(mean).to_event(1))
         else:  # Eq. 10. Magnitudes are not whole numbers, and what falls out of range is lost.
