@@ -19,11 +19,11 @@ import numpy as np
 import optax
 from gabor_chords import RATE_HZ, TUNING, mix
 
-from jaxtrans.models.gabor import moves
 from jaxtrans.models.gabor.data import Spectrum
 from jaxtrans.models.gabor.model import Model
-from jaxtrans.models.gabor.sweep import SCHEDULE, replica_of, sweep
-from jaxtrans.models.gabor.target import Target
+from jaxtrans.models.gabor.sampling import moves
+from jaxtrans.models.gabor.sampling.sweep import SCHEDULE, replica_of, sweep
+from jaxtrans.models.gabor.sampling.target import Target
 from jaxtrans.models.gabor.tones import TIMBRE, Tones, trait
 
 COUNTS = [1, 2, 3, 4, 4, 3, 2, 5] * 64

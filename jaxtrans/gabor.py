@@ -1,24 +1,31 @@
 """Harmonic Gabor atoms: the notes of one chord, by reversible-jump MCMC.
 
 >>> model = gabor.Model()
->>> data = model.prepare("chord.wav")
->>> run = infer.sample(gabor.reversible_jump(model, data), jax.random.key(0))
->>> model.notes(run.draw(0, -1), data)
+>>> data = model.prepare("take.wav")
+>>> sampler = gabor.reversible_jump(model, data)
 """
 
-from jaxtrans.models.gabor.atoms import log_atom_evidence
-from jaxtrans.models.gabor.bands import RATE_HZ
 from jaxtrans.models.gabor.data import Data
+from jaxtrans.models.gabor.decode.search import decode
 from jaxtrans.models.gabor.evidence import log_evidence
+from jaxtrans.models.gabor.hyperparameters import TraitLimits
+from jaxtrans.models.gabor.likelihood.atoms import log_atom_evidence
+from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
 from jaxtrans.models.gabor.model import Model
-from jaxtrans.models.gabor.sampler import reversible_jump
+from jaxtrans.models.gabor.sampling.sampler import reversible_jump
+from jaxtrans.models.gabor.settings import ChordReading, ChordSearch, Segmentation
 from jaxtrans.models.gabor.tones import TIMBRE
 
 __all__ = [
     "RATE_HZ",
     "TIMBRE",
+    "ChordReading",
+    "ChordSearch",
     "Data",
     "Model",
+    "Segmentation",
+    "TraitLimits",
+    "decode",
     "log_atom_evidence",
     "log_evidence",
     "reversible_jump",

@@ -15,11 +15,11 @@ import pytest
 from numpyro.infer import Predictive
 
 from jaxtrans import gabor
-from jaxtrans.models.gabor.bands import NUM_BANDS
-from jaxtrans.models.gabor.moves import MOVES, SINGLE_MOVES, draw_randomness
-from jaxtrans.models.gabor.sampler import Tempering
-from jaxtrans.models.gabor.sweep import move_one_note, move_two_notes, replica_of
-from jaxtrans.models.gabor.target import Target
+from jaxtrans.models.gabor.likelihood.bands import NUM_BANDS
+from jaxtrans.models.gabor.sampling.moves import MOVES, SINGLE_MOVES, draw_randomness
+from jaxtrans.models.gabor.sampling.sampler import Tempering
+from jaxtrans.models.gabor.sampling.sweep import move_one_note, move_two_notes, replica_of
+from jaxtrans.models.gabor.sampling.target import Target
 from jaxtrans.models.gabor.tones import SITES, Tones
 
 CHORDS, REPEATS = 4000, 15

@@ -5,7 +5,7 @@ from sounds import RATE, assert_same_notes, play, tone
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription, gabor
-from jaxtrans.models.gabor.summary import chains_disagree
+from jaxtrans.models.gabor.decode.summary import chains_disagree
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*chains disagree")
 

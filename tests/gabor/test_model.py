@@ -11,11 +11,11 @@ from scipy import linalg, stats
 
 from jaxtrans import JaxtransError, gabor
 from jaxtrans.distributions import GaborHarmonics
-from jaxtrans.models.gabor.bands import bands_of, coefficient_bands, periodogram
-from jaxtrans.models.gabor.likelihood import lines
+from jaxtrans.models.gabor.likelihood.bands import bands_of, coefficient_bands, periodogram
+from jaxtrans.models.gabor.likelihood.lines import lines
 from jaxtrans.models.gabor.priors import PitchPrior
-from jaxtrans.models.gabor.sampler import swap
-from jaxtrans.models.gabor.sweep import Replica
+from jaxtrans.models.gabor.sampling.sampler import swap
+from jaxtrans.models.gabor.sampling.sweep import Replica
 
 GAUSSIAN = {"concentration": 1.0, "growth": 1.0, "tail": 1e8, "peak_scatter": 0.0}
 AUDIO = np.random.default_rng(0).normal(size=601)

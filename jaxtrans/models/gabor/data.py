@@ -1,6 +1,6 @@
 """One stretch of audio in which no note starts or stops."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,7 +9,7 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import POSITIVE, PROBABILITY, Checked, check_field, numeric
-from jaxtrans.models.gabor.bands import (
+from jaxtrans.models.gabor.likelihood.bands import (
     NUM_BANDS,
     RATE_HZ,
     Bands,
@@ -50,6 +50,10 @@ class Data(Checked):
             period of a periodic signal, and a jump between its ends would smear the partials.
         blur: How much each band's power is shared with its neighbours, from 0 to 1. A perfectly
             steady partial would otherwise be narrower than any line that the bands can resolve.
+        onsets_s: Where ``decode`` cuts the audio. Without them it cuts it into equal segments.
+        loud_level: The RMS of the loud passages, against which ``decode`` measures silence and
+            velocity; by default, ``level``.
+        duration_s: The recording's length, which need not be a whole number of samples.
     """
 
     audio: Float[AnyArray, " sample"] = numeric(shape=("sample",))
@@ -58,6 +62,9 @@ class Data(Checked):
     tuning: Float[AnyArray, ""] = numeric(0.0)
     fade: Float[AnyArray, ""] = numeric(0.6, PROBABILITY)
     blur: Float[AnyArray, ""] = numeric(1.0, PROBABILITY)
+    onsets_s: Float[AnyArray, " onset"] | None = numeric(None, shape=("onset",))
+    loud_level: float | None = numeric(None, POSITIVE)
+    duration_s: float | None = numeric(None, POSITIVE)
 
     def __post_init__(self) -> None:
         audio = np.asarray(self.audio) if isinstance(self.audio, list | tuple) else self.audio
@@ -74,11 +81,21 @@ class Data(Checked):
             self.colour = _valleys(periodogram(self.observed), bands_of(len(audio)))
 
     @classmethod
-    def read(cls, recording: Recording) -> Self:
+    def read(cls, recording: Recording, **fields: Any) -> Self:
         """The whole of a recording, at its own scale."""
         length = max(FEWEST_SAMPLES, round(recording.duration_s * RATE_HZ))
-        audio = recording.level * recording.read(0, length, RATE_HZ)
-        return cls(audio, tuning=recording.tuning_cents / 100)
+        return cls(
+            samples_of(recording, 0, length),
+            tuning=recording.tuning_cents / 100,
+            loud_level=1.0 if recording.silent else recording.level,
+            duration_s=recording.duration_s,
+            **fields,
+        )
+
+    @property
+    def end_s(self) -> float:
+        """Where the notes end, at the latest."""
+        return len(self.audio) / RATE_HZ if self.duration_s is None else float(self.duration_s)
 
     @property
     def observed(self) -> Float[AnyArray, " sample"]:
@@ -101,6 +118,11 @@ class Data(Checked):
         power = periodogram(self.observed)
         bands = bands_of(self.audio.shape[-1])
         return Spectrum(bands, namespace(power).log(power), self.colour, self.tuning)
+
+
+def samples_of(recording: Recording, start: int, stop: int) -> Float[np.ndarray, " sample"]:
+    """At the model's rate and the recording's own scale."""
+    return recording.level * recording.read(start, stop - start, RATE_HZ)
 
 
 def _valleys(power: Float[AnyArray, " band"], bands: Bands) -> Float[AnyArray, " band"]:

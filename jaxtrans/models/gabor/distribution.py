@@ -12,10 +12,24 @@ from numpyro.distributions import Distribution, constraints
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, check_field
-from jaxtrans.models.gabor import likelihood
-from jaxtrans.models.gabor.bands import NUM_BANDS, bands_of, coefficient_bands, periodogram
 from jaxtrans.models.gabor.data import FEWEST_SAMPLES
-from jaxtrans.models.gabor.likelihood import Misfit, Partials, lines
+from jaxtrans.models.gabor.likelihood.bands import (
+    NUM_BANDS,
+    bands_of,
+    coefficient_bands,
+    periodogram,
+)
+from jaxtrans.models.gabor.likelihood.lines import (
+    CLEAR_PEAK,
+    CONCENTRATION,
+    GROWTH,
+    PEAK_SCATTER,
+    SKIRTS,
+    TAIL,
+    Misfit,
+    Partials,
+    lines,
+)
 from jaxtrans.models.gabor.priors import PitchPrior
 
 
@@ -54,11 +68,12 @@ class GaborHarmonics(Distribution):
         num_samples: int,
         *,
         vibrato_hz: ArrayLike = 0.0,
-        skirts: AnyArray | tuple[float, float] = likelihood.SKIRTS,
-        concentration: AnyArray = likelihood.CONCENTRATION,
-        growth: AnyArray = likelihood.GROWTH,
-        tail: AnyArray = likelihood.TAIL,
-        peak_scatter: AnyArray = likelihood.PEAK_SCATTER,
+        skirts: AnyArray | tuple[float, float] = SKIRTS,
+        concentration: AnyArray = CONCENTRATION,
+        growth: AnyArray = GROWTH,
+        tail: AnyArray = TAIL,
+        peak_scatter: AnyArray = PEAK_SCATTER,
+        clear_peak: AnyArray = CLEAR_PEAK,
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(num_samples, int | np.integer) or num_samples < FEWEST_SAMPLES:
@@ -73,11 +88,19 @@ class GaborHarmonics(Distribution):
         check_field("growth", growth, NONNEGATIVE, ())
         check_field("tail", tail, POSITIVE, ())
         check_field("peak_scatter", peak_scatter, NONNEGATIVE, ())
+        check_field("clear_peak", clear_peak, POSITIVE, ())
         try:
             self.partials = Partials(*map(jnp.ravel, jnp.broadcast_arrays(*partials)))
         except ValueError:
             raise JaxtransError("hz, power, width_hz and vibrato_hz must broadcast") from None
-        self.misfit = Misfit.of(bands_of(num_samples), concentration, growth, tail, peak_scatter)
+        self.misfit = Misfit.of(
+            bands_of(num_samples),
+            concentration,
+            growth,
+            tail=tail,
+            peak_scatter=peak_scatter,
+            clear_peak=clear_peak,
+        )
         super().__init__(event_shape=(int(num_samples),), validate_args=validate_args)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:

@@ -13,10 +13,10 @@ from numpyro import handlers
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.infer.kernel import Kernel
 from jaxtrans.models.gabor.data import Data
+from jaxtrans.models.gabor.decode.sounds import separate, wiener_gains
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.program import ORIGIN, chord
-from jaxtrans.models.gabor.sampler import Info, State, TemperingOnData, reversible_jump
-from jaxtrans.models.gabor.sounds import separate, wiener_gains
+from jaxtrans.models.gabor.sampling.sampler import Info, State, TemperingOnData, reversible_jump
 from jaxtrans.models.gabor.tones import SITES, timbre_of, tones_from
 from jaxtrans.models.program import Program
 

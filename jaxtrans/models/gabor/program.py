@@ -7,13 +7,13 @@ from jaxtyping import Array, Float
 
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.distribution import GaborHarmonics, SpacedPitches
-from jaxtrans.models.gabor.model import Model
+from jaxtrans.models.gabor.hyperparameters import Hyperparameters
 from jaxtrans.models.gabor.tones import TIMBRE, Tones, partials_of
 
 ORIGIN = "gabor"  # the key under which the site `count` tells a sampler its model and data
 
 
-def chord(model: Model, data: Data, audio: Float[Array, " sample"] | None = None) -> None:
+def chord(model: Hyperparameters, data: Data, audio: Float[Array, " sample"] | None = None) -> None:
     """Eqs. 3, 7 and 12 to 18. There is a place for each possible note, and the first few sound."""
 
     def for_each_note(prior: dist.Distribution, *shape: int) -> dist.Distribution:
@@ -38,17 +38,16 @@ def chord(model: Model, data: Data, audio: Float[Array, " sample"] | None = None
         numpyro.sample("audio", harmonics(model, data, tones, noise), obs=audio)
 
 
-def harmonics(model: Model, data: Data, tones: Tones, noise: Float[Array, ""]) -> GaborHarmonics:
+def harmonics(
+    model: Hyperparameters, data: Data, tones: Tones, noise: Float[Array, ""]
+) -> GaborHarmonics:
     """The distribution of the audio, given a chord."""
     return GaborHarmonics(
         **partials_of(model, tones)._asdict(),
-        noise=noise * data.colour**model.whitening + model.noise_floor,
+        noise=model.noise_spectrum(noise, data.colour),
         num_samples=len(data.audio),
         skirts=model.skirts,
-        concentration=model.concentration,
-        growth=model.growth,
-        tail=model.tail,
-        peak_scatter=model.peak_scatter,
+        **model.scatter(),
     )
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.gabor.data import Spectrum
-from jaxtrans.models.gabor.likelihood import Misfit, lines
+from jaxtrans.models.gabor.likelihood.lines import Misfit, lines
 from jaxtrans.models.gabor.model import Model
-from jaxtrans.models.gabor.proposal import PitchProposal
+from jaxtrans.models.gabor.sampling.proposal import PitchProposal
 from jaxtrans.models.gabor.tones import Tones, partials_of
 
 
@@ -29,14 +29,13 @@ class Target(NamedTuple):
     @staticmethod
     @jax.jit
     def of(model: Model, spectrum: Spectrum) -> "Target":
-        scatter = model.concentration, model.growth, model.tail, model.peak_scatter
         return Target(
             model,
             spectrum,
             model.log_notes(),
             model.pitch_prior(spectrum.tuning).log_normalisers(model.places),
             model.log_partials(),
-            Misfit.of(spectrum.bands, *scatter),
+            Misfit.of(spectrum.bands, **model.scatter()),
             spectrum.colour**model.whitening,
             PitchProposal.of(model, spectrum),
         )

@@ -14,23 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.fields import Checked, Support, check_field
+from jaxtrans.core.fields import Checked, check_field
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.model import Model
-from jaxtrans.models.gabor.moves import MOVES, Randomness, draw_randomness
-from jaxtrans.models.gabor.sweep import SCHEDULE, Replica, replica_of, sweep
-from jaxtrans.models.gabor.target import Target
-from jaxtrans.models.gabor.tones import SITES, Tones
+from jaxtrans.models.gabor.sampling.moves import MOVES, MoveDraws, draw_randomness
+from jaxtrans.models.gabor.sampling.sweep import SCHEDULE, Replica, replica_of, sweep
+from jaxtrans.models.gabor.sampling.target import Target
+from jaxtrans.models.gabor.settings import INVERSE_TEMPERATURES, LADDER, NUM_SWEEPS
+from jaxtrans.models.gabor.tones import Tones
 from jaxtrans.priors.draws import pick
 
-INVERSE_TEMPERATURES = (1.0, 0.7, 0.45, 0.25)  # close enough that neighbours often swap
-NUM_SWEEPS = 4  # in a step: enough for a chord to cross the ladder
-
-_LADDER = Support(
-    "from 1 down to no less than 0",
-    lambda x: (x[:1] == 1) & (x >= 0) & (np.diff(x, prepend=1) <= 0),
-)
 _IS_KIND = np.append(SCHEDULE, len(MOVES) - 1) == np.arange(len(MOVES))[:, None]
 
 
@@ -61,7 +56,7 @@ class Tempering(Checked):
     """The sampler. It holds only the audio's spectrum, so one compilation serves every length."""
 
     target: Target
-    inverse_temperatures: Float[Array, " replica"]
+    inverse_temperatures: Float[AnyArray, " replica"]
     num_sweeps: int = eqx.field(static=True)
 
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
@@ -69,12 +64,10 @@ class Tempering(Checked):
         model, given = self.target.model, dict(latents or {})
         shape = len(self.inverse_temperatures), model.places
 
-        def start(random: Randomness, detuning: Float[Array, "note partial"]) -> Replica:
+        def start(random: MoveDraws, detuning: Float[Array, "note partial"]) -> Replica:
             sites = _random_chord(self.target, random, given.get("count"))
-            sites |= {"detuning": detuning} | given
-            alive = jnp.arange(model.places) < sites["count"]
-            tones = Tones.of(alive, *(sites[name] for name in SITES))
-            return replica_of(self.target, tones, jnp.log(sites["noise"]))
+            sites = jax.tree.map(jnp.asarray, sites | {"detuning": detuning} | given)
+            return replica_of(self.target, Tones.of_sites(sites), jnp.log(sites["noise"]))
 
         chord_key, detuning_key = jax.random.split(key)
         random = draw_randomness(self.target, chord_key, shape)
@@ -143,14 +136,18 @@ def reversible_jump(
             1. If ``info.swap_rate`` is low between two, put another there.
         num_sweeps: How many sweeps of 18 moves each replica makes in a step.
     """
-    for name, value, kind in (("model", model, Model), ("data", data, Data)):
-        if not isinstance(value, kind):
-            raise JaxtransError(f"{name} must be a gabor.{kind.__name__}, not {value!r:.40}")
+    check_arguments(model, data)
     ladder = np.asarray(inverse_temperatures, float)
-    check_field("inverse_temperatures", ladder, _LADDER, (max(ladder.size, 1),))
+    check_field("inverse_temperatures", ladder, LADDER, (max(ladder.size, 1),))
     if not isinstance(num_sweeps, int | np.integer) or num_sweeps < 1:
         raise JaxtransError(f"num_sweeps must be a whole number of at least 1, not {num_sweeps}")
     return TemperingOnData(Target.of(model, data.spectrum()), jnp.asarray(ladder), num_sweeps, data)
+
+
+def check_arguments(model: object, data: object) -> None:
+    for name, value, kind in (("model", model, Model), ("data", data, Data)):
+        if not isinstance(value, kind):
+            raise JaxtransError(f"{name} must be a gabor.{kind.__name__}, not {value!r:.40}")
 
 
 def swap(
@@ -172,7 +169,7 @@ def _coldest(state: State) -> Replica:
     return jax.tree.map(lambda each: each[0], state.replicas)
 
 
-def _random_chord(target: Target, random: Randomness, count: Array | None) -> dict[str, Any]:
+def _random_chord(target: Target, random: MoveDraws, count: Array | None) -> dict[str, Any]:
     """It owes nothing to the audio. Each note has its own part of the range, so none clash."""
     model = target.model
     if count is None:

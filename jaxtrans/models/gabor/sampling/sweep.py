@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.models.gabor import moves
-from jaxtrans.models.gabor.moves import SINGLE_MOVES, Move, Proposal, Randomness
-from jaxtrans.models.gabor.target import Target
+from jaxtrans.models.gabor.sampling import moves
+from jaxtrans.models.gabor.sampling.moves import SINGLE_MOVES, Move, MoveDraws, ToneProposal
+from jaxtrans.models.gabor.sampling.target import Target
 from jaxtrans.models.gabor.tones import Tones
 
 _ORDER = (
@@ -44,7 +44,7 @@ def sweep(
     target: Target,
     replica: Replica,
     inverse_temperature: AnyArray,
-    randomness: Randomness,
+    randomness: MoveDraws,
     schedule: Int[AnyArray, " move"] = SCHEDULE,
 ) -> tuple[Replica, Bool[Array, " move_and_one"]]:
     """The scheduled moves of one note and then a split or merge, and whether each was accepted.
@@ -53,7 +53,7 @@ def sweep(
     number of notes is known, a leap stands in for each birth or death.
     """
 
-    def advance(replica: Replica, move: tuple[Array, Randomness]) -> tuple[Replica, Array]:
+    def advance(replica: Replica, move: tuple[Array, MoveDraws]) -> tuple[Replica, Array]:
         return move_one_note(target, replica, inverse_temperature, *move)
 
     for_singles = jax.tree.map(lambda each: each[:-1], randomness)
@@ -68,7 +68,7 @@ def move_one_note(
     replica: Replica,
     inverse_temperature: AnyArray,
     kind: Int[AnyArray, ""],
-    random: Randomness,
+    random: MoveDraws,
 ) -> tuple[Replica, Bool[Array, ""]]:
     is_jump = (kind == _BIRTH_OR_DEATH) & ~target.is_count_known
     is_birth = is_jump & (random.uniform[0] < 0.5)
@@ -76,7 +76,7 @@ def move_one_note(
     place = _pick(eligible, random.for_place)
     old = Tones(jnp.where(place[:, None], replica.tones.rows, 0).sum(axis=0))
 
-    def propose(move: Move) -> Proposal:
+    def propose(move: Move) -> ToneProposal:
         if move is moves.birth_or_death:
             either = moves.leap(target, old, random), move(target, old, random)
             return jax.tree.map(partial(jnp.where, target.is_count_known), *either)
@@ -89,7 +89,7 @@ def move_one_note(
 
 
 def move_two_notes(
-    target: Target, replica: Replica, inverse_temperature: AnyArray, random: Randomness
+    target: Target, replica: Replica, inverse_temperature: AnyArray, random: MoveDraws
 ) -> tuple[Replica, Bool[Array, ""]]:
     alive, is_split = replica.tones.alive, random.uniform[0] < 0.5
     first = _pick(alive, random.for_place)
@@ -107,8 +107,8 @@ def _accept_or_reject(
     old: Replica,
     inverse_temperature: AnyArray,
     places: Bool[Array, "*changed note"],
-    proposal: Proposal,
-    random: Randomness,
+    proposal: ToneProposal,
+    random: MoveDraws,
 ) -> tuple[Replica, Bool[Array, ""]]:
     """A ratio that is NaN is a rejection."""
     places = jnp.atleast_2d(places)

@@ -1,10 +1,9 @@
 """What the draws say about each note.
 
 A note has no fixed place among the draws, and is absent from some. So the pitch that the most draws
-share claims, in each draw, the nearest note within a quarter tone; then the next pitch, and so on.
+share claims, in each draw, the nearest note if that is close enough; then the next one, and so on.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,22 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.models.gabor.data import Data
-from jaxtrans.models.gabor.likelihood import Partials
-from jaxtrans.models.gabor.model import Model
-from jaxtrans.models.gabor.sampler import Info
-from jaxtrans.models.gabor.sounds import atom_amplitudes, separate, wiener_gains
-from jaxtrans.models.gabor.tones import SITES, Tones, stiffness_of, timbre_of
+from jaxtrans.models.gabor.decode.segments import Draws
+from jaxtrans.models.gabor.decode.sounds import atom_amplitudes, separate, wiener_gains
+from jaxtrans.models.gabor.hyperparameters import Hyperparameters
+from jaxtrans.models.gabor.likelihood.lines import Partials
+from jaxtrans.models.gabor.tones import Tones, stiffness_of, timbre_of
 
-Draws = Mapping[str, np.ndarray]
-
-_SHARED = 0.25  # semitones within which draws count as sharing a pitch
-_CLAIMED = 0.5
 _AGREEING_CENTS = 5.0
 _GREATEST_R_HAT = 1.2
 _DISAGREEMENT = 0.5  # between two chains' chances of a note, or their mean numbers of notes
 
 
-class Chord(NamedTuple):
+class ChordEstimate(NamedTuple):
     """The reported notes, from the lowest up.
 
     Attributes:
@@ -46,26 +41,24 @@ class Chord(NamedTuple):
     amplitudes: Float[np.ndarray, "note atom partial"]
 
 
-def summarise(model: Model, data: Data, draws: Draws, info: Info, atoms: int) -> Chord:
+def summarise(model: Hyperparameters, data: Data, draws: Draws, atoms: int) -> ChordEstimate:
     """Notes that are more likely than not, or as many of the likeliest as there must be."""
-    alive = np.arange(model.places) < draws["count"][..., None]
-    every = Tones.of(alive, *(draws[name] for name in SITES))
-    matched = _match(every, model, float(data.tuning))
+    matched = _match(Tones.of_sites(draws), model, float(data.tuning))
     pitch = _mean(matched, matched.pitch)
 
-    rows = matched.rows.reshape(alive[..., 0].size, *matched.rows.shape[2:])
-    scores = np.where(Tones(rows).alive, info.log_density.reshape(-1, 1), -np.inf)
+    rows = matched.rows.reshape(draws["count"].size, *matched.rows.shape[2:])
+    scores = np.where(Tones(rows).alive, draws["log_density"].reshape(-1, 1), -np.inf)
     best = rows[scores.argmax(axis=0), np.arange(len(pitch))]
     padded = Tones(np.pad(best, ((0, model.places - len(best)), (0, 0))))
-    found = wiener_gains(model, data.spectrum(), padded, np.median(draws["noise"]))
+    found = wiener_gains(model.for_kernels(), data.spectrum(), padded, np.median(draws["noise"]))
     partials, gains = jax.tree.map(lambda each: np.asarray(each)[: len(best)], found)
     sounds = separate(np.asarray(data.audio), gains)
     amplitudes = np.abs(atom_amplitudes(sounds, partials.hz, atoms)) * (partials.power > 0)[:, None]
     confidence = matched.alive.mean(axis=(0, 1)) * _trust(draws)
-    return Chord(matched, pitch, confidence, partials, sounds, amplitudes)
+    return ChordEstimate(matched, pitch, confidence, partials, sounds, amplitudes)
 
 
-def posterior(model: Model, draws: Draws, info: Info, chord: Chord) -> dict[str, np.ndarray]:
+def posterior(model: Hyperparameters, draws: Draws, chord: ChordEstimate) -> dict[str, np.ndarray]:
     """The arrays that docs/models/gabor.md lists, but for the sounds."""
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
@@ -80,8 +73,8 @@ def posterior(model: Model, draws: Draws, info: Info, chord: Chord) -> dict[str,
         np.percentile(cents[..., n][matched.alive[..., n]], [2.5, 97.5]) for n in range(len(ess))
     ]
     shares = np.bincount(counts.ravel(), minlength=model.places + 1) / counts.size
-    prior = np.exp(np.asarray(jax.jit(Model.log_notes)(model), float))
-    every = Tones.of(np.arange(model.places) < counts[..., None], *(draws[n] for n in SITES))
+    prior = np.exp(np.asarray(jax.jit(Hyperparameters.log_notes)(model), float))
+    every = Tones.of_sites(draws)
     power = (every.alive * np.exp(timbre_of(model, every)["log_power"])).sum(axis=2)
     return {
         "count": _trust(draws) * shares + (1 - _trust(draws)) * prior / prior.sum(),
@@ -91,8 +84,8 @@ def posterior(model: Model, draws: Draws, info: Info, chord: Chord) -> dict[str,
         "partials_hz": chord.partials.hz,
         "detuning": np.asarray(model.detuning) * _mean(matched, matched.detuning),
         "stiffness": _mean(matched, stiffness_of(model, matched.pitch, matched.stiffness)),
-        "acceptance": info.acceptance.mean(axis=(0, 1)),
-        "swap_rate": info.swap_rate.mean(axis=(0, 1)),
+        "acceptance": draws["acceptance"].mean(axis=(0, 1)),
+        "swap_rate": draws["swap_rate"].mean(axis=(0, 1)),
         "r_hat": r_hat,
         "ess": ess,
         "draws.cents": cents,
@@ -113,17 +106,19 @@ def chains_disagree(arrays: Draws) -> bool:
     return bool(apart.any() or np.append(spread("present"), spread("count")).max() > _DISAGREEMENT)
 
 
-def _match(every: Tones, model: Model, tuning: float) -> Tones:
+def _match(every: Tones, model: Hyperparameters, tuning: float) -> Tones:
     """Two pitches that round to one key are one note, and the likelier stands for it."""
-    free = every.alive.copy()
+    free, rules = every.alive.copy(), model.reading
+    shared = rules.shared_interval
     by_key: dict[int, np.ndarray] = {}
     while free.any() and len(by_key) < min(model.places, model.most_notes):
         pitches = np.sort(every.pitch[free])
-        support = np.diff(np.searchsorted(pitches, pitches[:, None] + [-_SHARED, _SHARED]))
+        support = np.diff(np.searchsorted(pitches, pitches[:, None] + [-shared, shared]))
         distance = np.where(free, np.abs(every.pitch - pitches[support.argmax()]), np.inf)
         nearest = distance.argmin(axis=2)[..., None]
-        is_claimed = np.take_along_axis(distance, nearest, 2) < _CLAIMED
-        if is_claimed.mean() <= 0.5 and len(by_key) >= model.fewest_notes:
+        is_claimed = np.take_along_axis(distance, nearest, 2) < rules.claimed_interval
+        is_needed = len(by_key) < model.fewest_notes
+        if is_claimed.mean() <= rules.least_share and not is_needed:
             break
         note = Tones(np.take_along_axis(every.rows, nearest[..., None], 2)).replace(
             alive=is_claimed

@@ -5,7 +5,7 @@ a stationary Gaussian process, whose spectrum is a line in the shape of the atom
 Fourier coefficients are independent, and the evidence of Eq. 20 needs no factorisation.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,14 @@ from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.models.gabor.bands import RATE_HZ, Bands
+from jaxtrans.models.gabor.likelihood.bands import RATE_HZ, Bands
 
 # The shipped settings, which the model and the distribution share.
 SKIRTS = (2.6e-3, 7e-6)
-CONCENTRATION, GROWTH, TAIL, PEAK_SCATTER = 1.6, 0.12, 1.2, 0.37
+CONCENTRATION, GROWTH, TAIL, PEAK_SCATTER, CLEAR_PEAK = 1.6, 0.12, 1.2, 0.37, 10.0
 
 _HALF_POWER = np.sqrt(2**0.25 - 1)  # where (1 + x²)⁻⁴ falls to a half
 _AREAS = np.pi * np.array([5 / 16, 1 / 2, 1])  # under (1 + x²) to the powers -4, -2 and -1
-_CLEAR_PEAK = 10.0  # times the noise: such a band has half of a peak's extra scatter
 _LARGEST_LOG = 50.0  # whose exponential is safe in single precision
 
 
@@ -63,23 +62,18 @@ class Misfit(NamedTuple):
         concentration: A smaller one forgives partials that are missing.
         tail: The shape of the gain. A smaller one forgives peaks that no note explains.
         peak_scatter: The log ratio is wider by this share where partials stand clear of the noise.
+        clear_peak: A band at this many times the noise has half of that extra width.
     """
 
     concentration: Float[AnyArray, " band"]
-    tail: Float[AnyArray, ""]
-    peak_scatter: Float[AnyArray, ""]
+    tail: AnyArray | float
+    peak_scatter: AnyArray | float
+    clear_peak: AnyArray | float
 
     @classmethod
-    def of(
-        cls,
-        bands: Bands,
-        concentration: AnyArray,
-        growth: AnyArray,
-        tail: AnyArray,
-        peak_scatter: AnyArray,
-    ) -> Self:
+    def of(cls, bands: Bands, concentration: Any, growth: Any, **others: Any) -> Self:
         """The concentration is that of one coefficient, and grows as a power of a band's size."""
-        return cls(concentration * jnp.maximum(bands.size, 0.5) ** growth, tail, peak_scatter)
+        return cls(concentration * jnp.maximum(bands.size, 0.5) ** growth, **others)
 
     def log_kernel(
         self,
@@ -113,4 +107,4 @@ class Misfit(NamedTuple):
         return jnp.log(tonal + noise) + self._scale(tonal, noise) * (above - below)
 
     def _scale(self, tonal: AnyArray, noise: AnyArray) -> Float[Array, " band"]:
-        return 1 + self.peak_scatter * tonal / (tonal + _CLEAR_PEAK * noise)
+        return 1 + self.peak_scatter * tonal / (tonal + self.clear_peak * noise)

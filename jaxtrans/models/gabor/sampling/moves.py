@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.models.gabor.target import Target
+from jaxtrans.models.gabor.sampling.target import Target
 from jaxtrans.models.gabor.tones import MIDDLE_C, TIMBRE, Tones, stiffness_of
 from jaxtrans.priors.draws import pick
 
@@ -27,7 +27,7 @@ _HARMONIC_PAIRS = 12 * np.log2([(1, 2), (2, 1), (1, 3), (2, 3), (3, 2), (3, 4), 
 _MISTUNING = 0.1  # semitones: how far from a pure interval a split puts its two notes
 
 
-class Randomness(NamedTuple):
+class MoveDraws(NamedTuple):
     """All that one move may use. The last four make a fresh note, from the proposal and priors."""
 
     for_place: Float[Array, ""]
@@ -40,31 +40,31 @@ class Randomness(NamedTuple):
     stiffness: Float[Array, ""]
 
 
-class Proposal(NamedTuple):
+class ToneProposal(NamedTuple):
     tones: Tones
     log_ratio: AnyArray = 0.0
     log_noise_step: AnyArray = 0.0
 
 
-def birth_or_death(target: Target, old: Tones, random: Randomness) -> Proposal:
+def birth_or_death(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """An empty place is filled, and a full one emptied. The K! orders of a set cancel against the
     choice of which note dies."""
     new = _fresh(old, random).replace(alive=~old.alive)
     log_proposal = target.proposal.log_prob(jnp.where(old.alive, old.pitch, new.pitch))
-    return Proposal(new, jnp.where(old.alive, log_proposal, -log_proposal))
+    return ToneProposal(new, jnp.where(old.alive, log_proposal, -log_proposal))
 
 
-def more_or_fewer(target: Target, old: Tones, random: Randomness) -> Proposal:
+def more_or_fewer(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """n-increase and n-decrease."""
     most = len(old.detuning)
     size = 1 + (random.uniform[0] ** 2 * most / 2).astype(int)
     partials = old.partials + jnp.where(random.normal > 0, size, -size)
     log_ratio = target.log_partials[partials] - target.log_partials[old.partials]
     is_allowed = (partials >= 0) & (partials <= most)
-    return Proposal(old.replace(partials=partials), jnp.where(is_allowed, log_ratio, -jnp.inf))
+    return ToneProposal(old.replace(partials=partials), jnp.where(is_allowed, log_ratio, -jnp.inf))
 
 
-def octave(target: Target, old: Tones, random: Randomness) -> Proposal:
+def octave(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """Divide and multiply, by an octave, a twelfth or a fifth. The timbre is partly redrawn."""
     interval = _any_of(_SLIPS, random.uniform[0])
     new = old.replace(
@@ -72,21 +72,23 @@ def octave(target: Target, old: Tones, random: Randomness) -> Proposal:
         partials=jnp.where(random.uniform[1] < 0.5, old.partials, random.partials),
         timbre=_crank_nicolson(old.timbre, random.timbre, random.uniform[2]),
     )
-    return Proposal(new)
+    return ToneProposal(new)
 
 
-def leap(target: Target, old: Tones, random: Randomness) -> Proposal:
+def leap(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """The global update: a death and a birth at once."""
     log_ratio = target.proposal.log_prob(old.pitch) - target.proposal.log_prob(random.pitch)
-    return Proposal(_fresh(old, random), log_ratio)
+    return ToneProposal(_fresh(old, random), log_ratio)
 
 
-def nudge(target: Target, old: Tones, random: Randomness) -> Proposal:
+def nudge(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """The local update of the fundamental, on a scale of between two cents and twenty."""
-    return Proposal(old.replace(pitch=old.pitch + 0.02 * 10 ** random.uniform[0] * random.normal))
+    return ToneProposal(
+        old.replace(pitch=old.pitch + 0.02 * 10 ** random.uniform[0] * random.normal)
+    )
 
 
-def detune(target: Target, old: Tones, random: Randomness) -> Proposal:
+def detune(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """The local update of the stiffness, and of the detuning of every few partials.
 
     A stiffer string has sharper partials, so its pitch is lowered to hold one of them still.
@@ -101,23 +103,25 @@ def detune(target: Target, old: Tones, random: Randomness) -> Proposal:
     which, phase = np.divmod(np.arange(len(old.detuning)), stride)
     chosen = phase == (random.uniform[1] * stride).astype(int)
     detuning = _crank_nicolson(old.detuning, random.timbre[which], jnp.sqrt(step) * chosen)
-    return Proposal(old.replace(pitch=old.pitch - sharper, stiffness=stiffness, detuning=detuning))
+    return ToneProposal(
+        old.replace(pitch=old.pitch - sharper, stiffness=stiffness, detuning=detuning)
+    )
 
 
-def reshape(target: Target, old: Tones, random: Randomness) -> Proposal:
+def reshape(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
     """The local update of the timbre: of one trait in a long step, or of all in a short one."""
     chosen = np.arange(len(TIMBRE)) == (random.uniform[0] * len(TIMBRE)).astype(int)
     step = 0.4 ** random.uniform[1] * jnp.where(random.uniform[2] < 0.5, chosen, 0.6)
-    return Proposal(old.replace(timbre=_crank_nicolson(old.timbre, random.timbre, step)))
+    return ToneProposal(old.replace(timbre=_crank_nicolson(old.timbre, random.timbre, step)))
 
 
-def rescale_noise(target: Target, old: Tones, random: Randomness) -> Proposal:
-    return Proposal(old, log_noise_step=_NOISE_STEP * random.normal)
+def rescale_noise(target: Target, old: Tones, random: MoveDraws) -> ToneProposal:
+    return ToneProposal(old, log_noise_step=_NOISE_STEP * random.normal)
 
 
 def split_or_merge(
-    target: Target, first: Tones, second: Tones, is_split: Bool[Array, ""], random: Randomness
-) -> Proposal:
+    target: Target, first: Tones, second: Tones, is_split: Bool[Array, ""], random: MoveDraws
+) -> ToneProposal:
     """One note for two of its harmonics, or two notes for their common subharmonic.
 
     The first of the two has the timbre of the one. Where the number of notes is known, a split
@@ -145,21 +149,21 @@ def split_or_merge(
         + jnp.where(is_known, target.proposal.log_prob(displaced), 0)
     )
     both = Tones(jnp.stack([one.rows, other.rows]))
-    return Proposal(both, jnp.where(is_split, log_ratio, -log_ratio))
+    return ToneProposal(both, jnp.where(is_split, log_ratio, -log_ratio))
 
 
-Move = Callable[[Target, Tones, Randomness], Proposal]
+Move = Callable[[Target, Tones, MoveDraws], ToneProposal]
 SINGLE_MOVES: tuple[Move, ...] = (
     birth_or_death, more_or_fewer, octave, leap, nudge, detune, reshape, rescale_noise
 )  # fmt: skip
 MOVES = (*SINGLE_MOVES, split_or_merge)
 
 
-def draw_randomness(target: Target, key: Array, shape: tuple[int, ...]) -> Randomness:
+def draw_randomness(target: Target, key: Array, shape: tuple[int, ...]) -> MoveDraws:
     """For many moves at once, which is far quicker than a key for each."""
     uniform = jax.random.uniform(key, (*shape, 10 + len(TIMBRE)), minval=1e-7)
     normal = np.sqrt(2) * jax.lax.erf_inv(2 * uniform[..., 8:] - 1)
-    return Randomness(
+    return MoveDraws(
         for_place=uniform[..., 0],
         for_acceptance=uniform[..., 1],
         uniform=uniform[..., 2:5],
@@ -171,7 +175,7 @@ def draw_randomness(target: Target, key: Array, shape: tuple[int, ...]) -> Rando
     )
 
 
-def _fresh(old: Tones, random: Randomness) -> Tones:
+def _fresh(old: Tones, random: MoveDraws) -> Tones:
     """The detuning stays with the place, where it has its prior while the place is empty."""
     return old.replace(
         pitch=random.pitch,

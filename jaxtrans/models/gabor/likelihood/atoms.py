@@ -16,7 +16,7 @@ from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, check_field
 from jaxtrans.core.runtime.kernels import precise
-from jaxtrans.models.gabor.bands import RATE_HZ
+from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
 
 HOP = 600  # 54 ms between atoms
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrans.models.gabor.bands import HIGHEST_HZ, band_of
 from jaxtrans.models.gabor.data import Spectrum
+from jaxtrans.models.gabor.likelihood.bands import HIGHEST_HZ, band_of
 from jaxtrans.models.gabor.model import Model
 
 _CELLS = 1024  # six cents each, in the usual range

@@ -1,4 +1,4 @@
-"""Each note's sound: separated from the audio, or drawn from the model."""
+"""Chords and their sound, drawn from the model."""
 
 from collections.abc import Sequence
 
@@ -8,14 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrans.audio.spectrogram import RATE_HZ as SYNTH_RATE_HZ
-from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.music.note import Note
-from jaxtrans.models.gabor.atoms import HOP
-from jaxtrans.models.gabor.bands import RATE_HZ, band_of, namespace
-from jaxtrans.models.gabor.data import Spectrum
-from jaxtrans.models.gabor.likelihood import Partials, lines
 from jaxtrans.models.gabor.model import Model
-from jaxtrans.models.gabor.tones import TIMBRE, Tones, partials_of, tones_from
+from jaxtrans.models.gabor.tones import TIMBRE, partials_of, tones_from
 from jaxtrans.priors.draws import pick
 
 _CHORD_S = 1.0  # how long each chord of a piece from the prior lasts
@@ -23,40 +18,6 @@ _HANN_WIDTH = 0.36  # half the line's width at half its height, in cycles a hop
 _VIBRATO_RATE_HZ = 5.5  # a player's usual one; the model says only how far a partial swings
 _EDGE_S = 0.01  # a note fades in and out over this, so that it does not click
 _VELOCITIES = (50, 110)  # of a piece from the prior
-
-
-@jax.jit
-def wiener_gains(
-    model: Model, spectrum: Spectrum, tones: Tones, noise: AnyArray
-) -> tuple[Partials, Float[Array, "note band"]]:
-    """The notes' partials, and each note's share of each band's variance."""
-    partials = partials_of(model, tones)
-    spectra = lines(partials, model.skirts, spectrum.bands)
-    noise = noise * spectrum.colour**model.whitening + model.noise_floor
-    return partials, spectra / (spectra.sum(axis=0) + noise)
-
-
-def separate(
-    audio: Float[AnyArray, " sample"], gains: Float[AnyArray, "note band"]
-) -> Float[AnyArray, "note sample"]:
-    """Each note's posterior mean. Padding keeps the audio's ends from leaking into each other."""
-    xp, size = namespace(audio, gains), 2 * len(audio)
-    by_bin = gains[:, band_of(np.fft.rfftfreq(size, 1 / RATE_HZ))]
-    return xp.fft.irfft(by_bin * xp.fft.rfft(audio, size), size)[:, : len(audio)]
-
-
-def atom_amplitudes(
-    sounds: Float[np.ndarray, "note sample"], hz: Float[np.ndarray, "note partial"], atoms: int
-) -> np.ndarray:
-    """Complex, note by atom by partial: each sound's projection on Hann atoms ``HOP`` apart."""
-    time = np.arange(-HOP, HOP)
-    window = np.cos(np.pi / 2 * time / HOP) ** 2
-    padded = np.pad(sounds, ((0, 0), (HOP, atoms * HOP)))
-    index = HOP * np.arange(1, atoms + 1)[:, None] + time
-    heard = (((index >= HOP) & (index < HOP + sounds.shape[1])) * window).sum(axis=1)
-    waves = np.exp(-2j * np.pi * hz[..., None] / RATE_HZ * time).astype(np.complex64)
-    frames = (padded[:, index] * window).astype(np.float32)
-    return 2 * np.einsum("nat,npt->nap", frames, waves) / np.maximum(heard, HOP / 4)[:, None]
 
 
 def draw_chords(model: Model, duration_s: float, seed: int) -> list[Note]:

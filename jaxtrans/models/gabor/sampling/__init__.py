@@ -1,0 +1,1 @@
+"""Reversible-jump MCMC, from its density up to its ladder of temperatures."""
