@@ -17,7 +17,7 @@ from corpus import print_row, seconds
 import jaxtrans
 from jaxtrans import Transcription
 from jaxtrans.formats.notation import encode_musicxml
-from jaxtrans.formats.notation.keys import Statistics, find_keys
+from jaxtrans.formats.notation.keys import KeyStatistics, find_keys
 from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.training.rhythm.scores import read_score
 from jaxtrans.training.rhythm.spelling import pitches_of
@@ -78,7 +78,7 @@ def beats(corpus: Path) -> None:
 
 def spelling(corpus: Path) -> None:
     """On the quarter of the scores that the statistics were not counted in, given their bars."""
-    statistics, scores = Statistics(**shipped_arrays("notation")), []
+    statistics, scores = KeyStatistics(**shipped_arrays("notation")), []
     for score in map(read_score, sorted(corpus.glob("scores/*.mxl"))[::4]):
         keys, names = find_keys(pitches_of(score), statistics)
         right = np.mean(names == score.notes["name"])

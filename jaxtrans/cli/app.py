@@ -94,7 +94,7 @@ def learn(
     ],
     overwrite: shared.Overwrite = False,
     a4: shared.A4 = None,
-    model: shared.Model = None,
+    model: shared.ModelName = None,
 ) -> None:
     """Learn an instrument from notes named by pitch, or from audio with aligned MIDI or CSV."""
     check_free(output, overwrite=overwrite)
@@ -113,7 +113,7 @@ def synth(
         float, option(OUTPUT, "SECONDS", "The length of a draw from the prior.")
     ] = 10.0,
     overwrite: shared.Overwrite = False,
-    model: shared.Model = None,
+    model: shared.ModelName = None,
     profile: shared.ProfileFile = None,
     seed: shared.Seed = 0,
 ) -> None:

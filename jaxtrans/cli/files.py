@@ -17,7 +17,7 @@ app = typer.Typer()
 @app.command(cls=Command)
 def transcribe(
     inputs: shared.Inputs,
-    output: shared.Output = ".",
+    output: shared.OutputPath = ".",
     formats: Annotated[str | None, shared.formats("mid")] = None,
     bends: Annotated[bool, flag(OUTPUT, "--bends", "Write pitch bends.")] = False,
     tempo_map: Annotated[
@@ -26,11 +26,11 @@ def transcribe(
     samples: Annotated[int, option(OUTPUT, "N", "Posterior draws to keep in the JSON.")] = 0,
     overwrite: shared.Overwrite = False,
     instruments: shared.Instruments = None,
-    parts: shared.Parts = None,
+    parts: shared.PartCount = None,
     a4: shared.A4 = None,
     bpm: shared.Bpm = None,
     metre: shared.Metre = None,
-    key: shared.Key = None,
+    key: shared.KeyName = None,
     given: Annotated[
         Path | None, option(MUSIC, "FILE", "Notes known to be right; the rest is inferred.")
     ] = None,
@@ -47,7 +47,7 @@ def transcribe(
         float | None,
         option(NOTES, "CHANCE", "Leave out less certain notes.", default="the model's best"),
     ] = None,
-    model: shared.Model = None,
+    model: shared.ModelName = None,
     profile: shared.ProfileFile = None,
     prior: Annotated[
         str | None, option(MODEL, "NAME", "One of the model's priors; its page lists them.")
@@ -70,7 +70,7 @@ def transcribe(
 @app.command(cls=Command)
 def pitch(
     inputs: shared.Inputs,
-    output: shared.Output = ".",
+    output: shared.OutputPath = ".",
     formats: Annotated[str | None, shared.formats("csv")] = None,
     overwrite: shared.Overwrite = False,
     lowest_pitch: shared.Lowest = LOWEST_KEY,
@@ -90,7 +90,7 @@ def pitch(
 @app.command(cls=Command)
 def chord(
     inputs: shared.Inputs,
-    output: shared.Output = ".",
+    output: shared.OutputPath = ".",
     formats: Annotated[str | None, shared.formats("csv")] = None,
     overwrite: shared.Overwrite = False,
     notes: Annotated[int | None, option(MUSIC, "N", "How many notes there are.")] = None,
@@ -117,11 +117,11 @@ def separate(
     formats: Annotated[str | None, shared.formats(False)] = None,
     overwrite: shared.Overwrite = False,
     instruments: shared.Instruments = None,
-    parts: shared.Parts = None,
+    parts: shared.PartCount = None,
     a4: shared.A4 = None,
     start_s: shared.Start = 0.0,
     end_s: shared.End = None,
-    model: shared.Model = None,
+    model: shared.ModelName = None,
     profile: shared.ProfileFile = None,
     seed: shared.Seed = 0,
     workers: shared.Workers = 1,
@@ -135,16 +135,16 @@ def separate(
 @app.command(cls=Command)
 def beats(
     inputs: shared.Performances,
-    output: shared.Output = ".",
+    output: shared.OutputPath = ".",
     formats: Annotated[str | None, shared.formats(False)] = None,
     overwrite: shared.Overwrite = False,
     bpm: shared.Bpm = None,
     metre: shared.Metre = None,
-    key: shared.Key = None,
+    key: shared.KeyName = None,
     a4: shared.A4 = None,
     start_s: shared.Start = 0.0,
     end_s: shared.End = None,
-    model: shared.Model = None,
+    model: shared.ModelName = None,
     profile: shared.ProfileFile = None,
     workers: shared.Workers = 1,
     scheduler: shared.Scheduler = None,
@@ -158,7 +158,7 @@ def beats(
 def follow(
     inputs: shared.Performances,
     score: Annotated[Path, option(MUSIC, "FILE", "The score: MIDI or MusicXML.", default=False)],
-    output: shared.Output = ".",
+    output: shared.OutputPath = ".",
     formats: Annotated[str | None, shared.formats(False)] = None,
     overwrite: shared.Overwrite = False,
     a4: shared.A4 = None,

@@ -28,7 +28,7 @@ Inputs = Annotated[list[Path], argument("AUDIO...", "Audio or video files, or fo
 Performances = Annotated[
     list[Path], argument("INPUT...", "Audio, or MIDI or other files of notes; or folders.")
 ]
-Output = Annotated[
+OutputPath = Annotated[
     str,
     option(
         OUTPUT, "PATH", "A folder; or, for one input, a file such as song.mid.", "-o", "--output"
@@ -47,7 +47,7 @@ Instruments = Annotated[
     str | None,
     option(MUSIC, "LIST", "Each part's instrument or family, as in violin,reed; or auto."),
 ]
-Parts = Annotated[
+PartCount = Annotated[
     int | None, option(MUSIC, "N", "How many parts, if their instruments are unknown.")
 ]
 A4 = Annotated[
@@ -57,7 +57,7 @@ Bpm = Annotated[float | None, option(MUSIC, "BPM", "Roughly the tempo.", "--bpm"
 Metre = Annotated[
     str | None, option(MUSIC, "N/N", "The time signature, such as 6/8.", "--metre", "--meter")
 ]
-Key = Annotated[str | None, option(MUSIC, "KEY", 'The key, such as "F# minor".', "--key")]
+KeyName = Annotated[str | None, option(MUSIC, "KEY", 'The key, such as "F# minor".', "--key")]
 
 Start = Annotated[
     float, option(EXCERPT, "SECONDS", "Start here. Times stay on the recording's clock.")
@@ -67,7 +67,7 @@ End = Annotated[float | None, option(EXCERPT, "SECONDS", "Stop here.")]
 Lowest = Annotated[int, option(NOTES, "MIDI", "The lowest pitch to report.")]
 Highest = Annotated[int, option(NOTES, "MIDI", "The highest pitch to report.")]
 
-Model = Annotated[
+ModelName = Annotated[
     str | None, option(MODEL, "NAME", f"One of {', '.join(MODELS)}.", default=DEFAULT_MODEL)
 ]
 ProfileFile = Annotated[

@@ -34,11 +34,11 @@ def stopping_on_interrupt() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield
         return
-    (hearing, telling), finished = socket.socketpair(), threading.Event()
+    (receiver, sender), finished = socket.socketpair(), threading.Event()
 
     def watch() -> None:
-        with hearing:
-            while number := hearing.recv(1):
+        with receiver:
+            while number := receiver.recv(1):
                 if number[0] == signal.SIGINT and not finished.wait(_GRACE_S):
                     os._exit(INTERRUPTED)
 
@@ -46,8 +46,8 @@ def stopping_on_interrupt() -> Iterator[None]:
         interrupted.set()
         raise KeyboardInterrupt
 
-    telling.setblocking(False)
-    before = signal.set_wakeup_fd(telling.fileno())
+    sender.setblocking(False)
+    before = signal.set_wakeup_fd(sender.fileno())
     signal.signal(signal.SIGINT, handle)
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -56,7 +56,7 @@ def stopping_on_interrupt() -> Iterator[None]:
         finished.set()
         signal.signal(signal.SIGINT, usual)
         signal.set_wakeup_fd(before)
-        telling.close()
+        sender.close()
         if interrupted.is_set():
             interrupted.clear()
             sys.exit(INTERRUPTED)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
-Steps = Float[np.ndarray, "state state"]
+LogTransitions = Float[np.ndarray, "state state"]
 
 
 def viterbi(
-    fits: Float[np.ndarray, "step state"], steps: Steps | Callable[[int], Steps]
+    fits: Float[np.ndarray, "step state"], steps: LogTransitions | Callable[[int], LogTransitions]
 ) -> Int[np.ndarray, " step"]:
     """The states with the highest sum of ``fits`` and of ``steps`` from each to the next.
 

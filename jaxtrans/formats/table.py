@@ -37,7 +37,7 @@ _MOST_TITLE_LINES = 50
 _MUSICNET_HZ = 44_100  # its times are in samples
 _CLEARLY_SHORTER = 4  # one reading of a table is right if its notes are this many times shorter
 
-_Rows = list[tuple[int, list[str]]]  # each with its line's number
+_NumberedRows = list[tuple[int, list[str]]]  # each with its line's number
 _Cells = dict[str, str]  # a row's filled cells, by column
 
 
@@ -107,7 +107,7 @@ def _layout(lines: Sequence[str]) -> tuple[int, str, list[str] | None]:
     )
 
 
-def _refuse_decimal_commas(rows: _Rows, header: list[str] | None) -> None:
+def _refuse_decimal_commas(rows: _NumberedRows, header: list[str] | None) -> None:
     width = len(header) if header else 4  # a fourth column is common where there is no header
     for line, row in rows if not header or header[-1] != "bend" else ():
         if any(map(str.isdigit, row[width:])) and not any("." in cell for cell in row[:width]):
@@ -117,7 +117,7 @@ def _refuse_decimal_commas(rows: _Rows, header: list[str] | None) -> None:
             )
 
 
-def _without_row_names(rows: _Rows, header: list[str] | None) -> _Rows:
+def _without_row_names(rows: _NumberedRows, header: list[str] | None) -> _NumberedRows:
     """R starts each row with a name that has no heading. But a spare cell may also come last.
 
     So the table is read both ways, and the reading that gives likely notes is taken.
@@ -144,7 +144,7 @@ def _without_row_names(rows: _Rows, header: list[str] | None) -> _Rows:
     )
 
 
-def _usual_length_s(rows: _Rows, header: list[str] | None) -> float:
+def _usual_length_s(rows: _NumberedRows, header: list[str] | None) -> float:
     """The median length of the notes, or infinity if the rows do not read as notes."""
     with suppress(JaxtransError), collecting():
         notes = _notes(rows, header)
@@ -153,7 +153,7 @@ def _usual_length_s(rows: _Rows, header: list[str] | None) -> float:
     return math.inf
 
 
-def _notes(rows: _Rows, header: list[str] | None) -> list[Note]:
+def _notes(rows: _NumberedRows, header: list[str] | None) -> list[Note]:
     columns, notes = header or guessed_columns([row for _, row in rows]), []
     table = [_cells(columns, row) for _, row in rows]
     units = _Units.of(table)

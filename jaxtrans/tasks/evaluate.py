@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
-import jaxtrans
 from jaxtrans.audio.sources.source import EXTENSIONS
 from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.music.note import Note
@@ -40,7 +39,9 @@ def evaluate(reference: Notes, estimate: Notes, *, model: str | None = None) -> 
     if folders:
         raise JaxtransError(f"{folders[0]} is a folder; give two folders or two files")
     if model is not None and not isinstance(estimate, Transcription):
-        estimate = jaxtrans.transcribe(estimate, model=model)
+        from jaxtrans.tasks.transcribe import transcribe  # it loads JAX
+
+        estimate = transcribe(estimate, model=model)
     truth, found = as_transcription(reference), as_transcription(estimate)
     scores = _note_scores(truth, found) | _frame_scores(truth, found)
     return scores | _part_scores(truth, found)

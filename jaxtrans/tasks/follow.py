@@ -22,7 +22,7 @@ from jaxtrans.rhythm.following.from_audio import HOP_S, AudioFollower
 from jaxtrans.rhythm.following.from_notes import NoteFollower
 from jaxtrans.rhythm.following.played import as_played
 from jaxtrans.rhythm.following.pointer import Chords, Step
-from jaxtrans.rhythm.following.positions import Curve, Reader, smoothed
+from jaxtrans.rhythm.following.positions import CausalPointer, ScorePath, smoothed
 from jaxtrans.tasks.beats import notes_between
 from jaxtrans.tasks.parameters import choose
 from jaxtrans.tasks.transcribe import find_notes
@@ -30,7 +30,7 @@ from jaxtrans.tasks.transcribe import find_notes
 _BLOCK = 10 * RATE_HZ  # samples read from a recording at once
 
 
-class _Score:
+class _FollowedScore:
     """A score's chords and its written tempos."""
 
     def __init__(self, score: Notes) -> None:
@@ -40,11 +40,11 @@ class _Score:
         self.notes, self.chords = written.notes, Chords.of(written.notes)
         self._tempo_map = written.tempo_map or TempoMap()
 
-    def alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:
+    def alignment(self, time_s: np.ndarray, curve: ScorePath) -> Alignment:
         bpm = self._tempo_map.bpm(curve.place_s) * np.exp(-curve.period)
         return Alignment(time_s, curve.place_s, bpm, confidence=curve.confidence)
 
-    def whole_alignment(self, time_s: np.ndarray, curve: Curve) -> Alignment:
+    def whole_alignment(self, time_s: np.ndarray, curve: ScorePath) -> Alignment:
         return self.alignment(time_s, curve)._replace(notes=as_played(self.notes, time_s, curve))
 
 
@@ -75,7 +75,7 @@ def follow(
         a4: The reference pitch of audio in Hz, such as 415.
         start_s, end_s: An excerpt. Times stay on the source's clock.
     """
-    written = _Score(score)
+    written = _FollowedScore(score)
     chords = written.chords
     steps: Iterable[Step]
     if is_notes(source):
@@ -83,8 +83,12 @@ def follow(
         onsets_s = np.ceil(1e4 * np.array([note.onset_s for note in played])) / 1e4
         grid_s = np.arange(start_s, played.duration_s + HOP_S, HOP_S).round(4)
         time_s, follower = np.union1d(grid_s, onsets_s), NoteFollower(chords)
-        steps = follower.hear_all(played.notes) if offline else map(follower.hear, played.notes)
-        curve = smoothed(chords, steps, time_s) if offline else Reader(chords).read(steps, time_s)
+        steps = follower.update_all(played.notes) if offline else map(follower.update, played.notes)
+        curve = (
+            smoothed(chords, steps, time_s)
+            if offline
+            else CausalPointer(chords).read(steps, time_s)
+        )
         return written.whole_alignment(time_s, curve)
     with Recording(source, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
         if recording.silent:
@@ -92,12 +96,12 @@ def follow(
         time_s = HOP_S * np.arange(np.ceil(recording.duration_s / HOP_S))
         if offline:
             heard = find_notes(recording, choose(None, None), Options())
-            curve = smoothed(chords, NoteFollower(chords).hear_all(heard.notes), time_s)
+            curve = smoothed(chords, NoteFollower(chords).update_all(heard.notes), time_s)
         else:
-            listener = AudioFollower(chords, recording.reference_cents)
+            audio_follower = AudioFollower(chords, recording.reference_cents)
             blocks = (recording.read(at, _BLOCK) for at in range(0, recording.num_samples, _BLOCK))
-            steps = chain.from_iterable(map(listener.hear, blocks))
-            curve = Reader(chords).read(islice(steps, len(time_s)), time_s)
+            steps = chain.from_iterable(map(audio_follower.update, blocks))
+            curve = CausalPointer(chords).read(islice(steps, len(time_s)), time_s)
     return written.whole_alignment(start_s + time_s, curve)
 
 
@@ -118,8 +122,8 @@ class Follower:
     """
 
     def __init__(self, rate: float | None = None, *, score: Notes, a4: float | None = None) -> None:
-        self._score, self._last_s = _Score(score), -np.inf
-        self._reader = Reader(chords := self._score.chords)
+        self._score, self._last_s = _FollowedScore(score), -np.inf
+        self._pointer = CausalPointer(chords := self._score.chords)
         self._follower: AudioFollower | NoteFollower
         if rate is None:
             self._follower = NoteFollower(chords)
@@ -133,7 +137,9 @@ class Follower:
         """Take the next samples, mono or with channels last, and return a row for each 20 ms."""
         if not isinstance(self._follower, AudioFollower):
             raise JaxtransError("to follow audio, give Follower its sample rate")
-        return self._rows(self._follower.hear(self._resampler.resample_chunk(mono_block(samples))))
+        return self._rows(
+            self._follower.update(self._resampler.resample_chunk(mono_block(samples)))
+        )
 
     def feed_notes(self, notes: Iterable[Note]) -> Alignment:
         """Take the next notes and return a row for each. Only onsets and pitches are used."""
@@ -145,9 +151,9 @@ class Follower:
                 f"a note at {ordered[0].onset_s} s came after one at {self._last_s} s"
             )
         self._last_s = ordered[-1].onset_s if ordered else self._last_s
-        return self._rows(map(self._follower.hear, ordered))
+        return self._rows(map(self._follower.update, ordered))
 
     def _rows(self, steps: Iterable[Step]) -> Alignment:
-        rows = [(s.time_s, *np.ravel(self._reader.read([s], np.array([s.time_s])))) for s in steps]
+        rows = [(s.time_s, *np.ravel(self._pointer.read([s], np.array([s.time_s])))) for s in steps]
         time_s, *curve = np.reshape(rows, (-1, 4)).T
-        return self._score.alignment(time_s, Curve(*curve))
+        return self._score.alignment(time_s, ScorePath(*curve))

@@ -7,8 +7,13 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.known import Known
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.profiles import shipped_arrays
+from jaxtrans.rhythm.beats.activations import (
+    TOO_FEW,
+    balanced,
+    evidence_from_audio,
+    evidence_from_notes,
+)
 from jaxtrans.rhythm.beats.clicks import click_beats
-from jaxtrans.rhythm.beats.hearing import TOO_FEW, balanced, hear_audio, hear_notes
 from jaxtrans.rhythm.beats.tracking import find_beats
 
 
@@ -16,9 +21,9 @@ def with_beats(played: Transcription, recording: Recording | None, known: Known)
     """Add the beats to notes that are on the clock of the recording's source."""
     if recording is not None and (clicks := click_beats(recording, known)):
         return replace(played, beats=clicks, key=known.key or played.key)
-    heard = [hear_notes(played.notes, shipped_arrays("beats_from_notes"), known)]
+    heard = [evidence_from_notes(played.notes, shipped_arrays("beats_from_notes"), known)]
     if recording is not None:
-        heard.append(hear_audio(recording, shipped_arrays("beats_from_audio"), heard[0]))
+        heard.append(evidence_from_audio(recording, shipped_arrays("beats_from_audio"), heard[0]))
     if not (evidence := [each for each in heard if each is not None]):
         raise JaxtransError(TOO_FEW)
     if len(evidence) == 2:

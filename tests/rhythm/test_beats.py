@@ -20,8 +20,8 @@ import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note, Transcription
 from jaxtrans.cli.files import app
 from jaxtrans.priors.timer import Timer
-from jaxtrans.rhythm.beats.evidence import Evidence, Trust
-from jaxtrans.rhythm.beats.hearing import balanced
+from jaxtrans.rhythm.beats.activations import balanced
+from jaxtrans.rhythm.beats.evidence import BeatEvidence, Trust
 from jaxtrans.rhythm.beats.pulse import FRAME_S, PERIODS, backward, log_steps, trace
 
 STEPS = log_steps(Timer(FRAME_S))
@@ -191,7 +191,9 @@ def test_a_passage_in_quicker_notes_is_not_a_new_tempo():
 
 def test_the_surer_network_leads():
     def evidence(chance):
-        return Evidence(np.arange(3.0), {"phase": np.full((3, 1), chance)}, Trust(1, 1, 1, 1), True)
+        return BeatEvidence(
+            np.arange(3.0), {"phase": np.full((3, 1), chance)}, Trust(1, 1, 1, 1), True
+        )
 
     for chance, expected in ((0.2, [1, 0.3]), (0.8, [0.3, 1])):
         both = balanced(evidence(0.5), evidence(chance))

@@ -103,7 +103,7 @@ def _frames(file: IO[bytes]) -> Iterator[tuple[av.AudioFrame, float]]:
         check_audio(rate or RATES_HZ[0], channels, promised_s)
         origin_s = None if alone else max(0, container.start_time or 0) / av.time_base
         spliced = container.format.name in _SPLICED
-        clock, damaged = _Clock(origin_s, _LONGEST_DROPOUT_S if spliced else whole_s), False
+        clock, damaged = _Playhead(origin_s, _LONGEST_DROPOUT_S if spliced else whole_s), False
         frame_s = lost_s = 0.0
         try:
             for packet in container.demux(track):
@@ -126,7 +126,7 @@ def _frames(file: IO[bytes]) -> Iterator[tuple[av.AudioFrame, float]]:
         raise BrokenError
 
 
-class _Clock:
+class _Playhead:
     """Counts the sound so far, and compares it with the file's timestamps.
 
     ``origin_s`` is the timestamp of time zero; None for the first frame's. A jump of more than

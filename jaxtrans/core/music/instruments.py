@@ -13,7 +13,7 @@ LEARNED = "learned"  # the instrument in a profile
 AUTO = ("auto",)  # as the parts, when they are to be counted and named by ear
 
 
-class Instrument(NamedTuple):
+class InstrumentFacts(NamedTuple):
     """``programs`` are General MIDI's, the usual one first. ``chords`` says if it plays them."""
 
     family: str
@@ -25,40 +25,40 @@ class Instrument(NamedTuple):
 
 # The families are Grindlay and Ellis's, who count saxophones as brass.
 INSTRUMENTS = {
-    "piano": Instrument("keyboard", (0, 1, 2, 3), 21, 108, chords=True),
-    "electric_piano": Instrument("keyboard", (4,), 28, 100, chords=True),
-    "guitar": Instrument("guitars", (24, 25), 38, 84, chords=True),
-    "electric_guitar": Instrument("guitars", (27, 26, 28, 29), 38, 86, chords=True),
-    "electric_bass": Instrument("basses", (33, 34, 35), 23, 65),
-    "acoustic_bass": Instrument("basses", (32,), 26, 62),
-    "violin": Instrument("viol", (40,), 55, 98),
-    "viola": Instrument("viol", (41,), 48, 86),
-    "cello": Instrument("viol", (42,), 36, 79),
-    "double_bass": Instrument("viol", (43,), 26, 62),
-    "trumpet": Instrument("brass", (56,), 52, 86),
-    "trombone": Instrument("brass", (57,), 36, 74),
-    "tuba": Instrument("brass", (58,), 26, 60),
-    "horn": Instrument("brass", (60,), 36, 77),
-    "saxophone": Instrument("brass", (65, 66, 64, 67), 40, 84),
-    "soprano_saxophone": Instrument("brass", (64,), 56, 88),
-    "alto_saxophone": Instrument("brass", (65,), 49, 81),
-    "tenor_saxophone": Instrument("brass", (66,), 44, 76),
-    "baritone_saxophone": Instrument("brass", (67,), 36, 69),
-    "oboe": Instrument("reed", (68,), 58, 91),
-    "english_horn": Instrument("reed", (69,), 52, 83),
-    "bassoon": Instrument("reed", (70,), 34, 72),
-    "clarinet": Instrument("reed", (71,), 50, 91),
-    "piccolo": Instrument("pipe", (72,), 74, 106),
-    "flute": Instrument("pipe", (73,), 59, 97),
-    "recorder": Instrument("pipe", (74,), 60, 98),
-    "harpsichord": Instrument("other", (6,), 29, 89, chords=True),
-    "vibraphone": Instrument("other", (11,), 53, 89, chords=True),
-    "marimba": Instrument("other", (12,), 40, 96, chords=True),
-    "organ": Instrument("other", (19,), 28, 96, chords=True),
-    "accordion": Instrument("other", (21,), 40, 93, chords=True),
-    "harp": Instrument("other", (46,), 24, 103, chords=True),
-    "strings": Instrument("other", (48,), 28, 96, chords=True),
-    "voice": Instrument("other", (53, 52), 40, 84),
+    "piano": InstrumentFacts("keyboard", (0, 1, 2, 3), 21, 108, chords=True),
+    "electric_piano": InstrumentFacts("keyboard", (4,), 28, 100, chords=True),
+    "guitar": InstrumentFacts("guitars", (24, 25), 38, 84, chords=True),
+    "electric_guitar": InstrumentFacts("guitars", (27, 26, 28, 29), 38, 86, chords=True),
+    "electric_bass": InstrumentFacts("basses", (33, 34, 35), 23, 65),
+    "acoustic_bass": InstrumentFacts("basses", (32,), 26, 62),
+    "violin": InstrumentFacts("viol", (40,), 55, 98),
+    "viola": InstrumentFacts("viol", (41,), 48, 86),
+    "cello": InstrumentFacts("viol", (42,), 36, 79),
+    "double_bass": InstrumentFacts("viol", (43,), 26, 62),
+    "trumpet": InstrumentFacts("brass", (56,), 52, 86),
+    "trombone": InstrumentFacts("brass", (57,), 36, 74),
+    "tuba": InstrumentFacts("brass", (58,), 26, 60),
+    "horn": InstrumentFacts("brass", (60,), 36, 77),
+    "saxophone": InstrumentFacts("brass", (65, 66, 64, 67), 40, 84),
+    "soprano_saxophone": InstrumentFacts("brass", (64,), 56, 88),
+    "alto_saxophone": InstrumentFacts("brass", (65,), 49, 81),
+    "tenor_saxophone": InstrumentFacts("brass", (66,), 44, 76),
+    "baritone_saxophone": InstrumentFacts("brass", (67,), 36, 69),
+    "oboe": InstrumentFacts("reed", (68,), 58, 91),
+    "english_horn": InstrumentFacts("reed", (69,), 52, 83),
+    "bassoon": InstrumentFacts("reed", (70,), 34, 72),
+    "clarinet": InstrumentFacts("reed", (71,), 50, 91),
+    "piccolo": InstrumentFacts("pipe", (72,), 74, 106),
+    "flute": InstrumentFacts("pipe", (73,), 59, 97),
+    "recorder": InstrumentFacts("pipe", (74,), 60, 98),
+    "harpsichord": InstrumentFacts("other", (6,), 29, 89, chords=True),
+    "vibraphone": InstrumentFacts("other", (11,), 53, 89, chords=True),
+    "marimba": InstrumentFacts("other", (12,), 40, 96, chords=True),
+    "organ": InstrumentFacts("other", (19,), 28, 96, chords=True),
+    "accordion": InstrumentFacts("other", (21,), 40, 93, chords=True),
+    "harp": InstrumentFacts("other", (46,), 24, 103, chords=True),
+    "strings": InstrumentFacts("other", (48,), 28, 96, chords=True),
+    "voice": InstrumentFacts("other", (53, 52), 40, 84),
 }
 FAMILIES = tuple(dict.fromkeys(each.family for each in INSTRUMENTS.values()))
 # What the default model's network tells apart, each with the instruments that it stands for. A part

@@ -106,13 +106,13 @@ class Beats(NamedTuple):
         output("save_columns")(dict(list(self._asdict().items())[:3]), path, overwrite=overwrite)
 
 
-class _Rows(NamedTuple):
+class _AlignmentColumns(NamedTuple):
     time_s: Float[np.ndarray, " row"]
     score_s: Float[np.ndarray, " row"]
     bpm: Float[np.ndarray, " row"]
 
 
-class Alignment(_Rows):
+class Alignment(_AlignmentColumns):
     """Where a performance is in its score. It unpacks as its first three attributes.
 
     >>> time_s, score_s, bpm = Alignment(np.array([1.0]), np.array([0.5]), np.array([96.0]))

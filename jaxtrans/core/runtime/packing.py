@@ -17,7 +17,7 @@ Launch = Callable[[list[Any]], Callable[[], list[Any]]]
 
 
 @dataclass(eq=False)
-class _Batch:
+class _OpenBatch:
     kind: Hashable
     launch: Launch
     items: list[Any] = field(default_factory=list)
@@ -27,8 +27,8 @@ class _Batch:
 class Packer:
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._open: dict[Hashable, _Batch] = {}
-        self._awaited: list[_Batch] = []  # one entry for each thread that waits
+        self._open: dict[Hashable, _OpenBatch] = {}
+        self._awaited: list[_OpenBatch] = []  # one entry for each thread that waits
         self._threads, self._cancelled = 0, False
 
     @contextmanager
@@ -54,14 +54,14 @@ class Packer:
         if self._cancelled:
             raise CancelledError
         with self._changed:
-            batch = self._open.setdefault(kind, _Batch(kind, launch))
+            batch = self._open.setdefault(kind, _OpenBatch(kind, launch))
             index = len(batch.items)
             batch.items.append(item)
             if len(batch.items) == size:
                 self._launch(batch)
         return lambda: self._results(batch)[index]
 
-    def _results(self, batch: _Batch) -> list[Any]:
+    def _results(self, batch: _OpenBatch) -> list[Any]:
         with self._changed:
             self._awaited.append(batch)
             try:
@@ -75,7 +75,7 @@ class Packer:
                 self._awaited.remove(batch)
         return batch.fetch()
 
-    def _launch(self, batch: _Batch) -> None:
+    def _launch(self, batch: _OpenBatch) -> None:
         del self._open[batch.kind]
         try:
             batch.fetch = batch.launch(batch.items)

@@ -15,7 +15,7 @@ _CENTRE = 64  # of a controller
 
 
 @dataclass(eq=False)
-class _Sounding:
+class _StruckNote:
     onset_s: float
     pitch: int
     velocity: int
@@ -39,16 +39,16 @@ class Channel:
             _FINE_TUNING: [_CENTRE, 0],
             _COARSE_TUNING: [_CENTRE, 0],
         }
-        self._struck: list[_Sounding] = []
-        self._audible: list[_Sounding] = []  # those that the wheel may still reach
-        self._pressed: defaultdict[int, deque[_Sounding]] = defaultdict(deque)
-        self._held: defaultdict[int, list[_Sounding]] = defaultdict(list)  # by a pedal alone
+        self._struck: list[_StruckNote] = []
+        self._audible: list[_StruckNote] = []  # those that the wheel may still reach
+        self._pressed: defaultdict[int, deque[_StruckNote]] = defaultdict(deque)
+        self._held: defaultdict[int, list[_StruckNote]] = defaultdict(list)  # by a pedal alone
 
     def press(self, time_s: float, pitch: int, velocity: int, instrument: str) -> None:
         for note in self._held.pop(pitch, ()):
             note.offset_s = time_s
         bends = [(0.0, self._cents)] if self._cents else []
-        note = _Sounding(time_s, pitch, velocity, instrument, bends)
+        note = _StruckNote(time_s, pitch, velocity, instrument, bends)
         for notes in (self._struck, self._audible, self._pressed[pitch]):
             notes.append(note)
 
@@ -153,7 +153,7 @@ class Channel:
                 note.offset_s = time_s
 
 
-def _finished(note: _Sounding) -> Note:
+def _finished(note: _StruckNote) -> Note:
     assert note.offset_s is not None
     length_s = round(note.offset_s - note.onset_s, 9)
     bends = tuple(bend for bend in note.bends if bend[0] < length_s or not bend[0])

@@ -18,7 +18,7 @@ _SLOWEST_US = 2**24 - 1  # the longest quarter note that MIDI can store
 _TICKS_PER_CLICK = TICKS_PER_QUARTER // 24  # a time signature counts its click in these
 
 Clock = Callable[[float], int]  # from seconds to ticks
-_Message = tuple[int, mido.MetaMessage]  # with its tick
+_TimedMeta = tuple[int, mido.MetaMessage]  # with its tick
 
 
 def clock(transcription: Transcription) -> tuple[Clock, mido.MidiTrack]:
@@ -36,7 +36,7 @@ def clock(transcription: Transcription) -> tuple[Clock, mido.MidiTrack]:
     return to_ticks, track
 
 
-def _as_stated(stated: TempoMap) -> tuple[Clock, list[_Message]]:
+def _as_stated(stated: TempoMap) -> tuple[Clock, list[_TimedMeta]]:
     """Each tempo counts from where the last one really ends, so that rounding does not add up."""
     stated = _from_zero(stated)
     starts_s, ticks, tempos_us = list[float](), list[int](), list[int]()
@@ -81,7 +81,7 @@ def _from_zero(stated: TempoMap) -> TempoMap:
     return TempoMap(((0.0, lead_bpm), *tempos), ((0.0, *short), *metres))
 
 
-def _of_beats(beats: Beats) -> tuple[Clock, list[_Message]]:
+def _of_beats(beats: Beats) -> tuple[Clock, list[_TimedMeta]]:
     per_beat, last_beat_s = int(TICKS_PER_QUARTER * beats.quarters), 60 / beats.bpm[-1]
     opening = beats.metre[0] // 3 if beats.compound else beats.metre[0]
     knots_s = np.r_[0, beats.time_s, beats.time_s[-1] + last_beat_s]
@@ -111,7 +111,7 @@ def _lead_in(beats: Beats) -> int:
     return shortest * round(count * per_beat / shortest)
 
 
-def _tempos(knots: np.ndarray, knots_s: np.ndarray) -> Iterator[_Message]:
+def _tempos(knots: np.ndarray, knots_s: np.ndarray) -> Iterator[_TimedMeta]:
     """A message wherever the tempo changes by more than its rounding."""
     before = -np.inf
     exact_us = 1e6 * TICKS_PER_QUARTER * np.diff(knots_s) / np.diff(knots)
@@ -121,7 +121,7 @@ def _tempos(knots: np.ndarray, knots_s: np.ndarray) -> Iterator[_Message]:
             yield tick, mido.MetaMessage("set_tempo", tempo=before)
 
 
-def _signatures(beats: Beats, ticks: np.ndarray) -> Iterator[_Message]:
+def _signatures(beats: Beats, ticks: np.ndarray) -> Iterator[_TimedMeta]:
     """``ticks`` has each beat's. What comes before the first downbeat starts with a short bar."""
     per_beat = int(TICKS_PER_QUARTER * beats.quarters)
     barlines = beats.barlines(-1, len(beats.time_s))

@@ -37,7 +37,7 @@ _LONGEST_SYSEX = 1024  # bytes; longer ones are dumps of sounds
 _SYSTEM_LENGTHS = {0xF1: 1, 0xF2: 2, 0xF3: 1}  # not allowed in a file, but some recorders keep them
 
 
-class Event(NamedTuple):
+class TrackEvent(NamedTuple):
     """``kind`` is a channel message's status without its channel, a meta type or ``SYSEX``."""
 
     tick: int
@@ -48,7 +48,7 @@ class Event(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    events: list[tuple[float, Event]]  # with their seconds, in order
+    events: list[tuple[float, TrackEvent]]  # with their seconds, in order
     tempo_map: TempoMap
     num_tracks: int
 
@@ -57,7 +57,7 @@ def read_timeline(data: bytes) -> Timeline:
     """The tracks of a type 2 file are separate pieces, so they follow one another."""
     try:
         kind, division, tracks = _chunks(_unwrapped(data))
-        events: list[Event] = []
+        events: list[TrackEvent] = []
         for index, track in enumerate(tracks):
             events += _track_events(track, index, events[-1].tick if kind == 2 and events else 0)
     except (IndexError, struct.error):
@@ -123,7 +123,7 @@ def _chunks(data: bytes) -> tuple[int, int, list[bytes]]:
     return kind, division, tracks
 
 
-def _track_events(data: bytes, track: int, tick: int) -> Iterator[Event]:
+def _track_events(data: bytes, track: int, tick: int) -> Iterator[TrackEvent]:
     position, running, sysex = 0, 0, b""
     while position < len(data):
         delta, position = _quantity(data, position)
@@ -137,12 +137,12 @@ def _track_events(data: bytes, track: int, tick: int) -> Iterator[Event]:
             size = 1 if kind in (PROGRAM, PRESSURE) else 2
             values = bytes([min(127, data[position + each]) for each in range(size)])
             position += size
-            yield Event(tick, track, kind, status & 0x0F, values)
+            yield TrackEvent(tick, track, kind, status & 0x0F, values)
         elif status == _META:
             kind = data[position]
             size, position = _quantity(data, position + 1)
             if kind < 0x80:
-                yield Event(tick, track, kind, 0, data[position : position + size])
+                yield TrackEvent(tick, track, kind, 0, data[position : position + size])
             if kind == END_OF_TRACK:
                 return
             position += size
@@ -152,7 +152,7 @@ def _track_events(data: bytes, track: int, tick: int) -> Iterator[Event]:
                 position : position + size
             ]
             if sysex[:1] == bytes([SYSEX]) and sysex[-1] == _END_OF_SYSEX:
-                yield Event(tick, track, SYSEX, 0, sysex[1:-1])
+                yield TrackEvent(tick, track, SYSEX, 0, sysex[1:-1])
             if (
                 sysex[:1] != bytes([SYSEX])
                 or sysex[-1] == _END_OF_SYSEX

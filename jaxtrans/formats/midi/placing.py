@@ -32,7 +32,7 @@ class _Use(NamedTuple):
 
 
 @dataclass
-class _Channel:
+class _Occupancy:
     number: int
     last: _Use = field(default_factory=_Use)  # the note that ends latest
     wheel: _Use = field(default_factory=_Use)
@@ -44,7 +44,7 @@ class _Channel:
 
 def place(notes: Sequence[Placed], numbers: Sequence[int]) -> Iterator[Placed]:
     """The notes, given in order of start, each with a channel from ``numbers``."""
-    channels = [_Channel(number) for number in numbers]
+    channels = [_Occupancy(number) for number in numbers]
     parts = dict.fromkeys(each.note.instrument for each in notes)
     homes = {part: channels[index % len(channels)] for index, part in enumerate(parts)}
     spare = set(numbers[len(homes) :])
@@ -64,8 +64,8 @@ def place(notes: Sequence[Placed], numbers: Sequence[int]) -> Iterator[Placed]:
 
 
 def _elsewhere(
-    placed: Placed, channels: Sequence[_Channel], home: _Channel, spare: set[int]
-) -> tuple[_Channel, bool]:
+    placed: Placed, channels: Sequence[_Occupancy], home: _Occupancy, spare: set[int]
+) -> tuple[_Occupancy, bool]:
     """The best channel for a note that bends or finds its home taken, and whether it may bend."""
     part, unbent = placed.note.instrument, [c for c in channels if c.wheel.over(placed)]
     idle = [c for c in unbent if c.last.over(placed)]
@@ -73,7 +73,7 @@ def _elsewhere(
     bent = bool(placed.note.bends and idle) and len(unbent) > 1
     allowed = idle if bent else [c for c in unbent if c.takes_plain(placed)]
 
-    def drawbacks(channel: _Channel) -> tuple[bool, ...]:
+    def drawbacks(channel: _Occupancy) -> tuple[bool, ...]:
         return (
             not bent and channel is not home,
             channel.last.part != part and not channel.last.over(placed),  # another part sounds

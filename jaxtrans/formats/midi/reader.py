@@ -9,7 +9,7 @@ from jaxtrans.core.limits import MOST_BENDS
 from jaxtrans.core.music.instruments import instrument_of, known_part
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
-from jaxtrans.formats.midi.events import Event, Timeline
+from jaxtrans.formats.midi.events import Timeline, TrackEvent
 from jaxtrans.formats.midi.synthesiser import Synthesiser
 
 _Address = tuple[bytes, int]  # a port, and one of its sixteen channels
@@ -20,7 +20,7 @@ _FIRST_PORT = b"\0"
 class _Message(NamedTuple):
     time_s: float
     address: _Address
-    event: Event
+    event: TrackEvent
     hold_s: float | None  # from our own mark before it
 
 

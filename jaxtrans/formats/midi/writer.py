@@ -21,14 +21,14 @@ _EARLY_DAMPER_S = 0.15  # a sound may outlast the pedal by this much and still b
 
 # The order within a tick. The pedal is pressed after the note-offs, so that it catches none.
 _SETUP, _PEDAL_UP, _OFF, _CENTRE, _PEDAL_DOWN, _BEND, _ON = range(7)
-_Event = tuple[int, int, Any]  # a tick, a place in that order, and a message of mido's
+_OrderedMessage = tuple[int, int, Any]  # a tick, a place in that order, and a message of mido's
 
 
 def encode_midi(transcription: Transcription) -> bytes:
     ticks, conductor = clock(transcription)
     names = list(dict.fromkeys(note.instrument for note in transcription)) or [""]
     pedalled = _pedalled_parts(transcription, names)
-    tracks: dict[str, list[_Event]] = {name: [] for name in names}
+    tracks: dict[str, list[_OrderedMessage]] = {name: [] for name in names}
     # The pedal holds a whole channel, so the parts that have it keep to channels of their own.
     share = min(14, max(1, round(len(_CHANNELS) * len(pedalled) / len(names))))
     share = {0: 0, len(names): len(_CHANNELS)}.get(len(pedalled), share)
@@ -74,7 +74,7 @@ def _warn_of_lost_bends(notes: Sequence[Placed]) -> None:
         warn(message)
 
 
-def _track(name: str, events: Sequence[_Event]) -> mido.MidiTrack:
+def _track(name: str, events: Sequence[_OrderedMessage]) -> mido.MidiTrack:
     data = name.encode(errors="replace").replace(b"\0", midi.ZERO_IN_TEXT)
     track, now = mido.MidiTrack([mido.MetaMessage("track_name", name=data.decode("latin-1"))]), 0
     for tick, _, message in sorted(events, key=lambda event: event[:2]):
@@ -97,7 +97,7 @@ class _Pedal:
 
 def _channel_events(
     channel: int, notes: Sequence[Placed], pedal: _Pedal, ticks: Clock
-) -> Iterator[tuple[str | None, _Event]]:
+) -> Iterator[tuple[str | None, _OrderedMessage]]:
     """Each event with the part whose track it goes in, or None where any will do."""
 
     def control(number: int, value: int) -> mido.Message:
@@ -129,7 +129,7 @@ def _channel_events(
 
 def _key_events(
     placed: Placed, pedal: _Pedal, strikes: Sequence[int], ticks: Clock
-) -> Iterator[_Event]:
+) -> Iterator[_OrderedMessage]:
     """The note-off is at the key's release if the pedal holds the sound, and else at its end."""
     note, start, stop, channel, _ = placed
     key = {"channel": channel, "note": note.pitch}
@@ -148,7 +148,7 @@ def _key_events(
     yield off, _OFF, mido.Message("note_off", **key)
 
 
-def _wheel_events(placed: Placed, semitones: int, ticks: Clock) -> Iterator[_Event]:
+def _wheel_events(placed: Placed, semitones: int, ticks: Clock) -> Iterator[_OrderedMessage]:
     note, start, stop, channel, _ = placed
     for after_s, cents in note.bends:
         tick = min(max(start, ticks(note.onset_s + after_s)), stop - 1)

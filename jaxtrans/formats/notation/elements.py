@@ -61,7 +61,7 @@ class Accidentals:
         return _ACCIDENTALS[note.sharps]
 
 
-class Style(NamedTuple):
+class VoiceStyle(NamedTuple):
     """What the symbols of one voice in one bar share. ``per_tick`` counts divisions."""
 
     staff: int | None
@@ -74,7 +74,12 @@ Head = tuple[Written, str | None]  # a pitch, and its accidental
 
 
 def notes(
-    symbol: Symbol, graces: Sequence[Head], heads: Sequence[Head], style: Style, *, fermata: bool
+    symbol: Symbol,
+    graces: Sequence[Head],
+    heads: Sequence[Head],
+    style: VoiceStyle,
+    *,
+    fermata: bool,
 ) -> Iterator[Element]:
     """The grace notes of a symbol, then its rest or each note of its chord."""
     for head in graces:
@@ -96,7 +101,7 @@ def _add_pitch(note: Element, pitch: Written) -> None:
 
 
 def _note(
-    symbol: Symbol, head: Head | None, style: Style, *, first: bool, fermata: bool
+    symbol: Symbol, head: Head | None, style: VoiceStyle, *, first: bool, fermata: bool
 ) -> Element:
     note, notations, chord = Element("note"), Element("notations"), symbol.chord
     if not first:

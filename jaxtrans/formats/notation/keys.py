@@ -23,7 +23,7 @@ _CHORD_TRUST = 0.5
 _FEW_CHORDS = 0.5  # a piece is a lone line if fewer of its notes are struck with another
 
 
-class Statistics(NamedTuple):
+class KeyStatistics(NamedTuple):
     """Log probabilities. Pitch classes, keys and names are counted from the tonic."""
 
     degree: Float[np.ndarray, "mode 12"]  # of any note
@@ -44,7 +44,7 @@ class Pitches(NamedTuple):
 
 
 def find_keys(
-    notes: Pitches, statistics: Statistics, given: Key | None = None
+    notes: Pitches, statistics: KeyStatistics, given: Key | None = None
 ) -> tuple[list[Key], Int[np.ndarray, " note"]]:
     """The home key in each bar, and each note's name. A ``given`` key is the opening one."""
     fits, visits = key_fits(notes, statistics), from_each_key(statistics.visit)
@@ -65,7 +65,7 @@ def find_keys(
     return homes, _spell(notes, keys, statistics)
 
 
-def key_fits(notes: Pitches, statistics: Statistics) -> Float[np.ndarray, "bar 24"]:
+def key_fits(notes: Pitches, statistics: KeyStatistics) -> Float[np.ndarray, "bar 24"]:
     """The log likelihood of each bar in each key."""
     counts, degrees = np.zeros((notes.bar[-1] + 1, 12)), (np.arange(12)[:, None] - TONICS) % 12
     np.add.at(counts, (notes.bar, notes.pitch % 12), 1)
@@ -116,7 +116,7 @@ def struck_together(notes: Pitches) -> tuple[Int[np.ndarray, " pair"], ...]:
     return np.concatenate(none + firsts + seconds), np.concatenate(none + seconds + firsts)
 
 
-def _spell(notes: Pitches, keys: list[Key], statistics: Statistics) -> Int[np.ndarray, " note"]:
+def _spell(notes: Pitches, keys: list[Key], statistics: KeyStatistics) -> Int[np.ndarray, " note"]:
     tonic, minor = np.array([(key.tonic, key.minor) for key in keys])[notes.bar].T
     flatter = tonic - 9 + (7 * notes.pitch - tonic + 9) % 12
     names, each = flatter[:, None] + [0, 12], np.arange(len(tonic))

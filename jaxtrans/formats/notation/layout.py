@@ -11,33 +11,33 @@ from jaxtrans.core.music.key import Key
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.notation import timeline
-from jaxtrans.formats.notation.keys import Pitches, Statistics, find_keys
-from jaxtrans.formats.notation.parts import TREBLE, Part, Staff, lay_out
+from jaxtrans.formats.notation.keys import KeyStatistics, Pitches, find_keys
+from jaxtrans.formats.notation.parts import TREBLE, ScorePart, Staff, lay_out
 from jaxtrans.formats.notation.quantise import TOGETHER_S, Tone, quantise
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import Bar
-from jaxtrans.formats.notation.voices import Chord, write_voices
+from jaxtrans.formats.notation.voices import StemChord, write_voices
 from jaxtrans.formats.profiles import shipped_arrays
 
-Voices = list[list[Chord]]
+StaffVoices = list[list[StemChord]]
 
 _PEDAL_LAG = 0.15  # beats; a foot comes down after the chord that it catches
-_SHORTEST_PEDAL = 0.9 * TICKS  # shorter dabs are the player's own affair
+_SHORTEST_PEDAL = 0.9 * TICKS  # a shorter press of the pedal is not marked
 
 
-class Layout(NamedTuple):
+class ScoreLayout(NamedTuple):
     """``voices`` is by part and staff. ``keys`` is by bar, and ``tempos`` by a bar's number."""
 
     bars: list[Bar]
     keys: list[Key]
-    parts: list[Part]
-    voices: list[list[Voices]]
+    parts: list[ScorePart]
+    voices: list[list[StaffVoices]]
     tempos: dict[int, int]
     swung: bool
     fermatas: list[int]  # beats
 
 
-def lay_out_score(transcription: Transcription, beats: Beats) -> Layout:
+def lay_out_score(transcription: Transcription, beats: Beats) -> ScoreLayout:
     """With no notes, it is one staff of rests."""
     tones, swung, key_starts, keys = _tones(transcription, beats)
     by_name: dict[str, list[Tone]] = {}
@@ -48,7 +48,7 @@ def lay_out_score(transcription: Transcription, beats: Beats) -> Layout:
         part._replace(instrument=name)
         for name, own in by_name.items()
         for part in lay_out(name, own, alone=len(by_name) == 1, heard=heard)
-    ] or [Part("", 0, 0, [Staff([], [TREBLE], 1)])]
+    ] or [ScorePart("", 0, 0, [Staff([], [TREBLE], 1)])]
     parts.sort(key=lambda part: (len(part.staves), -np.mean([0, *_pitches(part)])))
     voices = [[_voices(staff, beats) for staff in part.staves] for part in parts]
 
@@ -62,14 +62,14 @@ def lay_out_score(transcription: Transcription, beats: Beats) -> Layout:
     barlines = [bar.start // TICKS for bar in bars] + [bars[-1].stop // TICKS]
     keys = [keys[max(bisect_right(key_starts, beat) - 1, 0)] for beat in barlines[:-1]]
     tempos = timeline.tempo_marks(beats, barlines)
-    return Layout(bars, keys, parts, voices, tempos, swung, timeline.fermatas(beats))
+    return ScoreLayout(bars, keys, parts, voices, tempos, swung, timeline.fermatas(beats))
 
 
-def _pitches(part: Part) -> list[int]:
+def _pitches(part: ScorePart) -> list[int]:
     return [tone.pitch for staff in part.staves for tone in staff.tones]
 
 
-def _voices(staff: Staff, beats: Beats) -> Voices:
+def _voices(staff: Staff, beats: Beats) -> StaffVoices:
     slots = quantise(staff.tones, beats, single=staff.voices == 0)
     return write_voices(slots, beats, two=staff.voices == 2)
 
@@ -77,7 +77,7 @@ def _voices(staff: Staff, beats: Beats) -> Voices:
 def _tones(
     transcription: Transcription, beats: Beats
 ) -> tuple[list[Tone], bool, list[int], list[Key]]:
-    """Also whether they swing, and the first beat and the key of each bar."""
+    """The notes as tones, whether they swing, and the first beat and the key of each bar."""
     given = Key.parse(transcription.key) if transcription.key else None
     if not (notes := transcription.notes):
         return [], False, [0], [given or Key(0, False)]
@@ -91,7 +91,7 @@ def _tones(
     chord = np.cumsum(np.diff(onset_s, prepend=-np.inf) > TOGETHER_S)
     bar = np.searchsorted(starts, beat, "right") - 1
     pitches = Pitches(np.array([note.pitch for note in notes]), chord, bar)
-    keys, names = find_keys(pitches, Statistics(**shipped_arrays("notation")), given)
+    keys, names = find_keys(pitches, KeyStatistics(**shipped_arrays("notation")), given)
 
     pedal_s = np.ravel(transcription.pedal)
     pedalled = np.searchsorted(pedal_s, release_s - TOGETHER_S) % 2 == 1
@@ -128,7 +128,7 @@ def _bars(beats: Beats, start: int, stop: int) -> list[Bar]:
 
 
 def pedal_marks(
-    pedal: Sequence[tuple[float, float]], beats: Beats, voices: Sequence[Voices], end: int
+    pedal: Sequence[tuple[float, float]], beats: Beats, voices: Sequence[StaffVoices], end: int
 ) -> list[tuple[int, str]]:
     """The tick of each ``start`` and ``stop``. They fall on the part's onsets.
 

@@ -60,7 +60,7 @@ class Staff(NamedTuple):
     voices: int
 
 
-class Part(NamedTuple):
+class ScorePart(NamedTuple):
     """``transposition`` is in semitones, from the sounding pitch up to the written one."""
 
     label: str
@@ -70,7 +70,7 @@ class Part(NamedTuple):
     instrument: str = ""  # as the notes have it
 
 
-def lay_out(name: str, tones: Sequence[Tone], *, alone: bool, heard: bool) -> list[Part]:
+def lay_out(name: str, tones: Sequence[Tone], *, alone: bool, heard: bool) -> list[ScorePart]:
     """The part for one instrument, or several if it can only play its chords as a section.
 
     ``alone`` says that it is the only instrument, and ``heard`` that its notes came from audio.
@@ -84,12 +84,12 @@ def lay_out(name: str, tones: Sequence[Tone], *, alone: bool, heard: bool) -> li
         if chordal < _FEW_CHORDS and high - low <= _MELODY_RANGE and _is_one_line(chords):
             staff = Staff(tones, [nearest, TREBLE, BASS], 0 if heard and not kind else 1)
             label = "" if alone and kind in ("piano", "") else label
-            return [Part(label, program_of(name), 0, [staff])]
+            return [ScorePart(label, program_of(name), 0, [staff])]
         if alone and not kind:
             label = "Piano"  # the only track of a MIDI file is often named for the piece
         hands = zip(divide(tones), ([TREBLE, BASS], [BASS, TREBLE]), strict=True)
         staves = [Staff(hand, clefs, 2) for hand, clefs in hands if hand]
-        return [Part(label, program_of(name), 0, staves)]
+        return [ScorePart(label, program_of(name), 0, staves)]
 
     if kind == "saxophone":  # the highest that reaches its low notes
         sizes = ("alto_saxophone", "tenor_saxophone")
@@ -100,14 +100,14 @@ def lay_out(name: str, tones: Sequence[Tone], *, alone: bool, heard: bool) -> li
     clefs = _CLEFS.get(kind, [TREBLE if kind in INSTRUMENTS else nearest])
     if kind != "voice" and family not in _BLOWN:
         voices = 2 if family == "guitars" and not heard else 1
-        return [Part(label, program_of(name), 0, [Staff(tones, clefs, voices)])]
+        return [ScorePart(label, program_of(name), 0, [Staff(tones, clefs, voices)])]
     lines, parts = _lines(chords) if chordal > 0.5 else [tones], []
     for number, line in enumerate(lines, start=1):
         if kind == "voice":
             middle = np.median([tone.pitch for tone in line])
             clefs = [TREBLE if middle >= 62 else LOW_TREBLE if middle >= 55 else BASS]
         numbered = f"{label} {number}" if len(lines) > 1 else label
-        parts.append(Part(numbered, program_of(name), transposition, [Staff(line, clefs, 0)]))
+        parts.append(ScorePart(numbered, program_of(name), transposition, [Staff(line, clefs, 0)]))
     return parts
 
 
@@ -121,7 +121,7 @@ def _is_one_line(chords: Sequence[Sequence[Tone]]) -> bool:
 
 
 def _lines(chords: Sequence[Sequence[Tone]]) -> list[Sequence[Tone]]:
-    """Chords dealt out from the top."""
+    """Divide chords among single lines, with the top note in the first."""
     count = round(np.percentile([len(chord) for chord in chords], 80))
     ranked = [sorted(chord, key=lambda tone: -tone.pitch) for chord in chords]
     return [[chord[rank] for chord in ranked if rank < len(chord)] for rank in range(count)]

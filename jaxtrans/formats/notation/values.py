@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from jaxtrans.formats.notation.timeline import TICKS
-from jaxtrans.formats.notation.voices import Chord
+from jaxtrans.formats.notation.voices import StemChord
 
 TYPES = ("breve", "whole", "half", "quarter", "eighth", "16th", "32nd", "64th", "128th", "256th",
          "512th")  # fmt: skip
@@ -39,7 +39,7 @@ class Symbol:
 
     start: int
     stop: int
-    chord: Chord | None
+    chord: StemChord | None
     kind: int | None = None
     dots: int = 0
     triplet: bool = False
@@ -50,11 +50,11 @@ class Symbol:
         return max(0, (self.kind or 0) - _QUARTER) if self.chord else 0
 
 
-def symbols(chords: Sequence[Chord], bar: Bar) -> list[Symbol]:
+def symbols(chords: Sequence[StemChord], bar: Bar) -> list[Symbol]:
     """Symbols that fill the bar exactly. ``chords`` are those that sound in it."""
     if not chords and bar.start == bar.origin:
         return [Symbol(bar.start, bar.stop, None)]
-    spans: list[tuple[int, int, Chord | None]] = []
+    spans: list[tuple[int, int, StemChord | None]] = []
     now = bar.start
     for chord in chords:
         start, stop = max(chord.start, bar.start), min(chord.stop, bar.stop)

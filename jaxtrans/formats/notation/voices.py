@@ -19,14 +19,14 @@ _STACCATO, _STACCATO_S = 0.42, 0.16  # the most of its length, and the longest, 
 
 
 @dataclass
-class Chord:
+class StemChord:
     """Notes on one stem, from low to high. Times are in ticks."""
 
     start: int
     tones: tuple[Tone, ...]
     graces: tuple[Tone, ...] = ()
     stop: int = 0
-    held: bool = False  # on through the next onset of the staff
+    held: bool = False  # it sounds on through the next onset of the staff
     staccato: bool = False
 
     @property
@@ -42,9 +42,9 @@ class Chord:
         return (self.tones[0].pitch + self.tones[-1].pitch) / 2
 
 
-def write_voices(slots: Sequence[Slot], beats: Beats, *, two: bool) -> list[list[Chord]]:
+def write_voices(slots: Sequence[Slot], beats: Beats, *, two: bool) -> list[list[StemChord]]:
     """The upper voice and the lower, which is used only where one holds while the other moves."""
-    voices = _separate(slots) if two else [[Chord(*slot) for slot in slots], []]
+    voices = _separate(slots) if two else [[StemChord(*slot) for slot in slots], []]
     ticks = [slot.tick for slot in slots]
     in_thirds = {tick // TICKS for tick in ticks if tick % 3}
     for voice in voices:
@@ -59,8 +59,8 @@ def write_voices(slots: Sequence[Slot], beats: Beats, *, two: bool) -> list[list
     return voices
 
 
-def _separate(slots: Sequence[Slot]) -> list[list[Chord]]:
-    voices: list[list[Chord]] = [[], []]
+def _separate(slots: Sequence[Slot]) -> list[list[StemChord]]:
+    voices: list[list[StemChord]] = [[], []]
     for index, slot in enumerate(slots):
         coming = slots[index + 1 : index + 3]
         held = [_is_held(tone, coming) for tone in slot.tones]
@@ -69,12 +69,12 @@ def _separate(slots: Sequence[Slot]) -> list[list[Chord]]:
             bool(voice) and voice[-1].held and voice[-1].release > slot.tick + _OVERLAP * gap
             for voice in voices
         ]
-        chord = Chord(*slot, held=any(held))
+        chord = StemChord(*slot, held=any(held))
         changes = [at for at in range(1, len(held)) if held[at] != held[at - 1]]
         if not any(busy) and len(changes) == 1:
             at = changes[0]
-            voices[UPPER].append(Chord(slot.tick, slot.tones[at:], slot.graces, held=held[-1]))
-            voices[LOWER].append(Chord(slot.tick, slot.tones[:at], held=held[0]))
+            voices[UPPER].append(StemChord(slot.tick, slot.tones[at:], slot.graces, held=held[-1]))
+            voices[LOWER].append(StemChord(slot.tick, slot.tones[:at], held=held[0]))
             continue
         if all(busy):
             own = int(abs(voices[LOWER][-1].height - chord.height)
@@ -106,7 +106,7 @@ def _is_held(tone: Tone, coming: Sequence[Slot]) -> bool:
     return tone.firm or all(tone.release > other.release + 0.4 for other in coming[0].tones)
 
 
-def _set_length(chord: Chord, limit: int | None, beats: Beats, in_thirds: set[int]) -> None:
+def _set_length(chord: StemChord, limit: int | None, beats: Beats, in_thirds: set[int]) -> None:
     """A note ends at the next one, or on a beat. It may end between if beats are long."""
     start = chord.start
     played = start + max(chord.release - start, 1) / _ARTICULATION

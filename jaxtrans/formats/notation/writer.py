@@ -11,12 +11,19 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.notation import elements
-from jaxtrans.formats.notation.elements import Accidentals, Head, Style, Written, add, add_fields
-from jaxtrans.formats.notation.layout import Layout, lay_out_score, pedal_marks
+from jaxtrans.formats.notation.elements import (
+    Accidentals,
+    Head,
+    VoiceStyle,
+    Written,
+    add,
+    add_fields,
+)
+from jaxtrans.formats.notation.layout import ScoreLayout, lay_out_score, pedal_marks
 from jaxtrans.formats.notation.parts import choose_clefs
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import Bar, Symbol, symbols
-from jaxtrans.formats.notation.voices import Chord
+from jaxtrans.formats.notation.voices import StemChord
 from jaxtrans.formats.scores.tree import EXACT_NAME, part_name
 
 _HEADER = (
@@ -51,7 +58,7 @@ def encode_musicxml(transcription: Transcription) -> bytes:
     return (_HEADER + ElementTree.tostring(root, "unicode") + "\n").encode()
 
 
-def _by_bar(voice: Sequence[Chord], bars: Sequence[Bar]) -> list[Sequence[Chord]]:
+def _by_bar(voice: Sequence[StemChord], bars: Sequence[Bar]) -> list[Sequence[StemChord]]:
     starts, stops = [chord.start for chord in voice], [chord.stop for chord in voice]
     return [voice[bisect_right(stops, bar.start) : bisect_left(starts, bar.stop)] for bar in bars]
 
@@ -60,7 +67,7 @@ class _PartWriter:
     """Writes one part bar by bar, and remembers which signatures and clefs are in force."""
 
     def __init__(
-        self, layout: Layout, beats: Beats, index: int, pedal: Sequence[tuple[int, str]]
+        self, layout: ScoreLayout, beats: Beats, index: int, pedal: Sequence[tuple[int, str]]
     ) -> None:
         self.layout, self.beats, self.index = layout, beats, index
         self.part, self.pedal, self.held = layout.parts[index], deque(pedal), set(layout.fermatas)
@@ -75,7 +82,7 @@ class _PartWriter:
             for staff, bars in zip(self.part.staves, self.chords, strict=True)
         ]
 
-    def _pitches(self, voices: Sequence[Sequence[Chord]]) -> list[int]:
+    def _pitches(self, voices: Sequence[Sequence[StemChord]]) -> list[int]:
         shift = self.part.transposition
         return [tone.pitch + shift for voice in voices for chord in voice for tone in chord.tones]
 
@@ -141,7 +148,7 @@ class _PartWriter:
                 add_fields(measure, "backup", {"duration": self.per_tick * (bar.stop - bar.start)})
             stem = ("up", "down")[index] if len(used) > 1 else None
             on = staff + 1 if len(self.chords) > 1 else None
-            style = Style(on, 4 * staff + index + 1, stem, self.per_tick)
+            style = VoiceStyle(on, 4 * staff + index + 1, stem, self.per_tick)
             lowest = staff == len(self.chords) - 1 and line is lines[-1]
             for symbol in line:
                 while lowest and self.pedal and self.pedal[0][0] < symbol.stop:
@@ -165,7 +172,7 @@ class _PartWriter:
         """The grace notes and the notes of each symbol, by its ``id``."""
         accidentals, heads = Accidentals(signature), {}
         for symbol in sorted((each for line in lines for each in line), key=lambda s: s.start):
-            chord = symbol.chord or Chord(symbol.start, ())
+            chord = symbol.chord or StemChord(symbol.start, ())
             struck = chord.start == symbol.start
             graces, own = (
                 [Written.of(tone, self.part.transposition, fifths) for tone in tones]
@@ -178,7 +185,7 @@ class _PartWriter:
         return heads
 
 
-def _is_idle(symbol: Symbol, voices: Sequence[Sequence[Chord]], index: int) -> bool:
+def _is_idle(symbol: Symbol, voices: Sequence[Sequence[StemChord]], index: int) -> bool:
     """Whether a rest in one of two voices tells the player nothing.
 
     It is needed only if it leads into its voice's entry, off the beat or under a held note.

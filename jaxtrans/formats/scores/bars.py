@@ -12,7 +12,7 @@ from jaxtrans.core.music.tempo_map import fitting_metre
 from jaxtrans.core.results.beats import is_compound
 from jaxtrans.formats.scores.repeats import Signs
 from jaxtrans.formats.scores.tempos import printed_tempo
-from jaxtrans.formats.scores.tree import Part, number
+from jaxtrans.formats.scores.tree import WrittenPart, number
 
 _SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 _FORTE = 90  # the velocity of which MusicXML's dynamics are percentages
@@ -35,7 +35,7 @@ class WrittenNote(NamedTuple):
 
 
 @dataclass
-class Bar:
+class WrittenBar:
     """``filled`` is how far its notes and rests reach, and ``metre`` how long it should be.
 
     ``unit`` is the lower number of its time signature, and ``key`` is at sounding pitch.
@@ -55,8 +55,8 @@ class Bar:
         return self.metre or self.filled if full else self.filled
 
 
-def read_bars(parts: Sequence[Part]) -> list[Bar]:
-    bars = [Bar() for _ in range(max((len(part.measures) for part in parts), default=0))]
+def read_bars(parts: Sequence[WrittenPart]) -> list[WrittenBar]:
+    bars = [WrittenBar() for _ in range(max((len(part.measures) for part in parts), default=0))]
     for index, part in enumerate(parts):
         reader = _PartReader(index)
         for bar, measure in zip(bars, part.measures, strict=False):
@@ -76,7 +76,7 @@ class _PartReader:
         self.now = self.chord_start = 0.0
         self.graces: list[list[WrittenNote]] = []  # chords that wait for their main note
 
-    def read(self, measure: Element, bar: Bar) -> None:
+    def read(self, measure: Element, bar: WrittenBar) -> None:
         self.now = self.chord_start = 0.0
         bar.signs.number = bar.signs.number or measure.get("number", "")
         for element in measure:
@@ -105,7 +105,7 @@ class _PartReader:
     def _quarters(self, element: Element, child: str) -> float:
         return number(element.findtext(child), child) / self.divisions
 
-    def _note(self, note: Element, bar: Bar) -> None:
+    def _note(self, note: Element, bar: WrittenBar) -> None:
         in_chord = note.find("chord") is not None
         if note.find("grace") is not None:
             if not (in_chord and self.graces):
@@ -142,7 +142,7 @@ class _PartReader:
             for shift in shifts
         ]
 
-    def _place_graces(self, bar: Bar) -> None:
+    def _place_graces(self, bar: WrittenBar) -> None:
         while self.graces:
             lead = len(self.graces)
             bar.notes += [note._replace(lead=lead) for note in self.graces.pop(0)]
@@ -166,7 +166,7 @@ class _PartReader:
                 self.transpositions.clear()
             self.transpositions[transpose.get("number")] = shifts
 
-    def _direction(self, direction: Element, bar: Bar) -> None:
+    def _direction(self, direction: Element, bar: WrittenBar) -> None:
         """What its <sound> says is played. Without one, what is printed is."""
         sound = next(direction.iter("sound"), Element("sound"))
         bar.signs.read_direction(direction, sound)

@@ -11,7 +11,7 @@ from jaxtrans.core.limits import MOST_NOTES, check_span
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.tempo_map import USUAL_BPM, TempoMap, fitting_metre
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.scores.bars import Bar, WrittenNote, read_bars
+from jaxtrans.formats.scores.bars import WrittenBar, WrittenNote, read_bars
 from jaxtrans.formats.scores.repeats import playing_order
 from jaxtrans.formats.scores.tree import read_parts
 from jaxtrans.formats.timed import steady_note
@@ -64,7 +64,7 @@ class _TimedBar:
     notes: list[tuple[float, float, WrittenNote]]
 
 
-def _timed(bars: Sequence[Bar]) -> Iterator[_TimedBar]:
+def _timed(bars: Sequence[WrittenBar]) -> Iterator[_TimedBar]:
     """A bar has the tempo that was last written before it, however it is reached."""
     bpm = USUAL_BPM
     for bar in bars:
@@ -73,7 +73,7 @@ def _timed(bars: Sequence[Bar]) -> Iterator[_TimedBar]:
         bpm = timed.tempos[-1][1]
 
 
-def _at_tempos(bar: Bar, tempos: dict[float, float]) -> _TimedBar:
+def _at_tempos(bar: WrittenBar, tempos: dict[float, float]) -> _TimedBar:
     places, bpms = list(tempos), list(tempos.values())
     spans_s = (60 * (b - a) / bpm for a, b, bpm in zip(places, places[1:], bpms, strict=False))
     times_s = list(accumulate(spans_s, initial=0.0))
@@ -91,7 +91,7 @@ def _at_tempos(bar: Bar, tempos: dict[float, float]) -> _TimedBar:
 
 
 @dataclass
-class _Sound:
+class _TiedNote:
     onset_s: float
     offset_s: float
     written: WrittenNote
@@ -104,8 +104,8 @@ class _Sound:
 
 class _Player:
     def __init__(self) -> None:
-        self.sounds: list[_Sound] = []
-        self.tied: defaultdict[tuple[int, float], list[_Sound]] = defaultdict(list)
+        self.sounds: list[_TiedNote] = []
+        self.tied: defaultdict[tuple[int, float], list[_TiedNote]] = defaultdict(list)
 
     def play(self, note: WrittenNote, onset_s: float, offset_s: float, bar: int) -> None:
         """A tie may change voice or staff, and may skip time, as in an arpeggio that is held."""
@@ -124,13 +124,13 @@ class _Player:
             self.tied[key] = [each for each in near if each is not sound]
             sound.offset_s, sound.bar = max(sound.offset_s, offset_s), bar
         else:
-            self.sounds.append(sound := _Sound(onset_s, offset_s, note, bar))
+            self.sounds.append(sound := _TiedNote(onset_s, offset_s, note, bar))
         if note.tied_to:
             self.tied[key] = [*self.tied[key], sound][-_MOST_OPEN_TIES:]
 
-    def distinct(self) -> list[_Sound]:
+    def distinct(self) -> list[_TiedNote]:
         """Two voices of a part that share a note, or a staff and its tablature, sound it once."""
-        longest: dict[tuple[int, float, int], _Sound] = {}
+        longest: dict[tuple[int, float, int], _TiedNote] = {}
         for sound in self.sounds:
             key = sound.written.part, sound.written.pitch, round(sound.onset_s / _SAME_S)
             if sound.offset_s > (longest[key].offset_s if key in longest else sound.onset_s):

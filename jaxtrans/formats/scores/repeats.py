@@ -94,7 +94,7 @@ def _movements(bars: Sequence[Signs]) -> Iterator[int]:
 
 
 @dataclass
-class _Section:
+class _Repeat:
     """A stretch that may be repeated. One with no opening sign starts where the last one ended."""
 
     start: int
@@ -106,7 +106,7 @@ class _Movement:
     def __init__(self, bars: Sequence[Signs]) -> None:
         self.bars = bars
         self.ends = {first: self._ending_end(first) for first, b in enumerate(bars) if b.passes}
-        self.sections = [_Section(0)]
+        self.sections = [_Repeat(0)]
         self.obeyed: set[int] = set()  # the bars whose da capo or dal segno has been
         self.jumped_from: int | None = None  # the latest, until the music has passed it again
         self.targets = {name: self._targets(name) for name in _TARGETS}
@@ -129,7 +129,7 @@ class _Movement:
                     ending_end = -1
             if bar.opens and not repeating:
                 self.sections = [each for each in self.sections if each.marked]
-                self.sections.append(_Section(index, marked=True))
+                self.sections.append(_Repeat(index, marked=True))
             yield index
             section = self.sections[-1]
             again = index <= ending_end or section.playing < bar.times
@@ -143,7 +143,7 @@ class _Movement:
             index = self._after(index)
 
     def _close(self, following: int) -> None:
-        self.sections = self.sections[:-1] or [_Section(following)]
+        self.sections = self.sections[:-1] or [_Repeat(following)]
 
     def _ending_end(self, first: int) -> int:
         """The last bar under the bracket that starts at ``first``."""
@@ -195,7 +195,7 @@ class _Movement:
         """The bar that follows once any repeat is done."""
         target = self._jump(index)
         if target is not None:
-            self.sections = [_Section(target)]
+            self.sections = [_Repeat(target)]
         following = index + 1 if target is None else target
         if self.jumped_from is not None and following > self.jumped_from:
             self.jumped_from = None

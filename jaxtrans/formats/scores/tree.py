@@ -32,12 +32,12 @@ _DAMAGE = (
 )
 
 
-class Part(NamedTuple):
+class WrittenPart(NamedTuple):
     name: str
     measures: list[Element]
 
 
-def read_parts(data: bytes) -> list[Part]:
+def read_parts(data: bytes) -> list[WrittenPart]:
     """A timewise score is turned into the same form as a partwise one."""
     try:
         root = _parsed(_unzipped(data) if data[:2] == b"PK" else data)
@@ -52,7 +52,9 @@ def read_parts(data: bytes) -> list[Part]:
                     names[key] = name.encode(errors="replace").decode()
     if root.tag == "score-partwise":
         parts = root.findall("part")
-        return [Part(names.get(part.get("id"), ""), part.findall("measure")) for part in parts]
+        return [
+            WrittenPart(names.get(part.get("id"), ""), part.findall("measure")) for part in parts
+        ]
     if root.tag != "score-timewise":
         raise JaxtransError(f"not a MusicXML score: it starts with <{root.tag}>")
     measures: dict[str | None, list[Element]] = {}
@@ -60,7 +62,7 @@ def read_parts(data: bytes) -> list[Part]:
         for part in measure.iterfind("part"):
             measures.setdefault(part.get("id"), []).append(part)
             part.set("number", measure.get("number", ""))
-    return [Part(names.get(key, ""), each) for key, each in measures.items()]
+    return [WrittenPart(names.get(key, ""), each) for key, each in measures.items()]
 
 
 def number(text: str | None, what: str, default: float = 0.0) -> float:

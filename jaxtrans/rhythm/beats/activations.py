@@ -12,14 +12,14 @@ from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.beats import is_compound
 from jaxtrans.rhythm.beats.audio_features import HOP_S, LEVEL, audio_features
 from jaxtrans.rhythm.beats.bar_features import NUM_BAR_FEATURES, bar_features
-from jaxtrans.rhythm.beats.evidence import Evidence, Trust
+from jaxtrans.rhythm.beats.evidence import BeatEvidence, Trust
 from jaxtrans.rhythm.beats.network import (
     FOR_AUDIO,
     FOR_NOTES,
     HEADS,
     PERIOD_CLASSES_S,
     Heads,
-    Weights,
+    NetworkWeights,
     predict,
 )
 from jaxtrans.rhythm.beats.note_features import (
@@ -38,17 +38,20 @@ TOO_FEW = (
     f"over {_SHORTEST_S} s"
 )
 
-_NOTES_AN_ONSET = 1.1  # with fewer, it is a lone line
+_NOTES_AN_ONSET = 1.1  # music with fewer notes at each onset is a single line
 _QUICK_S = 0.34  # music is quick if its onsets are usually closer
-_FASTER, _SLOWER = (3, 6), (-4,)
-# The network for audio is sure of the phase when it hears drums, and is then the better one.
+_FASTER, _SLOWER = (3, 6), (-4,)  # changes of speed, in classes of period
+# The network for audio is sure of the phase when it hears drums, and is then the better one. Its
+# weight rises from the least share to one as its mean top probability crosses this range.
 _SURENESS, _LEAST_SHARE = (0.4, 0.55), 0.3
 
 NOTES_TRUST = Trust(phase=1.0, period=0.3, pulse=0.0, bar=1.0)
 AUDIO_TRUST = Trust(phase=0.1, period=0.03, pulse=1.0, bar=1.0)
 
 
-def hear_notes(notes: Sequence[Note], weights: Weights, known: Known) -> Evidence | None:
+def evidence_from_notes(
+    notes: Sequence[Note], weights: NetworkWeights, known: Known
+) -> BeatEvidence | None:
     """The evidence of notes in order of onset, or none if they are too few to have a tempo."""
     played = Played.of(notes)
     if len(notes) < _FEWEST_ONSETS or np.ptp(played.onset_s) < _SHORTEST_S:
@@ -69,7 +72,7 @@ def hear_notes(notes: Sequence[Note], weights: Weights, known: Known) -> Evidenc
         return read(bar_features(played, onsets, position))
 
     heads = read(np.zeros((len(onsets.time_s), NUM_BAR_FEATURES)))
-    return Evidence(onsets.time_s, heads, NOTES_TRUST, onsets=True, reread=reread)
+    return BeatEvidence(onsets.time_s, heads, NOTES_TRUST, onsets=True, reread=reread)
 
 
 def _speedups(played: Played, onsets: Onsets, known: Known) -> tuple[int, ...]:
@@ -99,7 +102,9 @@ def _sped_up(
     return np.c_[note_features(played, onsets), hints]
 
 
-def hear_audio(recording: Recording, weights: Weights, notes: Evidence | None) -> Evidence | None:
+def evidence_from_audio(
+    recording: Recording, weights: NetworkWeights, notes: BeatEvidence | None
+) -> BeatEvidence | None:
     """The evidence of the sound itself, on the clock of its source.
 
     Without the evidence of ``notes``, there is none unless the sound has some clear beats.
@@ -116,10 +121,10 @@ def hear_audio(recording: Recording, weights: Weights, notes: Evidence | None) -
     span = slice(loud[0], loud[-1] + 1)
     time_s = recording.start_s + HOP_S * np.arange(len(features))
     heads = {head: each[span] for head, each in heads.items()}
-    return Evidence(time_s[span], heads, AUDIO_TRUST, onsets=False)
+    return BeatEvidence(time_s[span], heads, AUDIO_TRUST, onsets=False)
 
 
-def balanced(notes: Evidence, audio: Evidence) -> list[Evidence]:
+def balanced(notes: BeatEvidence, audio: BeatEvidence) -> list[BeatEvidence]:
     """The two kinds of evidence, with less trust in whichever suits this music less."""
     sureness = audio.heads["phase"].max(axis=1).mean()
     of_audio = np.interp(sureness, _SURENESS, (_LEAST_SHARE, 1))

@@ -13,7 +13,7 @@ from scipy import fft
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 
-Frames = Float[np.ndarray, "frame band"]
+BandFrames = Float[np.ndarray, "frame band"]
 
 HOP = 320
 HOP_S = HOP / RATE_HZ
@@ -35,7 +35,7 @@ def audio_features(
     spectra = [_spectra(read, at, min(_CHUNK, count - at)) for at in range(0, count, _CHUNK)]
     bands, chroma = map(np.concatenate, zip(*spectra, strict=True))
     before = np.r_[bands[:1], bands[:-1]]
-    columns = [np.ones((count, 1))]  # tells a frame from the padding
+    columns = [np.ones((count, 1))]  # one in a frame, and zero in the padding
     for rise in (np.log(bands + _FLOOR) - np.log(before + _FLOOR), bands**0.6 - before**0.6):
         attack = _pooled(rise.clip(0))
         usual = _mean(attack, -_SURROUND, _SURROUND)
@@ -50,10 +50,10 @@ def audio_features(
     return np.concatenate(columns, axis=1, dtype=np.float32).clip(-4, 4)
 
 
-def _spectra(read: Callable, first: int, count: int) -> tuple[Frames, Frames]:
+def _spectra(read: Callable, first: int, count: int) -> tuple[BandFrames, BandFrames]:
     """Amplitudes in narrow bands, and the peaks of each pitch class in the bass and above it."""
 
-    def magnitudes(window: int, stride: int) -> Frames:
+    def magnitudes(window: int, stride: int) -> BandFrames:
         samples = read(first * HOP - window // 2, (count - 1) * HOP + window)
         taper = (np.hanning(window) * 4 / window).astype(np.float32)
         return np.abs(fft.rfft(sliding_window_view(samples, window)[:: stride * HOP] * taper))
@@ -80,17 +80,17 @@ def _chroma_filters() -> Float[np.ndarray, "bin 24"]:
     return np.concatenate(ranges, axis=1, dtype=np.float32)
 
 
-def _pooled(values: Frames) -> Frames:
+def _pooled(values: BandFrames) -> BandFrames:
     return values.reshape(len(values), -1, _POOL).mean(axis=2)
 
 
-def _mean(values: Frames, start: int, stop: int) -> Frames:
+def _mean(values: BandFrames, start: int, stop: int) -> BandFrames:
     """Over the frames from ``start`` up to ``stop``, counted from each one."""
     total = np.cumsum(np.r_[0 * values[:1], values], axis=0, dtype=float)
     first, last = ((np.arange(len(values)) + at).clip(0, len(values)) for at in (start, stop))
     return (total[last] - total[first]) / np.maximum(last - first, 1)[:, None]
 
 
-def _unit(chroma: Frames) -> Frames:
-    chroma = chroma + 0.01  # silence is no particular chord
+def _unit(chroma: BandFrames) -> BandFrames:
+    chroma = chroma + 0.01  # so that silence has an even chroma
     return chroma / np.linalg.norm(chroma, axis=1, keepdims=True)

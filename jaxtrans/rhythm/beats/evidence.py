@@ -29,7 +29,7 @@ class Trust(NamedTuple):
     bar: float  # for each beat, in ``metre.py``
 
 
-class Evidence(NamedTuple):
+class BeatEvidence(NamedTuple):
     """``heads`` has a network's distributions at ``time_s``: at ``onsets``, or else at frames.
 
     ``reread`` gives better ones for the bars, from each step's position in beats.
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     onsets: bool
     reread: Callable[[Float[np.ndarray, " step"]], Heads] | None = None
 
-    def given_beats(self, edges_s: Float[np.ndarray, " edge"]) -> "Evidence":
+    def given_beats(self, edges_s: Float[np.ndarray, " edge"]) -> "BeatEvidence":
         if self.reread is None:
             return self
         position = np.interp(self.time_s, edges_s, np.arange(len(edges_s)))
@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
 
 
 def add_scores(
-    scores: Float[np.ndarray, "frame period"], evidence: Evidence, start_s: float
+    scores: Float[np.ndarray, "frame period"], evidence: BeatEvidence, start_s: float
 ) -> None:
     """Add the log likelihood of a beat at each frame after ``start_s``, and of each period."""
     frames, trust = np.round((evidence.time_s - start_s) / FRAME_S).astype(int), evidence.trust

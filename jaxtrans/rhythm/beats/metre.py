@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtrans.core.viterbi import viterbi
-from jaxtrans.rhythm.beats.evidence import Evidence
+from jaxtrans.rhythm.beats.evidence import BeatEvidence
 from jaxtrans.rhythm.beats.network import PLACES, UNITS
 
 _EARLY = 0.1  # of a beat; a step this much before one is counted with it
@@ -31,7 +31,7 @@ class Bars(NamedTuple):
 
 
 def find_bars(
-    evidence: Sequence[Evidence],
+    evidence: Sequence[BeatEvidence],
     edges_s: Float[np.ndarray, " edge"],
     empty: Bool[np.ndarray, " beat"],
     per_bar: int | None = None,
@@ -57,7 +57,7 @@ def find_bars(
 
 
 def _fits(
-    evidence: Evidence, edges_s: np.ndarray, places: Sequence[tuple[int, int]]
+    evidence: BeatEvidence, edges_s: np.ndarray, places: Sequence[tuple[int, int]]
 ) -> Float[np.ndarray, "beat place"]:
     """The log likelihood of each place, from all the steps in a beat and from those right on it."""
     count = len(edges_s) - 1
@@ -86,7 +86,7 @@ def _sums(values: np.ndarray, beat: Int[np.ndarray, " step"], count: int) -> np.
 
 
 def time_signature(
-    evidence: Sequence[Evidence], edges_s: Float[np.ndarray, " edge"], per_bar: int
+    evidence: Sequence[BeatEvidence], edges_s: Float[np.ndarray, " edge"], per_bar: int
 ) -> tuple[int, int]:
     """Whether the beats are dotted, and their note value, by the vote of all the steps."""
 

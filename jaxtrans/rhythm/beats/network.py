@@ -16,7 +16,7 @@ from jaxtrans.audio.chunks import chunks
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.runtime.kernels import precise
 
-Weights = Mapping[str, AnyArray]
+NetworkWeights = Mapping[str, AnyArray]
 Heads = dict[str, Float[np.ndarray, "step class"]]
 
 NUM_PHASES = 24  # the fewest steps that hold both the eighths and the sixths of a beat
@@ -53,7 +53,7 @@ FOR_AUDIO = Architecture(
 )  # fmt: skip
 
 
-def initial_weights(key: Array, architecture: Architecture, num_features: int) -> Weights:
+def initial_weights(key: Array, architecture: Architecture, num_features: int) -> NetworkWeights:
     """Random weights, from which training starts."""
     width, half = architecture.width, architecture.width // 2
     shapes = {"input": (num_features, width), "output": (width, sum(HEADS.values()))}
@@ -72,7 +72,9 @@ def initial_weights(key: Array, architecture: Architecture, num_features: int) -
 
 
 def log_probabilities(
-    weights: Weights, features: Float[Array, "step batch feature"], architecture: Architecture
+    weights: NetworkWeights,
+    features: Float[Array, "step batch feature"],
+    architecture: Architecture,
 ) -> dict[str, Float[Array, "step batch class"]]:
     """The distribution of each head at each step."""
 
@@ -112,7 +114,7 @@ _compiled = precise("architecture")(log_probabilities)
 
 
 def predict(
-    weights: Weights, features: Float[np.ndarray, "step feature"], architecture: Architecture
+    weights: NetworkWeights, features: Float[np.ndarray, "step feature"], architecture: Architecture
 ) -> Heads:
     """Probabilities for a sequence of any length. Beyond its ends, the features are zero."""
     size, margin = architecture.chunk, architecture.margin

@@ -67,7 +67,7 @@ def note_features(notes: Played, onsets: Onsets) -> Float[np.ndarray, "onset fea
     owner = np.repeat(np.arange(len(sizes)), sizes)
     by_pitch = np.lexsort((notes.pitch, owner))
     bottom, top = by_pitch[onsets.first], by_pitch[onsets.first + sizes - 1]
-    held_s, reign_s = (notes.release_s - notes.onset_s).clip(*_GAPS_S), _reigns_s(notes)
+    held_s, reign_s = (notes.release_s - notes.onset_s).clip(*_GAPS_S), _heard_lengths_s(notes)
     chroma = np.zeros((len(sizes), 12))
     np.add.at(chroma, (owner, notes.pitch % 12), 1)
 
@@ -85,7 +85,7 @@ def note_features(notes: Played, onsets: Onsets) -> Float[np.ndarray, "onset fea
     low, high = notes.pitch[bottom], notes.pitch[top]
     weight = _contrast(np.log(np.add.reduceat(reign_s, onsets.first)) - low / 24 + loudest / 40)
     columns = [
-        np.ones(len(sizes)),  # tells an onset from the padding
+        np.ones(len(sizes)),  # one at an onset, and zero in the padding
         *_timing(onsets),
         *accents,
         *_contour(low),
@@ -115,7 +115,7 @@ def _timing(onsets: Onsets) -> list[Column]:
     gap, pace = np.log(onsets.gap_s), np.log(onsets.pace_s)
     before = _shifted(gap, 1)
     columns = [gap + 1.5, pace + 1.5, gap - pace, before - pace, _nearby(gap, 48) + 1.5]
-    columns += [np.tanh(4 * (gap - pace)), np.tanh(4 * (gap - before))]  # slight lingering
+    columns += [np.tanh(4 * (gap - pace)), np.tanh(4 * (gap - before))]  # a slight delay
     columns += [_bump(gap - np.log(each), 0.4) for each in np.geomspace(0.05, 1.6, 6)]
     return columns + [_bump(gap - each - at, 0.17) for each in (before, pace) for at in _RATIOS]
 
@@ -171,7 +171,7 @@ def _repetition(
     return columns
 
 
-def _reigns_s(notes: Played) -> Float[np.ndarray, " note"]:
+def _heard_lengths_s(notes: Played) -> Float[np.ndarray, " note"]:
     """How long until a later note in its register: a note's length as heard, even if staccato."""
     onset_s, pitch = (
         sliding_window_view(np.r_[each, np.full(_LOOK_AHEAD, np.inf)], _LOOK_AHEAD + 1)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxtrans.core.music.known import Known
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.priors.timer import Timer
-from jaxtrans.rhythm.beats.evidence import Evidence, add_scores
+from jaxtrans.rhythm.beats.evidence import BeatEvidence, add_scores
 from jaxtrans.rhythm.beats.metre import find_bars, time_signature
 from jaxtrans.rhythm.beats.pulse import FRAME_S, PERIODS, backward, log_steps, trace
 from jaxtrans.rhythm.beats.steady import steadied
@@ -24,7 +24,7 @@ _HINT_PULL = 12.0  # nats a second, for a period one octave from the one that th
 TIMER = Timer(step_s=FRAME_S, wander=0.144)  # as for following
 
 
-def find_beats(evidence: Sequence[Evidence], known: Known, timer: Timer = TIMER) -> Beats:
+def find_beats(evidence: Sequence[BeatEvidence], known: Known, timer: Timer = TIMER) -> Beats:
     """The best beats under the timer, their bars, and the tempo with its interval."""
     steps_s = np.unique(np.concatenate([each.time_s for each in evidence]))
     # Long silences are cut short, so that the work follows the music and not the clock.
@@ -57,7 +57,7 @@ def find_beats(evidence: Sequence[Evidence], known: Known, timer: Timer = TIMER)
 
 
 def _track(
-    evidence: Sequence[Evidence], steps_s: Times, known: Known, timer: Timer
+    evidence: Sequence[BeatEvidence], steps_s: Times, known: Known, timer: Timer
 ) -> tuple[Times, Float[np.ndarray, "draw beat"]]:
     """The edges of the best beats, and the tempo in each under draws from the posterior."""
     start_s, steps = steps_s[0] - (PERIODS[-1] + _SLACK) * FRAME_S, log_steps(timer)

@@ -11,7 +11,7 @@ from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.priors.templates import harmonic_combs
 from jaxtrans.rhythm.following.pointer import Chords, Guesses, Scout, Step
 
-Spectra = Float[np.ndarray, "*each bin"]
+FrameSpectra = Float[np.ndarray, "*each bin"]
 
 HOP = 320
 HOP_S = HOP / RATE_HZ
@@ -21,11 +21,12 @@ _CHANCE = 0.15  # the cosine by which noise matches a chord; waiting to begin sc
 _ATTACK_S = 0.11  # a rise counts for a chord this long, so that one attack cannot pay for two
 _REACH, _SKIP = 3, -5.0  # chords that a frame can move on by; the log chance that one goes unheard
 _JUMP, _LATE_START = -60.0, -30.0  # far less than from notes, as frames repeat their evidence
-# A jump is proposed late, so it is refunded what the scout says that it would have gained.
+# The scout finds a jump some frames after it happened, so the jump is credited with the score that
+# those frames would have had at the new place.
 _HINDSIGHT, _MOST_REFUND = 3.0, 0.8
 _SCOUT_FRAMES, _MEMORY = 3, 0.93  # the scout takes a step every so many frames
 _SCOUT_STAY = 4.0  # the log odds that it stays in a chord, where no attack moves it on
-_OTHER_MUSIC, _FRAME_SHARE = 0.75, 0.75  # see ``_support``
+_OTHER_MUSIC, _FRAME_SHARE = 0.75, 0.75  # how well wrong music fits; a frame's weight
 _RING, _RING_S = 0.3, 0.5  # what a pedal or a room keeps of earlier notes, and for how long
 _QUIET, _FADE = 0.1, 0.999  # of the loudest recent frame; a much quieter one says little
 _SURROUND = np.ones(19) / 19  # the bins whose mean a peak must exceed
@@ -37,17 +38,17 @@ class Spectrometer:
 
     def __init__(self, tuning_cents: float) -> None:
         filters = log_frequency_filters(WINDOW, tuning_cents) * emphasis()
-        self._from, self._to = np.nonzero(filters)  # one in a hundred
+        self._from, self._to = np.nonzero(filters)  # only one weight in a hundred is not zero
         self._gains = filters[self._from, self._to]
         turn = np.interp(np.arange(WINDOW), [0, WINDOW - _FALL, WINDOW], [0, 0.5, 1])
         self._taper = (np.sin(np.pi * turn) ** 2).astype(np.float32)
         self._samples = np.zeros(WINDOW - HOP, np.float32)
-        self._recent: list[Spectra] = []
+        self._recent: list[FrameSpectra] = []
         self._in_tune, self._loudest = np.zeros(3), 1e-9
 
     def frames(
         self, samples: Float[np.ndarray, " sample"]
-    ) -> Iterator[tuple[Spectra, float, Spectra]]:
+    ) -> Iterator[tuple[FrameSpectra, float, FrameSpectra]]:
         """The frames that end within these next samples."""
         self._samples = np.r_[self._samples, samples]
         while len(self._samples) >= WINDOW:
@@ -78,19 +79,19 @@ class AudioFollower:
         )
         self._risen = 0.0
 
-    def hear(self, samples: Float[np.ndarray, " sample"]) -> Iterator[Step]:
+    def update(self, samples: Float[np.ndarray, " sample"]) -> Iterator[Step]:
         """Take the next samples, at ``RATE_HZ``. Each frame is timed by its end."""
         for peaks, size, rise in self._spectrometer.frames(samples):
             self._count += 1
             yield self._step(self._count * HOP_S, peaks, size, rise)
 
-    def _step(self, time_s: float, peaks: Spectra, size: float, rise: Spectra) -> Step:
+    def _step(self, time_s: float, peaks: FrameSpectra, size: float, rise: FrameSpectra) -> Step:
         chords, guesses = self.chords, self._guesses
         sounding, rising = self._combs @ peaks, self._combs @ rise  # by key
         parent, ahead = guesses.onward(chords, _REACH)
         before = guesses.at(parent)
         moved = before.moved(chords, before.chord + ahead + 1, time_s)
-        # A guess's weight holds its chance of having waited this long, which its move replaces.
+        # A guess's weight includes the chance that no chord has come yet. A move replaces it.
         waited, waiting = guesses.log_survival(chords, np.array([[time_s - HOP_S], [time_s]]))
         stayed = guesses.weighed(waiting - waited)
         every = stayed.joined(moved.weighed(np.log(HOP_S) + _SKIP * ahead - waited[parent]))
@@ -113,11 +114,11 @@ class AudioFollower:
         return Step(time_s, self._guesses, origins[kept], support)
 
     def _jumps(self, time_s: float) -> Guesses:
-        """The scout's proposals, once it has heard the last few frames."""
+        """The jumps that the search of the whole score proposes, every few frames."""
         (sounding, rising), here = self._lately, self._guesses.chord[0]
         arrival = _ATTACK * (self._struck @ rising - _CHANCE * self._risen)
         fit = _SPECTRUM * (self._held @ sounding) + arrival
-        promise = self._scout.hear(fit, stay=_SCOUT_STAY - arrival)
+        promise = self._scout.update(fit, stay=_SCOUT_STAY - arrival)
         self._lately[:], self._risen = 0, 0.0
         jumped = self._guesses.jumped(self.chords, promise, time_s)
         if here == 0:
@@ -133,7 +134,7 @@ class AudioFollower:
         return _FRAME_SHARE * _SPECTRUM * float(self._held[chord] @ sounding - _OTHER_MUSIC * best)
 
 
-def _expected(chords: Chords, combs: Spectra) -> tuple[Float[np.ndarray, "chord key"], ...]:
+def _expected(chords: Chords, combs: FrameSpectra) -> tuple[Float[np.ndarray, "chord key"], ...]:
     """The weights of the keys that sound in each chord, and of those struck.
 
     They are scaled so that each chord's spectrum has unit length.
@@ -154,5 +155,5 @@ def _peaks(counts: Float[np.ndarray, " bin"]) -> Float[np.ndarray, " bin"]:
     return np.maximum(counts - floor, 0) ** _EVENNESS
 
 
-def _unit(spectra: Spectra) -> Spectra:
+def _unit(spectra: FrameSpectra) -> FrameSpectra:
     return spectra / (np.linalg.norm(spectra, axis=-1, keepdims=True) + 1e-9)

@@ -16,7 +16,7 @@ _WRONG, _EXTRA, _ORNAMENT = -6.5, -6.0, -3.0
 _AFTER_PAUSE = -3.0  # for each nat of seconds of silence before such a note, beyond one second
 _JUMP, _LATE_START = -19.0, -6.0  # it is somewhere else in the score
 _OTHER_MUSIC = -1.5  # what the beam gains from a note when the score is the wrong one
-_MEMORY, _TOGETHER_S = 0.9, 0.05  # of the scout
+_MEMORY, _TOGETHER_S = 0.9, 0.05  # the scout's decay at a note; a chord's spread
 _LOOK_AHEAD = 16  # notes that say where a jump lands, when the whole performance is known
 
 
@@ -31,7 +31,7 @@ class NoteFollower:
         self._fits = np.where(chords.struck.T, 0, _WRONG / 2).astype(np.float32)  # by pitch
         self._scout, self._last_s = Scout(len(chords.time_s), _MEMORY), -np.inf
 
-    def hear(self, note: Note, promise: Float[np.ndarray, " chord"] | None = None) -> Step:
+    def update(self, note: Note, promise: Float[np.ndarray, " chord"] | None = None) -> Step:
         """Take the next note. ``promise`` replaces the scout's view of where it may be."""
         chords, guesses, due = self.chords, self._guesses, self._due
         time_s, pitch = note.onset_s, note.pitch
@@ -50,10 +50,10 @@ class NoteFollower:
         moved = moved.weighed(fit + np.where(chords.struck[moved.chord, pitch], 0, _WRONG))
         passed = due[parent, 0] | (ahead > 0)[:, None] & chords.struck[moved.chord - 1]
 
-        # With hindsight a late start need not be cheap, and must not stand in for a later jump.
+        # Offline, a late start costs more, or it would be chosen in place of an early jump.
         late_start = _LATE_START if promise is None else 1.2 * _JUMP
         if promise is None:
-            promise = self._scout.hear(self._fits[pitch], _stay(time_s - self._last_s))
+            promise = self._scout.update(self._fits[pitch], _stay(time_s - self._last_s))
         jumped = guesses.jumped(chords, np.where(chords.struck[:, pitch], promise, -np.inf), time_s)
         jumped = jumped.weighed(_JUMP if guesses.chord[0] else late_start)
         landed = chords.struck[jumped.chord]
@@ -67,16 +67,16 @@ class NoteFollower:
         gain = self._guesses.log_weight[0] - guesses.log_weight[0]
         return Step(time_s, self._guesses, origins[kept], gain - _OTHER_MUSIC)
 
-    def hear_all(self, notes: Sequence[Note]) -> Iterator[Step]:
+    def update_all(self, notes: Sequence[Note]) -> Iterator[Step]:
         """With the scout reading backwards from later notes, so that no jump is found late."""
         for first in range(0, len(notes), 4 * _LOOK_AHEAD):
             own = notes[first : first + 4 * _LOOK_AHEAD]
             scout, next_s, promises = Scout(len(self.chords.time_s), _MEMORY), np.inf, []
             for note in reversed(notes[first : first + 5 * _LOOK_AHEAD]):
-                promise = scout.hear(self._fits[note.pitch, ::-1], _stay(next_s - note.onset_s))
+                promise = scout.update(self._fits[note.pitch, ::-1], _stay(next_s - note.onset_s))
                 promises.append(promise[::-1])
                 next_s = note.onset_s
-            yield from map(self.hear, own, promises[::-1])
+            yield from map(self.update, own, promises[::-1])
 
 
 def _stay(gap_s: float) -> float:

@@ -7,14 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtrans.core.music.note import Note
-from jaxtrans.rhythm.following.positions import Curve
+from jaxtrans.rhythm.following.positions import ScorePath
 
 _JUMP_S = 1.0  # of the score; a larger step between two rows is a skip or a repeat
 _ROUNDING_S = 1e-4  # a place this near an onset has reached it
 _LOST = 0.5  # the confidence under which the place is unknown
 
 
-def as_played(notes: Sequence[Note], time_s: Float[np.ndarray, " row"], curve: Curve) -> list[Note]:
+def as_played(
+    notes: Sequence[Note], time_s: Float[np.ndarray, " row"], curve: ScorePath
+) -> list[Note]:
     """A passage that was repeated comes twice, and one that was skipped is left out.
 
     ``notes`` are in order of onset. Each keeps its written length, at the tempo of its onset.

@@ -164,7 +164,7 @@ class Scout:
     def __init__(self, num_chords: int, memory: float) -> None:
         self._promise, self._memory = np.zeros(num_chords), memory
 
-    def hear(
+    def update(
         self, fit: Float[np.ndarray, " chord"], stay: float | Float[np.ndarray, " chord"]
     ) -> Float[np.ndarray, " chord"]:
         """``stay`` is the log odds that this is the same chord as before, and not the next."""

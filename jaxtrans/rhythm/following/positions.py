@@ -19,7 +19,7 @@ _MOST_SUPPORT = 2.0  # nats from one step, so that a slip or two does not look l
 _LONGEST_SKIP = 12  # chords; the pointer glides over fewer, and jumps over more
 
 
-class Curve(NamedTuple):
+class ScorePath(NamedTuple):
     """``period`` is the log of performed seconds over written ones."""
 
     place_s: Times
@@ -27,14 +27,14 @@ class Curve(NamedTuple):
     confidence: Times
 
 
-class Reader:
+class CausalPointer:
     """Gives what is known at each time from the steps up to then, over any number of calls."""
 
     def __init__(self, chords: Chords) -> None:
         self._chords, self._chord, self._on_score = chords, 0, 0.5
         self._last: tuple[float, ...] = (-np.inf, 0, 0.0, 0.0, 0.0)
 
-    def read(self, steps: Iterable[Step], time_s: Times) -> Curve:
+    def read(self, steps: Iterable[Step], time_s: Times) -> ScorePath:
         """No time may be before the last step of the call before."""
         rows = [self._last, *map(self._summary, steps)]
         self._last, table, chords = rows[-1], np.array(rows), self._chords
@@ -43,7 +43,7 @@ class Reader:
         start_s, next_s = chords.time_s[chord], np.append(chords.time_s, chords.end_s)[chord + 1]
         moving = start_s + (time_s - since_s) * np.exp(-period)
         place_s = np.minimum(moving, np.maximum(next_s - _SHORT_S, start_s))
-        return Curve(np.where(chord > 0, place_s, start_s - _SHORT_S), period, confidence)
+        return ScorePath(np.where(chord > 0, place_s, start_s - _SHORT_S), period, confidence)
 
     def _summary(self, step: Step) -> tuple[float, ...]:
         guesses, written_s = step.guesses, self._chords.time_s
@@ -67,7 +67,7 @@ def _on_score(before: float, support: float) -> float:
     return odds / (1 + odds)
 
 
-def smoothed(chords: Chords, steps: Iterable[Step], time_s: Times) -> Curve:
+def smoothed(chords: Chords, steps: Iterable[Step], time_s: Times) -> ScorePath:
     """Along the best path through the whole performance."""
     trail = [
         (
@@ -82,7 +82,9 @@ def smoothed(chords: Chords, steps: Iterable[Step], time_s: Times) -> Curve:
     for parent, chord, _, _ in reversed(trail):
         path.append(chord[at])
         at = parent[at]
-    curve = Curve(np.full(len(time_s), chords.time_s[0] - _SHORT_S), *np.zeros((2, len(time_s))))
+    curve = ScorePath(
+        np.full(len(time_s), chords.time_s[0] - _SHORT_S), *np.zeros((2, len(time_s)))
+    )
     reached, steps_s = np.array(path[::-1], int), np.array([each[2] for each in trail])
     if not (arrivals := np.flatnonzero(np.diff(reached, prepend=0))).size:
         return curve

@@ -15,7 +15,7 @@ from jaxtrans.formats.locks import scratch_folder
 from jaxtrans.tasks.collection.inputs import find_inputs
 from jaxtrans.tasks.collection.jobs import STREAMED, Job, Outcome, work
 from jaxtrans.tasks.collection.outputs import FOLDER_HINT, file_ending, folder_endings, names_a_file
-from jaxtrans.tasks.collection.plan import Plan, digest_settings
+from jaxtrans.tasks.collection.plan import OutputPlan, digest_settings
 
 PathLike = str | os.PathLike[str]
 
@@ -91,7 +91,7 @@ def batch(
         progress(path, report)
     for path, stem in stems.items():
         try:
-            plan = Plan.make(
+            plan = OutputPlan.make(
                 command, path, file or Path(output, stem), settings, overwrite, bool(file)
             )
             if plan.current:
@@ -145,7 +145,9 @@ def _packs(job: Job) -> bool:
     return job.command == "transcribe" and choose(*chosen).name == "events"
 
 
-def _settle(path: Path, plan: Plan, outcome: Outcome, report: Report, taken: set[Path]) -> None:
+def _settle(
+    path: Path, plan: OutputPlan, outcome: Outcome, report: Report, taken: set[Path]
+) -> None:
     for notice in outcome.notices:
         warn(notice, stacklevel=3)
     try:

@@ -31,7 +31,7 @@ def cluster_outcomes(jobs: Sequence[Job], address: str) -> Iterator[tuple[Job, O
     with _quiet(), _connected(distributed, address) as client:
         cluster = _Cluster(client, address)
         try:
-            # Dask blames a worker's death on every job that it held, so those get a turn alone.
+            # Dask fails every job that a dead worker held, so each of those is run again alone.
             suspects: list[Job] = []
             for alone in (False, True):
                 for job, result in cluster.run(suspects if alone else jobs, alone):

@@ -19,7 +19,7 @@ from jaxtrans.formats.locks import locked
 
 
 @dataclass(frozen=True)
-class Plan:
+class OutputPlan:
     """``stem`` is what the outputs' names start with or, if ``exact``, the one output's name."""
 
     stem: Path
@@ -32,7 +32,7 @@ class Plan:
     @classmethod
     def make(
         cls, command: str, source: Path, stem: Path, settings: str, overwrite: bool, exact: bool
-    ) -> "Plan":
+    ) -> "OutputPlan":
         place, whole = ledger.place(stem, command), str(source.resolve())
         before = ledger.read(place)
         with naming(source):

@@ -1,4 +1,4 @@
-"""Several inputs at once in one process, so that the device has work while the host has too."""
+"""Several inputs at once in one process, so that the host's work overlaps the device's."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait

@@ -19,7 +19,7 @@ from typing import cast
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.tasks.collection.jobs import Job, Outcome, work
 
-_STARTED = "started"  # a worker's word that it has taken up its job
+_STARTED = "started"  # what a worker sends when it takes up its job
 _MOST_FALSE_STARTS = 3  # in a row, for each worker, before none is thought able to start
 
 
@@ -105,7 +105,7 @@ class _Worker:
 
 @contextmanager
 def _interrupts_blocked() -> Iterator[None]:
-    """A terminal sends Ctrl-C to workers too. Those started here are deaf to it from birth."""
+    """A terminal sends Ctrl-C to workers too. Those started here inherit a block on it."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxtrans.core.results.profile import Profile
 from jaxtrans.formats.profiles import load_profile, save_profile
-from jaxtrans.rhythm.beats.network import FOR_AUDIO, FOR_NOTES, Weights
+from jaxtrans.rhythm.beats.network import FOR_AUDIO, FOR_NOTES, NetworkWeights
 from jaxtrans.training.rhythm import audio_examples, fitting
-from jaxtrans.training.rhythm.note_examples import Repertoire, draw_example
+from jaxtrans.training.rhythm.note_examples import PerformedScores, draw_example
 from jaxtrans.training.rhythm.performing import read_match
 from jaxtrans.training.rhythm.scores import read_score
 from jaxtrans.training.rhythm.spelling import count_statistics
@@ -35,7 +35,7 @@ def main() -> None:
     if given.kind == "audio" and not given.soundfonts:
         parser.error("the network for audio needs at least one soundfont")
 
-    def save(arrays: Weights) -> None:
+    def save(arrays: NetworkWeights) -> None:
         plain = {name: np.asarray(each, np.float32) for name, each in arrays.items()}
         save_profile(Profile(given.output.stem, plain), given.output, overwrite=True)
 
@@ -44,13 +44,13 @@ def main() -> None:
         save(count_statistics([each for n, each in enumerate(scores) if n % 4])._asdict())
         return
     matches = sorted(given.corpus.glob("performances_matched/*.match.csv"))
-    repertoire = Repertoire(scores, [read_match(path) for path in matches])
+    repertoire = PerformedScores(scores, [read_match(path) for path in matches])
     rng, count = np.random.default_rng(given.seed), given.examples or _EXAMPLES[given.kind]
     if given.kind == "notes":
         packed = fitting.pack(rng, (draw_example(rng, repertoire) for _ in range(count)), 10)
         architecture, batches = FOR_NOTES, fitting.both_readings(rng, packed, length=128, count=24)
     else:
-        studio = audio_examples.Studio(given.corpus)
+        studio = audio_examples.BandStudio(given.corpus)
         soundfonts = np.resize(given.soundfonts, -(-count // audio_examples.CLIPS_A_RUN))
         runs = (audio_examples.draw_examples(rng, repertoire, studio, each) for each in soundfonts)
         packed = fitting.pack(rng, (example for run in runs for example in run), 20)

@@ -16,12 +16,12 @@ from scipy import fft
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.rhythm.beats.audio_features import HOP, HOP_S, audio_features
 from jaxtrans.training.rhythm import bands
-from jaxtrans.training.rhythm.labels import UNKNOWN, Example, labels
-from jaxtrans.training.rhythm.note_examples import Repertoire
-from jaxtrans.training.rhythm.performing import Performance, perform
+from jaxtrans.training.rhythm.labels import UNKNOWN, BeatExample, labels
+from jaxtrans.training.rhythm.note_examples import PerformedScores
+from jaxtrans.training.rhythm.performing import SimulatedPerformance, perform
 
-Sound = Float[np.ndarray, " sample"]
-Message = tuple[float, list[int]]  # a time in seconds, and MIDI bytes
+Samples = Float[np.ndarray, " sample"]
+TimedMessage = tuple[float, list[int]]  # a time in seconds, and MIDI bytes
 
 _CLIP_S, _SLOT_S = 20, 21  # the rest of a slot keeps one clip's sound out of the next
 _SAMPLES = _CLIP_S * RATE_HZ
@@ -42,11 +42,11 @@ _REAL_DRUMS = {
 }  # fmt: skip
 
 
-class Studio:
+class BandStudio:
     """Real drums, rooms and voices from the corpus, to make synthesised songs less clean."""
 
     def __init__(self, corpus: Path) -> None:
-        def read(pattern: str) -> list[Sound]:
+        def read(pattern: str) -> list[Samples]:
             return [soundfile.read(p, dtype="float32")[0] for p in sorted(corpus.glob(pattern))]
 
         self.drums = {
@@ -55,7 +55,7 @@ class Studio:
         self.rooms = read("recordings/rooms/*.flac")
         self.voices = read("recordings/voice/*") + read("recordings/speech/*")
 
-    def play_drums(self, rng: Generator, strokes: Sequence[Message]) -> Sound:
+    def play_drums(self, rng: Generator, strokes: Sequence[TimedMessage]) -> Samples:
         sound, longest = np.zeros(_SAMPLES + RATE_HZ, np.float32), rng.integers(3000, RATE_HZ)
         gains, fade = rng.lognormal(0, 0.5, 128), np.linspace(1, 0, longest, dtype=np.float32)
         for time_s, (_, pitch, velocity) in strokes:
@@ -65,7 +65,7 @@ class Studio:
             sound[start : start + len(stroke)] += gains[pitch] * stroke * fade[: len(stroke)]
         return sound[:_SAMPLES]
 
-    def mix(self, rng: Generator, band: Sound, drums: Sound) -> Sound:
+    def mix(self, rng: Generator, band: Samples, drums: Samples) -> Samples:
         """With a voice that keeps no time, a room, an equaliser, noise and a limiter."""
         sound = _levelled(band) + _levelled(drums) * rng.lognormal(-0.5, 0.6)
         if rng.random() < 0.5:
@@ -88,8 +88,8 @@ class Studio:
 
 
 def draw_examples(
-    rng: Generator, repertoire: Repertoire, studio: Studio, soundfont: Path
-) -> Iterator[Example]:
+    rng: Generator, repertoire: PerformedScores, studio: BandStudio, soundfont: Path
+) -> Iterator[BeatExample]:
     """``CLIPS_A_RUN`` examples."""
     clips, messages = [], []
     for slot in range(CLIPS_A_RUN):
@@ -114,7 +114,9 @@ def draw_examples(
         yield features.astype(np.float16), classes
 
 
-def _draw_clip(rng: Generator, repertoire: Repertoire) -> tuple[Performance, float, list[Message]]:
+def _draw_clip(
+    rng: Generator, repertoire: PerformedScores
+) -> tuple[SimulatedPerformance, float, list[TimedMessage]]:
     """A performance, where in it the clip starts, and the clip's messages."""
     if rng.random() < _CLASSICAL:
         scores = repertoire.songs if rng.random() < 0.5 else repertoire.quartets
@@ -150,7 +152,7 @@ def _draw_clip(rng: Generator, repertoire: Repertoire) -> tuple[Performance, flo
     return performance, start_s, messages
 
 
-def _synthesise(messages: Sequence[Message], soundfont: Path) -> Sound:
+def _synthesise(messages: Sequence[TimedMessage], soundfont: Path) -> Samples:
     track, now = mido.MidiTrack(), 0
     for time_s, message in sorted(messages, key=lambda each: each[0]):
         tick = round(1000 * time_s)
@@ -176,9 +178,9 @@ def _synthesise(messages: Sequence[Message], soundfont: Path) -> Sound:
     return np.pad(stereo[::2] + stereo[1::2], (0, count - len(stereo) // 2))
 
 
-def _read(padded: Sound, start: int, count: int) -> Sound:
+def _read(padded: Samples, start: int, count: int) -> Samples:
     return padded[RATE_HZ + start :][:count]
 
 
-def _levelled(sound: Sound) -> Sound:
+def _levelled(sound: Samples) -> Samples:
     return sound / (sound.std() + 1e-5)

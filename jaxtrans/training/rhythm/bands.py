@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.training.rhythm.scores import BAR, NOTE, Score
+from jaxtrans.training.rhythm.scores import BAR, NOTE, TrainingScore
 
 DRUMS, BASS, CHORDS, PAD, TUNE, GHOSTS = range(6)  # the parts; ghosts are quiet drum strokes
 
 
-class Style(NamedTuple):
+class Genre(NamedTuple):
     """A pattern gives the chance of a stroke, in ninths, at each sixteenth of a bar of 4/4."""
 
     bpm: tuple[float, float]
@@ -26,29 +26,29 @@ class Style(NamedTuple):
 _BACKBEAT, _EIGHTHS = "0000 9000 0000 9000", "9080 9080 9080 9080"
 # fmt: off
 STYLES = {
-    "rock": Style((85, 170), "9020 0041 8050 0020", _BACKBEAT, _EIGHTHS,
+    "rock": Genre((85, 170), "9020 0041 8050 0020", _BACKBEAT, _EIGHTHS,
                   "9050 5070 8060 6060", "8040 6051 5050 6041"),
-    "ballad": Style((56, 92), "9002 0052 8041 0021", _BACKBEAT, "9383 9383 9383 9384",
+    "ballad": Genre((56, 92), "9002 0052 8041 0021", _BACKBEAT, "9383 9383 9383 9384",
                     "9001 1051 7020 2031", "9142 6152 7152 6142"),
-    "dance": Style((105, 140), "9000 9000 9000 9001", _BACKBEAT, "4393 4393 4393 4393",
+    "dance": Genre((105, 140), "9000 9000 9000 9001", _BACKBEAT, "4393 4393 4393 4393",
                    "7162 5262 6162 5263", "5143 3252 3252 3252"),
-    "funk": Style((78, 122), "9033 0134 3152 0132", "0000 9001 0100 8011", "9484 9484 9484 9484",
+    "funk": Genre((78, 122), "9033 0134 3152 0132", "0000 9001 0100 8011", "9484 9484 9484 9484",
                   "9123 1143 4242 2243", "6123 4233 2333 4232", (2, 0.35)),
-    "metal": Style((90, 210), "9464 6464 9464 6464", "1000 9000 1000 9010", "9040 9040 9040 9040",
+    "metal": Genre((90, 210), "9464 6464 9464 6464", "1000 9000 1000 9010", "9040 9040 9040 9040",
                    "9383 8383 9383 8383", "9373 7373 8373 7373", (2, 0.0)),
-    "reggae": Style((62, 100), "5000 8000 5000 8000", "0000 8001 0000 8011", "8393 8393 8393 8393",
+    "reggae": Genre((62, 100), "5000 8000 5000 8000", "0000 8001 0000 8011", "8393 8393 8393 8393",
                     "8364 4231 6353 4221", "0093 0093 0093 0093", (2, 0.5)),
-    "ska": Style((112, 170), "4000 2000 9000 2000", "0000 1000 8000 1010", _EIGHTHS,
+    "ska": Genre((112, 170), "4000 2000 9000 2000", "0000 1000 8000 1010", _EIGHTHS,
                  "8060 5030 7040 4020", "0000 9040 0000 9040", (1, 0.5)),
-    "country": Style((72, 135), "9000 8000 9000 8000", "0080 0080 0080 0081", "6393 6393 6393 6393",
+    "country": Genre((72, 135), "9000 8000 9000 8000", "0080 0080 0080 0081", "6393 6393 6393 6393",
                      "9000 9000 9000 9020", "4092 4093 4092 4093"),
-    "two-step": Style((100, 200), "9000 0000 9000 0010", _BACKBEAT, "8030 9060 8030 9060",
+    "two-step": Genre((100, 200), "9000 0000 9000 0010", _BACKBEAT, "8030 9060 8030 9060",
                       "9000 1000 9000 3010", "6010 9050 5020 9050", (1, 0.4)),
-    "shuffle": Style((65, 160), "9000 2030 9000 2040", _BACKBEAT, _EIGHTHS,
+    "shuffle": Genre((65, 160), "9000 2030 9000 2040", _BACKBEAT, _EIGHTHS,
                      "9050 9050 9050 9050", "7060 6060 6060 6060", (1, 1.0)),
-    "jazz": Style((70, 230), "3000 1010 2000 1020", "0010 2020 0020 2020", "9000 9080 9000 9080",
+    "jazz": Genre((70, 230), "3000 1010 2000 1020", "0010 2020 0020 2020", "9000 9080 9000 9080",
                   "9000 8010 9000 8020", "5020 2050 2020 2040", (1, 0.95)),
-    "latin": Style((80, 160), "9000 0070 8000 0060", "5003 0060 0030 6002", "9383 9383 9383 9383",
+    "latin": Genre((80, 160), "9000 0070 8000 0060", "5003 0060 0030 6002", "9383 9383 9383 9383",
                    "9000 0080 6000 3060", "7032 4062 2062 5041", (2, 0.0)),
 }
 # fmt: on
@@ -63,7 +63,7 @@ _KICKS, _SNARES, _CYMBALS = (35, 36), (38, 38, 40, 40, 37, 39), (42, 42, 42, 46,
 _CRASH, _TOMS, _HAND_DRUMS = 49, (38, 38, 41, 45, 47, 48), (54, 56, 60, 62, 63, 64, 69, 70, 75)
 
 
-class _Form(NamedTuple):
+class _SongForm(NamedTuple):
     """A song on a grid of steps: sixteenths in simple metres, and eighths in compound ones."""
 
     steps_a_beat: int
@@ -78,7 +78,7 @@ class _Form(NamedTuple):
 
 def draw_song(
     rng: Generator, seconds: float, *, odd_metres: float = 1.0
-) -> tuple[Score, tuple[int, float]]:
+) -> tuple[TrainingScore, tuple[int, float]]:
     """A song and its swing. ``odd_metres`` multiplies the odds of every metre but 4/4."""
     style = list(STYLES.values())[rng.integers(len(STYLES))]
     odds = np.array([odds * odd_metres ** (metre != (4, 4)) for metre, odds in _METRES.items()])
@@ -96,10 +96,12 @@ def draw_song(
     bars = [(n * length, length, quarters, numerator, denominator, 0) for n in range(num_bars)]
     swung = not compound and rng.random() < style.swing[1]
     swing = style.swing[0], rng.uniform(0.57, 0.7) if swung else 0.5
-    return Score("song", np.sort(np.array(rows, NOTE), order="start"), np.array(bars, BAR)), swing
+    return TrainingScore(
+        "song", np.sort(np.array(rows, NOTE), order="start"), np.array(bars, BAR)
+    ), swing
 
 
-def _draw_form(rng: Generator, steps_a_beat: int, per_bar: int, num_bars: int) -> _Form:
+def _draw_form(rng: Generator, steps_a_beat: int, per_bar: int, num_bars: int) -> _SongForm:
     degrees: list[int] = []
     bar, rate = steps_a_beat * per_bar, rng.choice([0.1, 0.5, 0.9, 0.9])
     halves, pushes, now = rng.choice([0, 0.15, 0.7]), rng.choice([0, 0, 0.4]), 0
@@ -113,10 +115,10 @@ def _draw_form(rng: Generator, steps_a_beat: int, per_bar: int, num_bars: int) -
                     degrees[-2:] = now, now  # the chord comes an eighth early
             degrees += [now] * steps_a_beat
     scale = rng.integers(12) + np.add.outer(12 * np.arange(10), _SCALES[rng.integers(3)]).ravel()
-    return _Form(steps_a_beat, per_bar, np.resize(degrees, bar * num_bars), scale)
+    return _SongForm(steps_a_beat, per_bar, np.resize(degrees, bar * num_bars), scale)
 
 
-def _strokes(rng: Generator, pattern: str, form: _Form, variety: float) -> np.ndarray:
+def _strokes(rng: Generator, pattern: str, form: _SongForm, variety: float) -> np.ndarray:
     """The steps struck by a loop of one or two bars, with a share ``variety`` of them redrawn."""
     beats = np.array([list(beat) for beat in pattern.split()], float) / 9
     rows = {2: [0, 1], 3: [0, 1, 3], 4: [0, 1, 2, 3], 5: [0, 1, 3, 2, 3]}[form.per_bar]
@@ -131,7 +133,7 @@ def _strokes(rng: Generator, pattern: str, form: _Form, variety: float) -> np.nd
     return np.flatnonzero(draws < np.resize(chances, count).clip(0.01, 0.99))
 
 
-def _drums(rng: Generator, style: Style, form: _Form) -> Iterator[tuple[int, int, int, int]]:
+def _drums(rng: Generator, style: Genre, form: _SongForm) -> Iterator[tuple[int, int, int, int]]:
     variety, phrase = rng.choice([0, 0.1, 0.3]), form.bar * rng.choice([4, 8])
     fill = rng.choice([0, 1, 2]) * form.steps_a_beat
     kit = [(style.kick, _KICKS), (style.snare, _SNARES), (style.cymbal, _CYMBALS)]
@@ -147,16 +149,16 @@ def _drums(rng: Generator, style: Style, form: _Form) -> Iterator[tuple[int, int
             yield start, 4, _CRASH, DRUMS
 
 
-def _spans(steps: np.ndarray, form: _Form) -> Iterator[tuple[int, int]]:
+def _spans(steps: np.ndarray, form: _SongForm) -> Iterator[tuple[int, int]]:
     return zip(steps.tolist(), np.diff(steps, append=len(form.degree)).tolist(), strict=True)
 
 
-def _near(form: _Form, degree: int, lowest: int) -> int:
+def _near(form: _SongForm, degree: int, lowest: int) -> int:
     return lowest + (form.scale[degree] - lowest) % 12
 
 
 def _accompaniment(
-    rng: Generator, style: Style, form: _Form
+    rng: Generator, style: Genre, form: _SongForm
 ) -> Iterator[tuple[int, int, int, int]]:
     changes = np.flatnonzero(np.diff(form.degree, prepend=-1))
     lowest, roving = int(rng.integers(28, 43)), rng.choice([0, 0.4, 0.9])
@@ -175,7 +177,7 @@ def _accompaniment(
         yield from ((at, length, _near(form, form.degree[at] + n, 55), PAD) for n in (0, 2, 4))
 
 
-def _tune(rng: Generator, form: _Form) -> Iterator[tuple[int, int, int, int]]:
+def _tune(rng: Generator, form: _SongForm) -> Iterator[tuple[int, int, int, int]]:
     steps = _strokes(rng, _TUNES[rng.integers(len(_TUNES))], form, rng.choice([0.3, 1.0]))
     phrase, degree = form.bar * rng.choice([2, 4, 4]), 37
     steps = steps[steps % phrase <= phrase - rng.choice([0, 2, form.per_bar]) * form.steps_a_beat]

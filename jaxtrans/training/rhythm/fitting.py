@@ -15,13 +15,13 @@ from jaxtrans.rhythm.beats.network import (
     HEADS,
     PERIOD_CLASSES_S,
     Architecture,
-    Weights,
+    NetworkWeights,
     initial_weights,
     log_probabilities,
 )
-from jaxtrans.training.rhythm.labels import UNKNOWN, Example
+from jaxtrans.training.rhythm.labels import UNKNOWN, BeatExample
 
-Batch = tuple[Float[np.ndarray, "step batch feature"], Int[np.ndarray, "step batch head"]]
+BeatBatch = tuple[Float[np.ndarray, "step batch feature"], Int[np.ndarray, "step batch head"]]
 
 _LOSS_WEIGHTS = {"phase": 1, "period": 0.5, "place": 0.6, "compound": 0.3, "unit": 0.1, "pulse": 1}
 _REPORT_EVERY = 250
@@ -29,7 +29,7 @@ _SECOND_READINGS = 1 / 3  # the share of a batch of notes that is told where the
 
 
 def losses(
-    weights: Weights, features: Array, labels: Array, architecture: Architecture
+    weights: NetworkWeights, features: Array, labels: Array, architecture: Architecture
 ) -> Float[Array, " head"]:
     """Each head's cross-entropy, over the steps whose label is known."""
     found, each = log_probabilities(weights, features.astype(jnp.float32), architecture), []
@@ -40,11 +40,11 @@ def losses(
 
 
 def fit(
-    batches: Iterator[Batch],
+    batches: Iterator[BeatBatch],
     architecture: Architecture,
     num_steps: int,
-    save: Callable[[Weights], None],
-    start: Weights | None = None,
+    save: Callable[[NetworkWeights], None],
+    start: NetworkWeights | None = None,
 ) -> None:
     """Train with Muon, which needs fewer steps here than Adam. ``save`` gets each checkpoint."""
     num_features = next(batches)[0].shape[-1]
@@ -56,8 +56,8 @@ def fit(
     shares = jnp.array([_LOSS_WEIGHTS[head] for head in HEADS])
 
     @jax.jit
-    def step(weights: Weights, state: optax.OptState, batch: Batch) -> tuple:
-        def loss(weights: Weights) -> tuple[Array, Array]:
+    def step(weights: NetworkWeights, state: optax.OptState, batch: BeatBatch) -> tuple:
+        def loss(weights: NetworkWeights) -> tuple[Array, Array]:
             each = losses(weights, jnp.asarray(batch[0]), jnp.asarray(batch[1]), architecture)
             return each @ shares, each
 
@@ -78,7 +78,7 @@ def fit(
             recent = []
 
 
-def pack(rng: Generator, examples: Iterable[Example], usual_gap: int) -> Example:
+def pack(rng: Generator, examples: Iterable[BeatExample], usual_gap: int) -> BeatExample:
     """Examples end to end, with some padding after each so that the network learns of ends."""
     features, labels = [], []
     for own_features, own_labels in examples:
@@ -88,21 +88,25 @@ def pack(rng: Generator, examples: Iterable[Example], usual_gap: int) -> Example
     return np.concatenate(features), np.concatenate(labels)
 
 
-def crops(rng: Generator, packed: Example, length: int, count: int) -> Iterator[Batch]:
+def crops(rng: Generator, packed: BeatExample, length: int, count: int) -> Iterator[BeatBatch]:
     """Batches of ``count`` random stretches, without end."""
     while True:
         steps = np.arange(length)[:, None] + rng.integers(len(packed[0]) - length, size=count)
         yield packed[0][steps], packed[1][steps]
 
 
-def both_readings(rng: Generator, packed: Example, length: int, count: int) -> Iterator[Batch]:
+def both_readings(
+    rng: Generator, packed: BeatExample, length: int, count: int
+) -> Iterator[BeatBatch]:
     """As ``crops``, for onsets. Most stretches lose the features that need the beats."""
     for features, labels in crops(rng, packed, length, count):
         features[:, round(_SECOND_READINGS * count) :, -NUM_BAR_FEATURES:] = 0
         yield features, labels
 
 
-def varied_crops(rng: Generator, packed: Example, length: int, count: int) -> Iterator[Batch]:
+def varied_crops(
+    rng: Generator, packed: BeatExample, length: int, count: int
+) -> Iterator[BeatBatch]:
     """As ``crops``, for frames of audio, which are too dear to make afresh for each batch.
 
     Each stretch gets another tempo and other gains, and a little of some other stretch.

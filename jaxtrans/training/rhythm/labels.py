@@ -4,15 +4,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtrans.rhythm.beats.network import NUM_PHASES, PERIOD_CLASSES_S, PLACES, UNITS
-from jaxtrans.training.rhythm.performing import Performance
+from jaxtrans.training.rhythm.performing import SimulatedPerformance
 
-Example = tuple[Float[np.ndarray, "step feature"], Int[np.ndarray, "step head"]]
+BeatExample = tuple[Float[np.ndarray, "step feature"], Int[np.ndarray, "step head"]]
 
 UNKNOWN = -1
 
 
 def labels(
-    performance: Performance,
+    performance: SimulatedPerformance,
     position: Float[np.ndarray, " step"],
     on_beat: Bool[np.ndarray, " step"],
 ) -> Int[np.ndarray, "step head"]:

@@ -13,10 +13,10 @@ from jaxtrans.rhythm.beats.note_features import (
     note_features,
 )
 from jaxtrans.training.rhythm import bands
-from jaxtrans.training.rhythm.labels import Example, labels
-from jaxtrans.training.rhythm.performing import Performance, perform, pick, rubato
+from jaxtrans.training.rhythm.labels import BeatExample, labels
+from jaxtrans.training.rhythm.performing import SimulatedPerformance, perform, pick, rubato
 from jaxtrans.training.rhythm.renotation import pulse_s, renotated
-from jaxtrans.training.rhythm.scores import Score
+from jaxtrans.training.rhythm.scores import TrainingScore
 from jaxtrans.training.rhythm.tunes import draw_tune
 
 _SOURCES = {"song": 0.29, "quartet": 0.27, "tune": 0.35, "band": 0.07, "real": 0.02}
@@ -25,15 +25,17 @@ _NEVER_STEADY_S = 0.85, 0.3  # a beat and a pace; slower music in strict time is
 _TEMPO_SPREAD = 0.2  # wider would blur the metrical levels, which the pace helps to tell apart
 
 
-class Repertoire:
+class PerformedScores:
     """Scores and real performances, from which new performances are drawn."""
 
-    def __init__(self, scores: Sequence[Score], real: Sequence[Performance]) -> None:
+    def __init__(
+        self, scores: Sequence[TrainingScore], real: Sequence[SimulatedPerformance]
+    ) -> None:
         self.songs = [score for score in scores if score.title.startswith("lieder")]
         self.quartets = [score for score in scores if not score.title.startswith("lieder")]
         self.real, self.rubatos = real, [rubato(each) for each in real]
 
-    def draw(self, rng: Generator) -> Performance:
+    def draw(self, rng: Generator) -> SimulatedPerformance:
         source = rng.choice(list(_SOURCES), p=list(_SOURCES.values()))
         if source == "real":
             return _stretched(pick(rng, self.real), rng.lognormal(-0.1, 0.2))
@@ -47,7 +49,9 @@ class Repertoire:
             return perform(rng, song, self.rubatos, freedom=rng.uniform(0, 0.25), swing=swing)
         return self.draw_classical(rng, self.songs if source == "song" else self.quartets)
 
-    def draw_classical(self, rng: Generator, scores: Sequence[Score]) -> Performance:
+    def draw_classical(
+        self, rng: Generator, scores: Sequence[TrainingScore]
+    ) -> SimulatedPerformance:
         while len((score := _excerpt(rng, pick(rng, scores))).notes) < 24:
             pass
         score.bars["quarters_a_minute"] *= rng.lognormal(0, _TEMPO_SPREAD)
@@ -57,7 +61,7 @@ class Repertoire:
         return perform(rng, score, self.rubatos, freedom=least + 0.9 * rng.beta(1, 1.6))
 
 
-def draw_example(rng: Generator, repertoire: Repertoire) -> Example:
+def draw_example(rng: Generator, repertoire: PerformedScores) -> BeatExample:
     """The features and labels of one performance, perhaps as a transcriber would hear it."""
     while len((performance := repertoire.draw(rng)).position) < 12:
         pass
@@ -79,7 +83,7 @@ def draw_example(rng: Generator, repertoire: Repertoire) -> Example:
     return np.hstack(features).astype(np.float16), labels(performance, position, on_beat)
 
 
-def _excerpt(rng: Generator, score: Score) -> Score:
+def _excerpt(rng: Generator, score: TrainingScore) -> TrainingScore:
     """Some bars of some of the parts, transposed, with a tempo even if the score has none."""
     notes, parts = score.notes, np.unique(score.notes["part"])
     share = min(1.0, _ONSETS / len(np.unique(notes["start"])))
@@ -103,16 +107,16 @@ def _excerpt(rng: Generator, score: Score) -> Score:
     usual_gap = np.median(np.diff(np.unique(np.r_[notes["start"], bars["start"], -1])))
     guess = np.clip(60 * usual_gap / rng.uniform(0.16, 0.36), 45, 200)
     bars["quarters_a_minute"][bars["quarters_a_minute"] < 10] = guess
-    return Score(score.title, notes, bars)
+    return TrainingScore(score.title, notes, bars)
 
 
-def _stretched(performance: Performance, factor: float) -> Performance:
+def _stretched(performance: SimulatedPerformance, factor: float) -> SimulatedPerformance:
     onset_s, release_s, *others = performance.notes
     notes = Played(factor * onset_s, factor * release_s, *others)
     return performance._replace(notes=notes, beat_s=factor * performance.beat_s)
 
 
-def _misheard(rng: Generator, performance: Performance) -> tuple[Played, np.ndarray]:
+def _misheard(rng: Generator, performance: SimulatedPerformance) -> tuple[Played, np.ndarray]:
     """With trills, lengths blurred by a pedal, no dynamics, or missing and false notes."""
     table = np.column_stack([*performance.notes, performance.position])
     beats = np.arange(len(performance.beat_s))

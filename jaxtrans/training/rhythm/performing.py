@@ -11,15 +11,15 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 from jaxtrans.rhythm.beats.note_features import Played
-from jaxtrans.training.rhythm.scores import BAR, Score
+from jaxtrans.training.rhythm.scores import BAR, TrainingScore
 
-Choice = TypeVar("Choice")
+Option = TypeVar("Option")
 
 _PERIODS_S = 0.25, 2.6  # the range of simulated beats
 _SIGNATURES = {"op10": (2, 4), "op38": (6, 8), "K331": (6, 8), "D783": (3, 4)}  # of Vienna 4x22
 
 
-class Grid(NamedTuple):
+class BeatGrid(NamedTuple):
     """A score's beats. ``unit`` is a beat's note value less its dot, such as 4 for a quarter."""
 
     quarter: Float[np.ndarray, " beat"]
@@ -30,21 +30,21 @@ class Grid(NamedTuple):
     unit: Int[np.ndarray, " beat"]
 
 
-class Performance(NamedTuple):
+class SimulatedPerformance(NamedTuple):
     """``position`` is each note's place in the score, in beats of ``grid``."""
 
     notes: Played
     part: Int[np.ndarray, " note"]
     position: Float[np.ndarray, " note"]
-    grid: Grid
+    grid: BeatGrid
     beat_s: Float[np.ndarray, " beat"]
 
 
-def pick(rng: Generator, choices: Sequence[Choice]) -> Choice:
+def pick(rng: Generator, choices: Sequence[Option]) -> Option:
     return choices[int(rng.integers(len(choices)))]
 
 
-def grid_of(bars: np.ndarray) -> Grid:
+def grid_of(bars: np.ndarray) -> BeatGrid:
     """The beats of a table of bars, with one to spare at each end. A pickup ends on its barline."""
     rows, after_short = [], True
     for bar, (start, length, _, numerator, denominator, _) in enumerate(bars.tolist()):
@@ -61,17 +61,17 @@ def grid_of(bars: np.ndarray) -> Grid:
                 unit = denominator // 2 if compound else denominator
                 rows.append((start + quarter, bar, index % per_bar, per_bar, compound, unit))
         after_short = short and not missing
-    return Grid._make(map(np.array, zip(*rows, strict=True)))
+    return BeatGrid._make(map(np.array, zip(*rows, strict=True)))
 
 
 def perform(
     rng: Generator,
-    score: Score,
+    score: TrainingScore,
     rubatos: Sequence[np.ndarray],
     *,
     freedom: float,
     swing: tuple[int, float] = (1, 0.5),
-) -> Performance:
+) -> SimulatedPerformance:
     """Play a score.
 
     Args:
@@ -104,7 +104,7 @@ def perform(
     velocity = _dynamics(rng, notes, grid, start, stop, freedom)
     order = np.argsort(onset_s, kind="stable")
     played = Played(onset_s, np.maximum(release_s, onset_s + 0.04), notes["pitch"], velocity)
-    return Performance(
+    return SimulatedPerformance(
         Played._make(each[order] for each in played),
         notes["part"][order],
         position[order],
@@ -125,7 +125,7 @@ def _drift(rng: Generator, count: int, memory: float) -> np.ndarray:
 
 
 def _expression(
-    rng: Generator, grid: Grid, knots: np.ndarray, rubatos: Sequence[np.ndarray]
+    rng: Generator, grid: BeatGrid, knots: np.ndarray, rubatos: Sequence[np.ndarray]
 ) -> np.ndarray:
     """The log period's departure from the written one, from each knot to the next."""
     beat, count = knots[:-1].astype(int), len(grid.place)
@@ -169,7 +169,7 @@ def _loosened(
 def _dynamics(
     rng: Generator,
     notes: np.ndarray,
-    grid: Grid,
+    grid: BeatGrid,
     start: np.ndarray,
     stop: np.ndarray,
     freedom: float,
@@ -187,7 +187,7 @@ def _dynamics(
     return velocity.clip(15, 127)
 
 
-def read_match(path: Path) -> Performance:
+def read_match(path: Path) -> SimulatedPerformance:
     """A performance from Vienna 4x22, whose notes have their places in the score."""
     numerator, denominator = next(each for name, each in _SIGNATURES.items() if name in path.name)
     names = ("onset_s", "release_s", "pitch", "velocity", "onset_beat")
@@ -200,10 +200,10 @@ def read_match(path: Path) -> Performance:
     position = np.interp(quarter, grid.quarter, np.arange(len(grid.quarter))).round(4)
     beat_s = np.interp(np.arange(len(grid.quarter)), *_chord_times(position, table[:, 0]))
     notes = Played(table[:, 0], table[:, 1], table[:, 2].astype(int), table[:, 3])
-    return Performance(notes, np.zeros(len(table), int), position, grid, beat_s)
+    return SimulatedPerformance(notes, np.zeros(len(table), int), position, grid, beat_s)
 
 
-def rubato(performance: Performance) -> np.ndarray:
+def rubato(performance: SimulatedPerformance) -> np.ndarray:
     """The log period from each onset to the next, about its median."""
     position, time_s = _chord_times(performance.position, performance.notes.onset_s)
     period = np.log(np.diff(time_s).clip(0.01) / np.diff(position))

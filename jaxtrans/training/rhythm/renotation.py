@@ -7,7 +7,7 @@ the same sound count four or six notes to a beat, and the corpus has none of the
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.training.rhythm.scores import Score
+from jaxtrans.training.rhythm.scores import TrainingScore
 
 _QUICK_S, _CHANCES = (0.38, 0.47), (0.75, 0.0)  # of a longer beat, by the length of the written one
 _FEW_ONSETS = 2.6  # in a beat; one with more is already long
@@ -15,7 +15,7 @@ _FEW_ONSETS = 2.6  # in a beat; one with more is already long
 _LONGER = {2: [(2, 4), (4, 4)], 3: [(6, 8), (6, 8), (12, 8)], 4: [(2, 4), (4, 4), (4, 4)]}
 
 
-def pulse_s(score: Score) -> tuple[float, float]:
+def pulse_s(score: TrainingScore) -> tuple[float, float]:
     """The usual length of a written beat, and the usual time between onsets."""
     bar = score.bars[len(score.bars) // 2]
     beat = (12 if bar["numerator"] in (6, 9, 12) else 4) / bar["denominator"]
@@ -23,7 +23,7 @@ def pulse_s(score: Score) -> tuple[float, float]:
     return 60 * beat / bar["quarters_a_minute"], 60 * gap / bar["quarters_a_minute"]
 
 
-def renotated(rng: Generator, score: Score) -> Score:
+def renotated(rng: Generator, score: TrainingScore) -> TrainingScore:
     """Perhaps with its bars joined, if they are all alike and their beat is quick and plain."""
     (period_s, pace_s), bars = pulse_s(score), score.bars
     numerator, denominator = int(bars["numerator"][0]), int(bars["denominator"][0])
@@ -37,4 +37,4 @@ def renotated(rng: Generator, score: Score) -> Score:
     for column in (notes["start"], notes["length"], bars["start"], bars["quarters_a_minute"]):
         column *= scale
     bars["length"], bars["numerator"], bars["denominator"] = 4 * top / bottom, top, bottom
-    return Score(score.title, notes, bars)
+    return TrainingScore(score.title, notes, bars)

@@ -20,7 +20,7 @@ BAR = np.dtype(
 _SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 
 
-class Score(NamedTuple):
+class TrainingScore(NamedTuple):
     """``notes`` is a table of ``NOTE`` in order, and ``bars`` one of ``BAR``. No repeat is taken.
 
     A bar's tempo is zero if the score has given none.
@@ -31,7 +31,7 @@ class Score(NamedTuple):
     bars: np.ndarray
 
 
-def read_score(path: Path) -> Score:
+def read_score(path: Path) -> TrainingScore:
     """Read a compressed MusicXML file."""
     with zipfile.ZipFile(path) as archive:
         member = max(archive.infolist(), key=lambda each: each.file_size)
@@ -43,7 +43,7 @@ def read_score(path: Path) -> Score:
     tempos[:] = tempos[np.maximum.accumulate(np.arange(len(bars)) * (tempos > 0))]
     notes = np.array([tuple(row[1:]) for row in rows], NOTE)
     notes["start"] = (notes["start"] + bars["start"][[row[0] for row in rows]]).round(5)
-    return Score(path.stem, np.sort(notes, order=["start", "pitch"]), bars)
+    return TrainingScore(path.stem, np.sort(notes, order=["start", "pitch"]), bars)
 
 
 def _read_part(part: Element, index: int, bars: np.ndarray) -> list[list]:

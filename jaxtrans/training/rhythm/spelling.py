@@ -7,8 +7,8 @@ import numpy as np
 from jaxtrans.core.music.key import MINOR, TONICS, Key
 from jaxtrans.core.viterbi import viterbi
 from jaxtrans.formats.notation import keys
-from jaxtrans.formats.notation.keys import REACH, Pitches, Statistics
-from jaxtrans.training.rhythm.scores import Score
+from jaxtrans.formats.notation.keys import REACH, KeyStatistics, Pitches
+from jaxtrans.training.rhythm.scores import TrainingScore
 
 _ROUNDS = 2  # more let the keys drift towards being single chords
 _SCALES = (0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 11)
@@ -16,31 +16,31 @@ _TRIADS = (0, 4, 7), (0, 3, 7)
 _SHAPES = (2, 12), (2, 12), (2, 24), (2, 24), (2, 24), (2, 3, 3, 2 * REACH + 1), (2 * REACH + 1,)
 
 
-def pitches_of(score: Score) -> Pitches:
+def pitches_of(score: TrainingScore) -> Pitches:
     bar = np.searchsorted(score.bars["start"], score.notes["start"] + 1e-3, "right") - 1
     return Pitches(score.notes["pitch"].astype(int), score.notes["start"], bar)
 
 
-def count_statistics(scores: Sequence[Score]) -> Statistics:
+def count_statistics(scores: Sequence[TrainingScore]) -> KeyStatistics:
     """Viterbi training, from plain scales and triads."""
-    counts = Statistics._make(map(np.ones, _SHAPES))
+    counts = KeyStatistics._make(map(np.ones, _SHAPES))
     for mode in (0, 1):
         counts.degree[mode, list(_SCALES[mode])] = 8
         counts.degree[mode, list(_TRIADS[mode])] = 14
         counts.bass[mode, [0, 7]] = 4, 3
         counts.modulation[mode, 12 * mode] = 400
     for _ in range(_ROUNDS):
-        statistics, counts = _normalised(counts), Statistics._make(map(np.ones, _SHAPES))
+        statistics, counts = _normalised(counts), KeyStatistics._make(map(np.ones, _SHAPES))
         for score in scores:
             _count(score, statistics, counts)
     return _normalised(counts)
 
 
-def _normalised(counts: Statistics) -> Statistics:
-    return Statistics._make(np.log(each / each.sum(axis=-1, keepdims=True)) for each in counts)
+def _normalised(counts: KeyStatistics) -> KeyStatistics:
+    return KeyStatistics._make(np.log(each / each.sum(axis=-1, keepdims=True)) for each in counts)
 
 
-def _count(score: Score, statistics: Statistics, counts: Statistics) -> None:
+def _count(score: TrainingScore, statistics: KeyStatistics, counts: KeyStatistics) -> None:
     notes, names = pitches_of(score), score.notes["name"].astype(int)
     local = viterbi(keys.key_fits(notes, statistics), keys.from_each_key(statistics.modulation))
     fifths, own = score.bars["fifths"][: len(local)], local[notes.bar]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from jaxtrans.training.rhythm.scores import BAR, NOTE, Score
+from jaxtrans.training.rhythm.scores import BAR, NOTE, TrainingScore
 
 Row = tuple[float, float, int, int]  # a start and a length in beats, a scale degree, and a part
 
@@ -36,18 +36,18 @@ _PLAINEST = 0.45  # the share of other tunes that move mostly in whole beats, as
 _STUDIES = 0.3  # the share whose tune runs on in short notes, at a slower beat
 
 
-class _Form(NamedTuple):
+class _TuneForm(NamedTuple):
     per_bar: int
     division: int  # of a beat: two or three
     chords: np.ndarray  # the root's degree at each beat
 
 
-def draw_tune(rng: Generator) -> Score:
+def draw_tune(rng: Generator) -> TrainingScore:
     numerator, denominator = list(_METRES)[rng.choice(len(_METRES), p=list(_METRES.values()))]
     compound, study = denominator == 8, rng.random() < _STUDIES
     per_bar, num_bars = numerator // (3 if compound else 1), rng.choice([8, 16, 16, 24, 32])
     bpm = np.exp(rng.uniform(*np.log(_BPM[compound, study])))
-    form = _Form(per_bar, 3 if compound else 2, _draw_chords(rng, per_bar, num_bars))
+    form = _TuneForm(per_bar, 3 if compound else 2, _draw_chords(rng, per_bar, num_bars))
     rows = list(_melody(rng, form, study))
     if rng.random() < 0.62:
         rows += _accompaniment(rng, form, rows)
@@ -62,7 +62,7 @@ def draw_tune(rng: Generator) -> Score:
     ]
     length = beat * per_bar
     bars = [(n * length, length, bpm * beat, numerator, denominator, 0) for n in range(num_bars)]
-    return Score("tune", np.sort(np.array(notes, NOTE), order="start"), np.array(bars, BAR))
+    return TrainingScore("tune", np.sort(np.array(notes, NOTE), order="start"), np.array(bars, BAR))
 
 
 def _draw_chords(rng: Generator, per_bar: int, num_bars: int) -> np.ndarray:
@@ -74,7 +74,7 @@ def _draw_chords(rng: Generator, per_bar: int, num_bars: int) -> np.ndarray:
     return chords.ravel()
 
 
-def _melody(rng: Generator, form: _Form, study: bool) -> Iterator[Row]:
+def _melody(rng: Generator, form: _TuneForm, study: bool) -> Iterator[Row]:
     """Bars from a small stock of rhythms and shapes. A phrase may end on a long note."""
     cells = _COMPOUND_CELLS if form.division == 3 else _SIMPLE_CELLS
     odds = np.array(list(cells.values())) * rng.lognormal(0, 1, len(cells))
@@ -107,7 +107,7 @@ def _melody(rng: Generator, form: _Form, study: bool) -> Iterator[Row]:
             start += length
 
 
-def _accompaniment(rng: Generator, form: _Form, melody: list[Row]) -> list[Row]:
+def _accompaniment(rng: Generator, form: _TuneForm, melody: list[Row]) -> list[Row]:
     style = rng.choice(["held", "pulsed", "oom-pah", "broken", "bass", "hymn", "counterpoint"])
     if style == "counterpoint":
         return [(*row[:2], row[2] - 10, 1) for row in _melody(rng, form, study=False)]
