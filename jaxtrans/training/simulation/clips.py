@@ -196,7 +196,7 @@ class Simulator:
     def _singer(self, rng: Generator, events: list[Event]) -> Take:
         if rng.random() < _REAL_SINGERS and (real := self._real(rng, "voice")):
             return real
-        if rng.random() < 0.08:
+        if rng.random() < 0.12:
             return play_held(rng, pick(rng, self.bank, "choir"), events)
         return sing(rng, events, self.speech if rng.random() < 0.55 else None)
 

@@ -22,6 +22,7 @@ from jaxtrans.training.simulation.takes import (
     Sound,
     Take,
     add,
+    log_uniform,
     shake,
     wander,
 )
@@ -55,17 +56,19 @@ def sing(rng: Generator, events: Sequence[Event], speech: Speech | None, voices:
         # The label follows the singer, not the score.
         centre = np.median(np.interp(np.linspace(event.onset_s, offset_s, 25), TIME_S, pitch))
         sung.append(Label(event.onset_s, offset_s, round(centre), event.force, (TIME_S, pitch)))
-    sound = _voiced(rng, contours, mouth.voiced * _ring(rng), mouth.noisy)
+    sound = _voiced(rng, contours, mouth.voiced * _throat(rng), mouth.noisy)
     if voices == 1 and rng.random() < 0.3:
         _whistle_consonants(rng, sound, syllables)
     return Take(sound, sung, True, "voice")
 
 
-def _ring(rng: Generator) -> Float[np.ndarray, "bin 1"]:
-    """A narrow resonance of the throat, which may lift one high partial over all the others."""
+def _throat(rng: Generator) -> Float[np.ndarray, "bin 1"]:
+    """From a head voice, almost a sine, to a belt. A narrow ring may lift one high partial."""
+    hz = HZ[:, None]
+    tilt_db = rng.choice([0, 0, rng.uniform(-9, 5)]) * np.log2(1 + hz / 400)
     centre_hz, width_hz = rng.uniform(1800, 3800), rng.uniform(60, 400)
     lift_db = rng.uniform(0, 24) * (rng.random() < 0.4)
-    return 10 ** (lift_db / 20 * np.exp(-0.5 * ((HZ[:, None] - centre_hz) / width_hz) ** 2))
+    return 10 ** ((tilt_db + lift_db * np.exp(-0.5 * ((hz - centre_hz) / width_hz) ** 2)) / 20)
 
 
 def _whistle_consonants(rng: Generator, sound: Sound, syllables: Sequence[Syllable]) -> None:
@@ -131,7 +134,8 @@ def _contour(rng: Generator, syllables: Sequence[Syllable], trained: bool) -> Cu
         moves = event.onset_s - lead_s <= TIME_S
         pitch[moves], last_s = contour[moves], event.offset_s
     pitch = gaussian_filter1d(pitch, rng.uniform(1.5, 2.5 if trained else 5))
-    return pitch + wander(rng, TIME_S, 7, 0.13 * loose) + wander(rng, TIME_S, 50, 0.05)
+    drift, jitter = loose * log_uniform(rng, 0.04, 0.2), log_uniform(rng, 0.012, 0.08)
+    return pitch + wander(rng, TIME_S, 7, drift) + wander(rng, TIME_S, 50, jitter)
 
 
 def _loudness(rng: Generator, event: Event) -> Curve:
@@ -200,8 +204,8 @@ def _voiced(
     voiced: Float[np.ndarray, "bin frame"],
     noisy: Float[np.ndarray, "bin frame"],
 ) -> Sound:
-    breath = 10 ** rng.uniform(-2.3, -0.7) * np.sqrt(HZ / 1000)[:, None]
-    voiced = voiced * np.exp(wander(rng, TIME_S, 9, 0.12))
+    breath = 10 ** rng.uniform(-2.7, -0.7) * np.sqrt(HZ / 1000)[:, None]
+    voiced = voiced * np.exp(wander(rng, TIME_S, 9, log_uniform(rng, 0.03, 0.2)))
     pulses, noise = (
         stft(source.astype(np.float32), nperseg=2 * HOP)[2]
         for source in (np.sum([_pulses(c) for c in contours], 0), rng.normal(size=CLIP_SAMPLES))

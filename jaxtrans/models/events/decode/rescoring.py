@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, Checked, numeric
 from jaxtrans.core.music.instruments import TIMBRES
+from jaxtrans.core.music.pitch import LOWEST_KEY
 from jaxtrans.models.events.decode.candidates import Candidates
 from jaxtrans.models.events.decode.trials import Trial
 from jaxtrans.models.events.network.proposal import sigmoid
@@ -40,6 +41,9 @@ class ConfidenceRules(Checked):
         most_promotion: Nats by which the likelihood may raise the network's odds.
         surely_bass, most_bass_demotion: A note with that chance of being a bass guitar's loses at
             most so many nats, since a bare low sine is unlike any template.
+        highest_sung, stray_nats: A note above that pitch loses so many nats if it is a voice's.
+        solo_share: So does any note up there, if voices have this share of the notes around it.
+            It is then a whistling consonant, a ringing partial or a beep.
     """
 
     ceiling: float = numeric(0.98, PROBABILITY)
@@ -50,6 +54,9 @@ class ConfidenceRules(Checked):
     most_promotion: float = numeric(2.0, NONNEGATIVE)
     surely_bass: float = numeric(0.95, PROBABILITY)
     most_bass_demotion: float = numeric(0.5, NONNEGATIVE)
+    highest_sung: float = numeric(89.0)
+    stray_nats: float = numeric(10.0, NONNEGATIVE)
+    solo_share: float = numeric(0.7, PROBABILITY)
 
     def limited(
         self, candidates: Candidates, nats: Float[np.ndarray, " note"]
@@ -62,6 +69,10 @@ class ConfidenceRules(Checked):
         self, candidates: Candidates, log_odds: Float[np.ndarray, " note"]
     ) -> Float[np.ndarray, " note"]:
         """The chance that each note is right in pitch, and within 50 ms in onset."""
+        weights = _belief(candidates) ** 2
+        solo = weights @ candidates.vocal > self.solo_share * weights.sum()
+        too_high = LOWEST_KEY + candidates.key > self.highest_sung
+        log_odds = log_odds - self.stray_nats * too_high * np.maximum(candidates.vocal, solo)
         played = self.ceiling * sigmoid(self.slope * log_odds + self.shift)
         sung = self.sung_ceiling * sigmoid(log_odds + self.sung_shift)
         return played + candidates.vocal * (sung - played)
