@@ -23,9 +23,12 @@ from jaxtrans.core.music.pitch import NUM_KEYS
 from jaxtrans.core.results.profile import Profile
 from jaxtrans.formats.profiles import load_profile
 from jaxtrans.models.events.network.architecture import Network
-from jaxtrans.models.events.network.supervision import Example, crop, loss
+from jaxtrans.models.events.network.supervision import LOSS_WEIGHTS, Example, crop, loss
 from jaxtrans.training.examples import RealRecording, from_clip, from_recording, real_recordings
 from jaxtrans.training.simulation.clips import Simulator
+
+# Many of a band's notes are masked, so their edges count for less, and their timbres for more.
+_BAND_WEIGHTS = tuple(np.multiply(LOSS_WEIGHTS, (0.6, 0.6, 0.8, 1, 1, 0.3, 1, 1.3, 0.3)).tolist())
 
 
 @dataclass(frozen=True)
@@ -34,15 +37,15 @@ class Recipe:
 
     steps: int
     seed: int = 0
-    batch: int = 4
-    crop_steps: int = 88
+    batch: int = 6
+    crop_steps: int = 90
     pool: int = 2500
     first_clips: int = 150
-    steps_per_clip: int = 3
-    real_share: float = 0.06  # of the clips, half of them with notes and half with only a timbre
+    steps_per_clip: int = 2
+    real_share: float = 0.035  # of the clips, half of them with notes and half with only a timbre
     learning_rate: float = 3e-3
     cooling: float = 0.7  # the last share of the steps, in which the rate falls to zero
-    narrow_keys: int = 48  # rows trained at once, in most steps
+    narrow_keys: int = 56  # rows trained at once, in most steps
     dtype: str = "float32"  # bfloat16 is quicker on processors that have it, and slower on others
 
     def rate(self, step: int) -> float:
@@ -63,13 +66,15 @@ class State(NamedTuple):
 
 def draw_example(
     simulator: Simulator, real: Sequence[RealRecording], recipe: Recipe, index: int
-) -> Example:
+) -> tuple[Example, Sequence[float]]:
+    """With the weight of each output's error."""
     rng = np.random.default_rng([recipe.seed, 0, index])
     labelled = rng.random() < 0.5
     choices = [each for each in real if (each.notes is not None) == labelled]
     if choices and rng.random() < recipe.real_share:
-        return from_recording(rng, choices[rng.integers(len(choices))])
-    return from_clip(rng, simulator.clip(rng))
+        return from_recording(rng, choices[rng.integers(len(choices))]), LOSS_WEIGHTS
+    clip = simulator.clip(rng)
+    return from_clip(rng, clip), _BAND_WEIGHTS if clip.ensemble == "band" else LOSS_WEIGHTS
 
 
 def _optimiser(rate: Array | float) -> optax.GradientTransformation:
@@ -128,8 +133,11 @@ def train(
             pool.append(draw(step + recipe.first_clips))
         rng = np.random.default_rng([recipe.seed, 1, step])
         picks = rng.integers(len(pool), size=recipe.batch)
-        batch = (crop(rng, pool[i], recipe.crop_steps, recipe.keys(step)) for i in picks)
-        results = (_gradient(state.network, each, recipe.dtype) for each in batch)
+        size = recipe.crop_steps, recipe.keys(step)
+        results = (
+            _gradient(state.network, crop(rng, example, *size), recipe.dtype, weights)
+            for example, weights in (pool[i] for i in picks)
+        )
         gradients, errors = zip(*results, strict=True)
         state = _update(state, list(gradients), recipe.rate(step))
         losses += jax.device_get(errors)

@@ -26,12 +26,11 @@ from jaxtrans.training.simulation.voice import sing, speak
 
 # Each ensemble's share of the clips, and how often it plays in a hall.
 ENSEMBLES = {
-    "piano": (0.28, 0.5), "guitar": (0.09, 0.1), "struck": (0.01, 0.2), "lines": (0.115, 0.15),
-    "soloist": (0.085, 0.65), "chamber": (0.085, 0.35), "voice": (0.11, 0.06), "song": (0.025, 0.4),
-    "choir": (0.025, 0.4), "organ": (0.02, 0.4), "synth": (0.045, 0.1), "bass": (0.03, 0.0),
-    "distortion": (0.035, 0.0), "band": (0.25, 0.0), "scatter": (0.008, 0.2),
-    "flute": (0.03, 0.75), "real_piano": (0.08, 0.2),
-    "speech": (0.025, 0.05), "unpitched": (0.015, 0.1),
+    "piano": (0.17, 0.5), "real_piano": (0.1, 0.2), "guitar": (0.06, 0.1), "struck": (0.006, 0.2),
+    "lines": (0.07, 0.15), "soloist": (0.04, 0.65), "flute": (0.04, 0.75), "chamber": (0.055, 0.35),
+    "voice": (0.07, 0.06), "song": (0.018, 0.4), "choir": (0.015, 0.4), "organ": (0.011, 0.4),
+    "synth": (0.027, 0.1), "bass": (0.018, 0.0), "distortion": (0.018, 0.0), "band": (0.29, 0.0),
+    "scatter": (0.005, 0.2), "speech": (0.018, 0.05), "unpitched": (0.014, 0.1),
 }  # fmt: skip
 _DIRECT_SHARE = 0.45  # of synthesisers and basses, which go down a wire with no microphone
 _REAL_SCORES = 0.55  # the share of parts that come from the repertoire, where it has some

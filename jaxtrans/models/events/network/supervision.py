@@ -3,6 +3,7 @@
 Training from simulation and ``learn`` both use this.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxtrans.models.events.network.architecture import Network, Output, Planes
 from jaxtrans.models.events.network.features import FRAMES_PER_STEP, HOP_S, Spectra
 
 # What each output's error counts for: the seven planes, then timbre and pedal.
-LOSS_WEIGHTS = (1.0, 0.35, 0.25, 0.02, 0.04, 0.5, 0.25, 0.025, 0.03)
+LOSS_WEIGHTS = (1.0, 0.35, 0.25, 0.02, 0.04, 0.5, 0.25, 0.05, 0.06)
 _UNKNOWN = -1  # as a timbre; a plane or the pedal is NaN where it is unknown
 _DB_PER_FORCE = 45.0  # a gain that training applies is taken for harder playing
 _SHORTEST_AT_CUT_S = 0.12  # a note that sounds this long into a recording starts with it
@@ -115,14 +116,18 @@ def crop(rng: np.random.Generator, example: Example, steps: int, keys: int) -> E
 
 
 def loss(
-    network: Network, example: Example, dtype: DTypeLike = jnp.float32
+    network: Network,
+    example: Example,
+    dtype: DTypeLike = jnp.float32,
+    weights: Sequence[float] = LOSS_WEIGHTS,
 ) -> tuple[Float[Array, ""], Float[Array, " output"]]:
     """The error for each frame, in total and for each output. Unknown targets cost nothing."""
-    keys = example.targets.planes.shape[2]
-    return errors_of(network(example.spectra, example.first_key, keys, dtype), example.targets)
+    said = network(example.spectra, example.first_key, example.targets.planes.shape[2], dtype)
+    each = errors_of(said, example.targets)
+    return each @ jnp.array(weights), each
 
 
-def errors_of(said: Output, targets: Targets) -> tuple[Float[Array, ""], Float[Array, " output"]]:
+def errors_of(said: Output, targets: Targets) -> Float[Array, " output"]:
     planes, timbre, pedal = targets
     truth, known = Planes(*jnp.nan_to_num(planes)), ~jnp.isnan(planes)
     errors = jnp.stack(
@@ -138,11 +143,10 @@ def errors_of(said: Output, targets: Targets) -> tuple[Float[Array, ""], Float[A
     right = jnp.arange(len(TIMBRES))[:, None, None] == timbre[None]
     surprise = -jnp.sum(right * jax.nn.log_softmax(said.timbre, axis=0), axis=0)
     pedal_error = _cross_entropy(said.pedal, jnp.nan_to_num(pedal)) * ~jnp.isnan(pedal)
-    each = jnp.append(
+    return jnp.append(
         jnp.sum(errors * known, axis=2).mean(axis=1),
         jnp.stack([jnp.sum(surprise * sounding, axis=1).mean(), pedal_error.mean()]),
     )
-    return each @ jnp.array(LOSS_WEIGHTS), each
 
 
 def _cross_entropy(log_odds: Array, truth: Array) -> Array:
