@@ -12,10 +12,12 @@ from scipy.optimize import linear_sum_assignment
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.music.note import Note
+from jaxtrans.models.events.decode.hypothesis import cut_sections
+from jaxtrans.models.events.decode.preparing import gather_evidence
+from jaxtrans.models.events.decode.search import decide
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.network.proposal import propose
-from jaxtrans.models.events.transcribing import transcribe
-from jaxtrans.models.family import Options, TrainingExample
+from jaxtrans.models.events.reading.reader import NoteReader
+from jaxtrans.models.family import TrainingExample
 
 _CHECKED_S, _PIECE_S = 180.0, 28.0  # of each half, in pieces that each fit one section
 _GAP_S = 0.3  # of silence between single notes that are checked together
@@ -80,11 +82,20 @@ def score(trials: Iterable[tuple[Model, Sequence[Passage]]]) -> Score:
     hits, total = np.zeros(3), 0
     for model, passages in trials:
         for recording, notes, _ in opened(_pieces(passages)):
-            found = transcribe(model, recording, propose(model.network, recording), Options())
-            hits += _hits(notes, found.notes)
+            found = _transcribed(model, recording)
+            hits += _hits(notes, found)
             total += len(notes) + len(found)
     usual, close, whole = 2 * hits / max(total, 1)
     return Score(float(usual), float(close + whole) / 2)
+
+
+def _transcribed(model: Model, recording: Recording) -> Sequence[Note]:
+    evidence = gather_evidence(model, recording)
+    reader, notes = NoteReader(model, evidence), []
+    for each in decide(model, evidence, cut_sections(evidence.num_steps)):
+        given = each.section.candidates.given
+        notes += reader.read(each.notes, each.around(), given, each.confidence)
+    return reader.finish(notes).notes
 
 
 def _pieces(passages: Sequence[Passage]) -> list[Passage]:
