@@ -2,15 +2,26 @@
 
 Example:
     >>> model = performance.Model()
-    >>> data = model.prepare("phrase.wav")
-    >>> model.notes(performance.particle_filter(model, data, key).latents, data)
+    >>> data = model.prepare("take.wav")
+    >>> notes = model.notes(performance.decode(model, data), data)
 """
 
 from jaxtrans.models.performance.data import Data
-from jaxtrans.models.performance.lineage import Filtered, particle_filter
+from jaxtrans.models.performance.filtering import Filtered, decode, particle_filter
+from jaxtrans.models.performance.loudness import Loudness
 from jaxtrans.models.performance.model import Model
 from jaxtrans.priors.generators import Tolerance
 from jaxtrans.priors.scoring import Scoring
 from jaxtrans.priors.timer import Timer
 
-__all__ = ["Data", "Filtered", "Model", "Scoring", "Timer", "Tolerance", "particle_filter"]
+__all__ = [
+    "Data",
+    "Filtered",
+    "Loudness",
+    "Model",
+    "Scoring",
+    "Timer",
+    "Tolerance",
+    "decode",
+    "particle_filter",
+]

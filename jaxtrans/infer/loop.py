@@ -23,6 +23,7 @@ from jaxtrans.infer.protocol import (
     latents_of,
     log_likelihood_of,
     next_state,
+    without_ignored,
 )
 from jaxtrans.infer.starts import find_faults, refuse_failed, refuse_impossible
 
@@ -76,6 +77,7 @@ def run_chains(
     """
     check_algorithm(algorithm)
     num_chains, latents = schedule.num_chains, _by_name(latents, schedule.num_chains)
+    latents = without_ignored(algorithm, latents)
     if not (jnp.shape(key) == (2,) or jax.dtypes.issubdtype(_dtype(key), jax.dtypes.prng_key)):
         raise JaxtransError(f"the key must come from jax.random.key(seed), and not be {key!r:.40}")
     if state is not None and latents:

@@ -31,6 +31,7 @@ class Algorithm(Protocol):
       ``position``, or else its own fields. A bare array is called ``state``.
     - ``info.objective`` is the quantity that a fit raises, at the state that the step returns.
       An info that is one number is taken for it.
+    - ``ignored_sites`` names derived values that ``init_latents`` may hold, and that are dropped.
     - A keyword ``latents`` of ``init`` receives the sites from which the user asks to start.
     - A keyword ``shared_key`` of ``step`` receives a key that is the same in every chain. A move
       type drawn from it keeps ``lax.switch`` from running every branch under ``vmap``.
@@ -67,6 +68,7 @@ def first_state(
     algorithm: Any, key: PRNGKeyArray, latents: Latents | None, chain: Any = 0, num_chains: int = 1
 ) -> Any:
     """A chain's first state, with any given sites in place. A site may have an axis of chains."""
+    latents = without_ignored(algorithm, latents or {})
     if not latents:
         return algorithm.init(key)
     known = jax.eval_shape(lambda: latents_of(algorithm, algorithm.init(key)))
@@ -88,6 +90,11 @@ def first_state(
     if _takes(algorithm.init, "latents"):
         return algorithm.init(key, latents=latents)
     return _with_sites(algorithm.init(key), latents)
+
+
+def without_ignored(algorithm: Any, latents: Latents) -> Latents:
+    ignored = getattr(algorithm, "ignored_sites", ())
+    return {name: value for name, value in latents.items() if name not in ignored}
 
 
 def next_state(algorithm: Any, key: PRNGKeyArray, state: Any, **offered: Array) -> tuple[Any, Any]:

@@ -143,6 +143,11 @@ def test_a_start_with_no_density_is_refused_by_name(level):
     assert "shift" not in str(caught.value)
 
 
+def test_a_start_may_hold_derived_values_that_the_algorithm_ignores():
+    algorithm = SimpleNamespace(**vars(STUCK), ignored_sites=("confidence",))
+    assert infer.fit(algorithm, KEY, init_latents={"state": 2.0, "confidence": 0.5}).state == 2
+
+
 def test_an_algorithm_may_have_its_own_warmup_and_thinning():
     counter = SimpleNamespace(init=lambda key: 0, step=lambda _, n: (n + 1, None))
     counter.default_warmup, counter.default_thinning = 7, 3

@@ -10,6 +10,7 @@ from sounds import RATE, assert_same_notes, play
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Transcription, performance
+from jaxtrans.models.performance.data import cut
 from jaxtrans.models.performance.particles import Observed, advance, scatter
 from jaxtrans.models.performance.resampling import resample
 
@@ -50,6 +51,7 @@ TINY = performance.Model(
 DATA = performance.Data(
     np.array([0.2, -0.1, 1.5, 0.4, -1.6, -1.1, 0.9, 0.3]), level=np.repeat([1, 0.3, 1, 0.04], 2)
 )
+BLOCKS = cut(DATA, 2, np.array(0), 4)
 
 
 def summaries(period, pitch, sounding, age):
@@ -74,7 +76,7 @@ def by_the_filter(key):
     """With so few particles and so poor a proposal that every correction matters."""
     first_key, key = jax.random.split(key)
     proposal = jnp.tile(jnp.array([0.6, 0.25, 0.15]), (4, 1))
-    observed = Observed(TINY.blocks(DATA), proposal, TINY.dynamics(DATA), None)
+    observed = Observed(BLOCKS, proposal, TINY.dynamics(BLOCKS))
     first = scatter(first_key, TINY, 3)
     last, _, log_evidence = advance(key, TINY, TINY.sound(0.0), first, observed)
     each = jax.vmap(summaries)(last.clocks.period.mean(axis=1), *last.voices[:3])

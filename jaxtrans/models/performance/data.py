@@ -1,17 +1,14 @@
 """What the performance model observes."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxtrans.audio.recording import Recording
 from jaxtrans.core.arrays import AnyArray
-from jaxtrans.core.fields import POSITIVE, PROBABILITY, REAL, Checked, numeric
-
-_LEVEL_S = 0.08  # the window over which the level is taken
-_QUIET = 3e-3  # of the recording's power; the gain stops rising here
+from jaxtrans.core.fields import POSITIVE, PROBABILITY, REAL, Checked, is_traced, numeric
 
 
 class Data(Checked):
@@ -33,16 +30,28 @@ class Data(Checked):
     level: Float[AnyArray, " sample"] | None = numeric(None, POSITIVE, ("sample",))
     onset: Bool[AnyArray, " block"] | None = numeric(None, PROBABILITY, ("block",))
 
-    @classmethod
-    def read(cls, recording: Recording, start: int, count: int, rate_hz: int) -> Self:
-        """``count`` samples of a recording, at a steady level."""
-        reach = round(_LEVEL_S * rate_hz / 2)
-        audio, window = (
-            recording.read(start - reach, count + 2 * reach, rate_hz),
-            np.hanning(2 * reach + 1),
-        )
-        level = np.sqrt(np.convolve(audio**2, window / window.sum(), "valid") + _QUIET)
-        return cls(audio[reach:][:count] / level, recording.tuning_cents, level)
+
+class Blocks(NamedTuple):
+    """A run of the data's blocks. Those that are not ``within`` it lie beyond either end."""
+
+    audio: Float[AnyArray, "*block sample"]
+    level: Float[AnyArray, "*block sample"] | None
+    onset: Bool[AnyArray, "*block"] | None
+    within: Bool[AnyArray, "*block"]
+
+
+def cut(data: Data, block: int, first: Int[np.ndarray, "*run"], size: int) -> Blocks:
+    """``size`` blocks from each ``first``."""
+    xp, length = jnp if is_traced(data) else np, len(data.audio) // block
+    number = first[..., None] + np.arange(size)
+    nearest, within = number.clip(0, length - 1), (number >= 0) & (number < length)
+
+    def samples(values: AnyArray) -> AnyArray:
+        return xp.asarray(values, "f")[: length * block].reshape(length, block)[nearest]
+
+    level = None if data.level is None else samples(data.level)
+    onset = None if data.onset is None else xp.asarray(data.onset, bool)[nearest]
+    return Blocks(samples(data.audio) * within[..., None], level, onset, within)
 
 
 def onset_blocks(onsets_s: Sequence[float], step_s: float, size: int) -> Bool[np.ndarray, " block"]:

@@ -1,30 +1,22 @@
 """The ``performance`` model, as the tasks see it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.chunks import chunks
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.core.runtime.progress import track
 from jaxtrans.core.runtime.threads import one_blas_thread
 from jaxtrans.models.family import Family, Options
 from jaxtrans.models.performance import playing
-from jaxtrans.models.performance.data import Data, onset_blocks
-from jaxtrans.models.performance.dynamics import REACH, Dynamics
-from jaxtrans.models.performance.lineage import ancestry, as_latents, separate
+from jaxtrans.models.performance.data import cut, onset_blocks
+from jaxtrans.models.performance.filtering import decode
 from jaxtrans.models.performance.model import Model
-from jaxtrans.models.performance.particles import Observed, Trace, advance, scatter
-from jaxtrans.models.performance.proposals import AHEAD, propose_pitches
 from jaxtrans.models.program import Program
-
-_CHUNK = 100  # blocks
-_MARGIN = max(AHEAD, REACH)
 
 
 class Performance(Family):
@@ -43,29 +35,20 @@ class Performance(Family):
 
     @one_blas_thread()
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
-        blocks, sound = _num_blocks(recording, model), model.sound(recording.tuning_cents)
-        belief, pieces = sound.silence(model.voices), []
-        for lineage, audio in _settled_chunks(recording, model, options):
-            belief, sounds = separate(sound, belief, lineage.voices, audio)
-            pieces.append(jax.device_get(as_latents(lineage, sounds)))
-        latents = jax.tree.map(lambda *each: np.concatenate(each)[:blocks], *pieces)
-        data = Data.read(recording, 0, blocks * model.block, model.rate_hz)
-        found = model.notes(latents, data)
-        voices = (
-            recording.level * np.asarray(data.level) * latents["voices"].reshape(-1, model.voices).T
-        )
-        posterior = {
-            "hop_s": np.array(model.step_s),
-            "bpm": 60 / 2 ** latents["period"],
-            "rate_hz": np.array(model.rate_hz),
-            "voices": voices.astype(np.float32),
-        }
-        return replace(found, posterior=posterior)
+        data = model.read(recording)
+        if options.onsets is not None:
+            inside = [each for each in options.onsets if each < recording.duration_s]
+            blocks = len(data.audio) // model.block
+            data = data.replace(onset=onset_blocks(inside, model.step_s, blocks))
+        found = model.notes(decode(model, data, key=jax.random.key(options.seed)), data)
+        voices = np.float32(recording.level) * found.posterior["voices"]
+        return replace(found, posterior={**found.posterior, "voices": voices})
 
     def program(self, recording: Recording, notes: Sequence[Note], model: Model) -> Program:
         from jaxtrans.models.performance.programs import performance
 
-        blocks, timer = _num_blocks(recording, model), model.timer
+        data, timer = model.read(recording), model.timer
+        blocks = len(data.audio) // model.block
         onset = onset_blocks([note.onset_s for note in notes], model.step_s, blocks + len(notes))
         places, beat = np.flatnonzero(onset), 2 ** timer.first_period[0] / model.step_s
         beats = np.diff(places, prepend=0, append=places[-1] + beat) / beat
@@ -74,9 +57,8 @@ class Performance(Family):
         each = np.zeros((4, len(onset)), int)  # never legato: the durations end the notes
         each[:3, places] = onset[places], gaps[1:], pitches
         given = dict(zip(("onset", "gap", "pitch", "legato"), each[:, :blocks], strict=True))
-        data = Data.read(recording, 0, blocks * model.block, model.rate_hz)
         arguments = {"model": model, "length": blocks, "tuning_cents": data.tuning_cents}
-        arguments["dynamics"] = model.dynamics(data)
+        arguments["dynamics"] = model.dynamics(cut(data, model.block, np.array(0), blocks))
         observed = {"audio": data.audio.reshape(blocks, -1)}
         return Program(performance, arguments, observed, given | {"first_gap": gaps[0]})
 
@@ -99,41 +81,6 @@ class Performance(Family):
 
     def synth(self, score: Transcription, model: Model, seed: int) -> Float[np.ndarray, " sample"]:
         return playing.sound(np.random.default_rng(seed), model.instrument, score)
-
-
-def _num_blocks(recording: Recording, model: Model) -> int:
-    return int(np.ceil(recording.duration_s / model.step_s))
-
-
-def _settled_chunks(
-    recording: Recording, model: Model, options: Options
-) -> Iterator[tuple[Trace, Float[np.ndarray, "block sample"]]]:
-    """Each chunk's audio, with the ancestry in it of the particle that is best a chunk later."""
-    blocks, block = _num_blocks(recording, model), model.block
-    known = None
-    if options.onsets is not None:
-        inside = [each for each in options.onsets if each < recording.duration_s]
-        known = onset_blocks(inside, model.step_s, blocks + _CHUNK)
-    first_key, key = jax.random.split(jax.random.key(options.seed))
-    particles, sound = (
-        scatter(first_key, model, model.num_particles),
-        model.sound(recording.tuning_cents),
-    )
-    waiting = None
-    for chunk in track(chunks(blocks, _CHUNK + 2 * _MARGIN, _MARGIN), "Transcribing"):
-        data = Data.read(recording, chunk.start * block, chunk.size * block, model.rate_hz)
-        audio, own = data.audio.reshape(-1, block), slice(_MARGIN, -_MARGIN)
-        proposal = np.asarray(propose_pitches(model, audio, data.tuning_cents))
-        onset = None if known is None else known[chunk.first :][:_CHUNK]
-        dynamics = Dynamics(*(np.asarray(each)[own] for each in model.dynamics(data)))
-        observed = Observed(audio[own], proposal[own], dynamics, onset)
-        chunk_key = jax.random.fold_in(key, chunk.first)
-        particles, trace, _ = advance(chunk_key, model, sound, particles, observed)
-        newest = ancestry(trace, particles.log_weight.argmax())
-        if waiting is not None:
-            yield ancestry(waiting[0], newest.parent[0]), waiting[1]
-        waiting = trace, audio[own]
-    yield newest, audio[own]
 
 
 PERFORMANCE = Performance()

@@ -27,10 +27,10 @@ from jaxtrans.core.fields import (
 )
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import BaseModel
-from jaxtrans.models.performance.data import Data
-from jaxtrans.models.performance.dynamics import Dynamics, read_dynamics
+from jaxtrans.models.performance.data import Blocks, Data, cut
+from jaxtrans.models.performance.loudness import Loudness
 from jaxtrans.models.performance.notes import read_notes, without_attacks
-from jaxtrans.models.performance.voices import Sound
+from jaxtrans.models.performance.voices import Dynamics, Sound
 from jaxtrans.priors.generators import Instrument, Tolerance
 from jaxtrans.priors.scoring import Scoring
 from jaxtrans.priors.timer import Timer
@@ -76,10 +76,13 @@ class Model(BaseModel):
         attack_s: ``notes`` takes a briefer note for the noise of the next one's attack.
         least_confidence: It also leaves out less certain notes, which are mostly patches.
         num_particles: How many ``transcribe`` uses.
+        num_clocks: How many draws of the timer each particle holds.
+        judged_s: A note's confidence is the mean over this much of its start.
+        touching_s: A brief note is another's attack if no more than this lies between them.
+        loudness: How the audio is levelled, and what counts as a dip or a rest.
 
     Example:
-        >>> model = performance.Model(voices=1)
-        >>> performance.particle_filter(model, model.prepare("phrase.wav"), key).log_evidence
+        >>> trio = performance.Model(voices=3)
     """
 
     timer: Timer = eqx.field(default_factory=lambda: Timer(0.01))
@@ -105,6 +108,10 @@ class Model(BaseModel):
     attack_s: float = numeric(0.075, NONNEGATIVE)
     least_confidence: float = numeric(0.3, PROBABILITY)
     num_particles: int = count(8, least=1)
+    num_clocks: int = count(48, least=1)
+    judged_s: float = numeric(0.25, POSITIVE)
+    touching_s: float = numeric(0.015, NONNEGATIVE)
+    loudness: Loudness = eqx.field(default_factory=Loudness)
 
     name = "performance"
 
@@ -125,8 +132,18 @@ class Model(BaseModel):
 
     def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Data:
         with Recording(audio, rate, a4=a4) as recording:
-            length = self.block * int(np.ceil(recording.duration_s / self.step_s))
-            return Data.read(recording, 0, length, self.rate_hz)
+            return self.read(recording)
+
+    def read(self, recording: Recording) -> Data:
+        """The recording in whole blocks, at a steady level."""
+        length = self.block * int(np.ceil(recording.duration_s / self.step_s))
+        reach = round(self.loudness.window_s * self.rate_hz / 2)
+        audio = recording.read(-reach, length + 2 * reach, self.rate_hz)
+        window = np.hanning(2 * reach + 1)
+        level = np.sqrt(
+            np.convolve(audio**2, window / window.sum(), "valid") + self.loudness.least_power
+        )
+        return Data(audio[reach:][:length] / level, recording.tuning_cents, level)
 
     def program(self, data: Data, observe: bool = True) -> None:
         import numpyro
@@ -136,17 +153,18 @@ class Model(BaseModel):
         audio = self.blocks(data)
         given = {} if data.onset is None else {"onset": jnp.asarray(data.onset, int)}
         story = numpyro.handlers.condition(performance, given)
-        story(self, len(audio), audio if observe else None, data.tuning_cents, self.dynamics(data))
+        dynamics = self.dynamics(cut(data, self.block, np.array(0), len(audio)))
+        story(self, len(audio), audio if observe else None, data.tuning_cents, dynamics)
 
     def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
         """The notes of the particle filter's ``latents``, or of a draw from ``program``.
 
         None is left out of a draw, or where the onsets are known.
         """
-        found = read_notes(latents, data, self.keys, self.block, self.rate_hz)
+        found = read_notes(latents, data, self.keys, self.block, self.rate_hz, self.judged_s)
         if data.onset is not None or "voice_probability" not in latents:
             return found
-        notes = without_attacks(found.notes, self.attack_s)
+        notes = without_attacks(found.notes, self.attack_s, self.touching_s)
         return replace(found, notes=[n for n in notes if n.confidence >= self.least_confidence])
 
     @property
@@ -167,15 +185,19 @@ class Model(BaseModel):
         )
         return Sound(bank, self.transient, self.transient_decay, self.drift)
 
-    def dynamics(self, data: Data) -> Dynamics:
-        """What ``data.level`` says of each block. With no level, that is nothing."""
-        audio = self.blocks(data)
-        if data.level is None:
+    def dynamics(self, blocks: Blocks) -> Dynamics:
+        """What the level says of each block. With no level, that is nothing."""
+        audio, level = blocks.audio, blocks.level
+        if level is None:
             return Dynamics(*jnp.zeros((2, len(audio))))
-        level = data.level[: audio.size].reshape(audio.shape)
-        return read_dynamics(audio, level, self.dip_weight, self.quiet_weight)
+        quietness = self.loudness.quietness(((audio * level) ** 2).mean(axis=1))
+        dips = self.loudness.dips(20 * jnp.log10(level[:, 0]), quietness == 0)
+        return Dynamics(self.dip_weight * dips, self.quiet_weight * quietness)
 
     def blocks(self, data: Data) -> Float[Array, "block sample"]:
+        return jnp.asarray(cut(data, self.block, np.array(0), self.num_blocks(data)).audio)
+
+    def num_blocks(self, data: Data) -> int:
         whole = len(data.audio) // self.block
         if not whole:
             raise JaxtransError(
@@ -183,4 +205,4 @@ class Model(BaseModel):
             )
         if data.onset is not None:
             check_field("onset", data.onset, shape=(whole,))
-        return jnp.asarray(data.audio)[: whole * self.block].reshape(whole, self.block)
+        return whole

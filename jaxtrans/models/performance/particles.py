@@ -5,6 +5,7 @@ timer is a set of ``Clocks``. In each block every particle has a child for each 
 can happen, and the optimal resampler chooses among all the children.
 """
 
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -12,20 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.performance.clocks import Clocks
-from jaxtrans.models.performance.dynamics import Dynamics
+from jaxtrans.models.performance.data import Blocks
 from jaxtrans.models.performance.model import Model
 from jaxtrans.models.performance.resampling import resample
-from jaxtrans.models.performance.voices import Sound, Voices
+from jaxtrans.models.performance.voices import Dynamics, Sound, Voices
 from jaxtrans.priors.draws import pick
 from jaxtrans.priors.oscillators import Gaussian
 from jaxtrans.priors.scoring import IMPOSSIBLE, log_chance
 
-_CLOCKS = 48
 _HOLD, _STOP, _LEGATO, _OVERLAP = range(4)  # nothing; offsets alone; an onset of either kind
 _KINDS = (_HOLD, _STOP, _LEGATO, _LEGATO, _OVERLAP)  # of a particle's children
 _SIBLINGS = tuple(map(_KINDS.count, _KINDS))  # children of one kind share its weight
@@ -40,12 +40,11 @@ class Particles(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """``proposal`` has the chances with which pitches are tried. ``onset`` is None if unknown."""
+    """``proposal`` has the chances with which pitches are tried."""
 
-    audio: Float[AnyArray, "*block sample"]
+    blocks: Blocks
     proposal: Float[AnyArray, "*block pitch"]
     dynamics: Dynamics
-    onset: Bool[AnyArray, "*block"] | None
 
 
 class Trace(NamedTuple):
@@ -62,7 +61,7 @@ def scatter(key: PRNGKeyArray, model: Model, count: int) -> Particles:
     """The particles before the first block."""
 
     def one(key: PRNGKeyArray) -> Particles:
-        clocks = Clocks.draw(key, model.timer, _CLOCKS, model.voices)
+        clocks = Clocks.draw(key, model.timer, model.num_clocks, model.voices)
         silence = model.sound(0.0).silence(model.voices)
         return Particles(
             jnp.zeros(()) - jnp.log(count), clocks, Voices.silent(model.voices), silence
@@ -81,9 +80,11 @@ def advance(
     def step(before: Particles, given: tuple[Array, Observed]) -> tuple[Particles, tuple]:
         key, now = given
         normal_key, uniform_key = jax.random.split(key)
-        normal = jax.random.normal(normal_key, (count, _CLOCKS + model.voices))
-        uniform = jax.random.uniform(uniform_key, (count + 1, _CLOCKS + 1 + 2 * len(_KINDS)))
-        for_clocks, for_children = jnp.split(uniform[:-1], [_CLOCKS + 1], axis=1)
+        normal = jax.random.normal(normal_key, (count, model.num_clocks + model.voices))
+        uniform = jax.random.uniform(
+            uniform_key, (count + 1, model.num_clocks + 1 + 2 * len(_KINDS))
+        )
+        for_clocks, for_children = jnp.split(uniform[:-1], [model.num_clocks + 1], axis=1)
 
         branch = jax.vmap(_children, (None, None, None, 0, 0, 0))
         clocks, children = branch(model, sound, now, before, normal, for_children)
@@ -97,11 +98,15 @@ def advance(
         clocks = jax.vmap(Clocks.given, (0, None, 0, 0, 0))(
             clocks, model.timer, chances, voices.struck, for_clocks
         )
-        update = jax.vmap(Voices.listen, (0, None, 0, None))(voices, sound, belief, now.audio)
+        update = jax.vmap(Voices.listen, (0, None, 0, None))(
+            voices, sound, belief, now.blocks.audio
+        )
         trace = Trace(parent, clocks.period.mean(axis=1), voices, _agreement(log_weight, voices))
-        return Particles(log_weight, clocks, voices, update.belief), (trace, log_gain)
+        after = Particles(log_weight, clocks, voices, update.belief), (trace, log_gain)
+        ended = before, (trace._replace(parent=jnp.arange(count)), 0.0)
+        return jax.tree.map(partial(jnp.where, now.blocks.within), after, ended)
 
-    keys = jax.random.split(key, len(observed.audio))
+    keys = jax.random.split(key, len(observed.proposal))
     particles, (trace, log_gains) = jax.lax.scan(step, particles, (keys, observed))
     return particles, trace, log_gains.sum()
 
@@ -118,7 +123,7 @@ def _children(
     model: Model, sound: Sound, now: Observed, parent: Particles, normal: Array, uniform: Array
 ) -> tuple[Clocks, _Children]:
     """Each child draws the voices that stop from the prior, and a pitch from the proposal."""
-    clocks, ending = parent.clocks.advance(model.timer, normal[:_CLOCKS])
+    clocks, ending = parent.clocks.advance(model.timer, normal[: model.num_clocks])
     ending *= parent.voices.sounding
     patterns = np.array(list(product([False, True], repeat=model.voices)))  # of voices that stop
     stopping = jnp.where(patterns[:, None], ending, 1 - ending).prod(axis=2)
@@ -135,14 +140,16 @@ def _children(
             pick(now.proposal, (rung + uniform[1]) / siblings),
         )
         stops = jnp.asarray(patterns)[pattern] | (kind == _LEGATO)
-        voices = parent.voices.next(sound.drift * normal[_CLOCKS:], stops, onset, pitch)
-        _, errors, log_det = voices.listen(sound, parent.belief, now.audio)
+        voices = parent.voices.next(sound.drift * normal[model.num_clocks :], stops, onset, pitch)
+        _, errors, log_det = voices.listen(sound, parent.belief, now.blocks.audio)
 
         log_weight = parent.log_weight + log_chance(by_pattern.sum() / siblings)
         log_weight -= jnp.where(onset, jnp.log(now.proposal[pitch] * len(now.proposal)), 0)
         log_weight -= model.overlap_cost_per_s * model.step_s * voices.overlaps
         log_weight += model.scoring.of(errors, log_det) + now.dynamics.score(voices)
-        possible = (log_weight > IMPOSSIBLE) & (now.onset is None or (now.onset > 0) == onset)
+        possible = (log_weight > IMPOSSIBLE) & (
+            now.blocks.onset is None or now.blocks.onset == onset
+        )
         return _Children(
             jnp.where(possible, log_weight, IMPOSSIBLE), voices, by_kind[kind, pattern]
         )

@@ -4,6 +4,8 @@ Every block draws a gap, a pitch, a duration and whether to play legato, and onl
 onset uses them.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpyro
@@ -11,14 +13,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.contrib.control_flow import scan
 
-from jaxtrans.models.performance.dynamics import Dynamics
-from jaxtrans.models.performance.model import Model
-from jaxtrans.models.performance.voices import Voices
+from jaxtrans.models.performance.voices import Dynamics, Voices
 from jaxtrans.priors.oscillators import heard
 
 
 def performance(
-    model: Model,
+    model: Any,
     length: int,
     audio: Float[Array, "block sample"] | None = None,
     tuning_cents: float = 0.0,

@@ -22,6 +22,16 @@ class Sound(NamedTuple):
         return struck(jnp.zeros(voices * self.bank.angle.shape[1]))
 
 
+class Dynamics(NamedTuple):
+    """The nats that each block adds for an onset, and takes off if any note sounds."""
+
+    onset_gain: Float[Array, "*block"]
+    sounding_cost: Float[Array, "*block"]
+
+    def score(self, voices: "Voices") -> Float[Array, ""]:
+        return self.onset_gain * voices.struck.any() - self.sounding_cost * voices.sounding.any()
+
+
 class Voices(NamedTuple):
     """In one block. ``age`` counts the blocks since the onset. ``detuning`` is in log frequency."""
 
