@@ -72,7 +72,12 @@ def decode_csv(data: bytes) -> Transcription:
         ]
     if delimiter == ",":
         _refuse_decimal_commas(rows, header)
-    return Transcription(_notes(_without_row_names(rows, header), header))
+    width = 0
+    if header:  # a separator at the end of its line adds no heading
+        width = len(
+            next(_split([lines[start - 1].lstrip("# ").rstrip(f"{delimiter} \r\n")], delimiter))[1]
+        )
+    return Transcription(_notes(_without_row_names(rows, header, width), header))
 
 
 def _split(lines: Sequence[str], delimiter: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
@@ -117,14 +122,15 @@ def _refuse_decimal_commas(rows: _NumberedRows, header: list[str] | None) -> Non
             )
 
 
-def _without_row_names(rows: _NumberedRows, header: list[str] | None) -> _NumberedRows:
+def _without_row_names(rows: _NumberedRows, header: list[str] | None, width: int) -> _NumberedRows:
     """R starts each row with a name that has no heading. But a spare cell may also come last.
 
-    So the table is read both ways, and the reading that gives likely notes is taken.
+    So the table is read both ways, and the reading that gives likely notes is taken. ``width``
+    counts the headings.
     """
     names, rest = [row[0] for _, row in rows], [(line, row[1:]) for line, row in rows]
     if header:
-        spare = all(len(row) == len(header) and row[-1] for _, row in rest)
+        spare = all(len(row) >= width for _, row in rest) and any(row[width - 1] for _, row in rest)
         possible = spare and header[-1] != "bend" and len(set(names)) == len(names)
     else:
         counted = any(names == [str(first + n) for n in range(len(names))] for first in (0, 1))

@@ -216,6 +216,7 @@ def test_the_values_tell_hertz_from_midi_numbers(heading, cells, pitches):
         '"pitch","onset","duration"\n"a",60,10.5,0.5\n"b",64,11.5,0.5\n',
         '"","onset","offset","pitch"\n"1",10.5,11,60\n"2",11.5,12,64\n',
         "onset;offset;pitch\n1;10,5;11;60\n2;11,5;12;64\n",
+        "onset\toffset\tpitch\t\n1\t10.5\t11.0\t60\t\n2\t11.5\t12.0\t64\t\n",
         "1 10.5 11 60\n2 11.5 12 64\n",
         "onset\toffset\tpitch\n10.5\t11\t60\t90\n11.5\t12\t64\t90\n",  # a spare cell at the end
     ],

@@ -98,7 +98,7 @@ def _kinds(recording: Recording, time_s: Times) -> Kinds | None:
     if np.mean(centre_hz < _LOWEST_HZ) * len(time_s) > _MOST_STRAYS:
         return None
     for tolerance_db in (_SAME_LEVEL_DB, np.inf):  # a mechanical metronome's level wanders
-        left, groups = np.ones(len(time_s), bool), []
+        left, groups = np.ones(len(time_s), bool), list[np.ndarray]()
         while left.any() and len(groups) < _MOST_KINDS + _MOST_STRAYS:
             one = left.argmax()
             same = (shapes @ shapes[one] > _ALIKE) & (abs(level_db - level_db[one]) < tolerance_db)
