@@ -16,3 +16,12 @@ def tiny(parts=2, **fields):
 
 
 CASES = {"em": lambda: eigen.em(*tiny())}
+
+
+def shortened(data):
+    return eigen.Data(data.counts[:3])
+
+
+def masked(data, fill):
+    observed = np.arange(len(data.counts)) != 1
+    return eigen.Data(np.where(observed[:, None], data.counts, fill), observed=observed)

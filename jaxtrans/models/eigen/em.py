@@ -15,20 +15,22 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.eigen.bank import PITCHES
-from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.data import Data, Frames
 from jaxtrans.models.eigen.mixture import (
     Activations,
     Counts,
     Templates,
     Weights,
     contract,
+    log_likelihood,
     mean_counts,
     normalised,
+    ratio_to,
 )
 from jaxtrans.models.eigen.model import Model
 
 _TRACE = 1e-10  # of support for every weight, so that a part which explains nothing keeps its own
-Posed = tuple[Counts, Bool[Array, "frame part key"]]  # a chunk, and the keys that may sound in it
+Allowed = Bool[Array, "frame part key"]  # the keys that may sound
 
 
 class State(NamedTuple):
@@ -70,15 +72,19 @@ class em(eqx.Module):
         shares = jax.random.uniform(keys[1], shape, minval=0.5, maxval=1.5)
         activations = (bank.playable(model.parts) * _registers(model))[..., None] * shares
         if latents:
-            sites = mixture.to_sites(weights, templates, activations) | latents
+            sites = mixture.to_sites(weights, templates, activations)
+            # EM multiplies, and so could never leave a share of zero.
+            sites |= {name: jnp.where(x == 0, _TRACE, x) for name, x in latents.items()}
             weights, templates, activations = mixture.from_sites(sites, self.data)
         return State(weights, templates, activations, mean_counts(activations, templates))
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         weights, templates, activations, mean = state
-        counts = self.data.counts
-        support = contract(activations, counts / mean, (0, 0))  # for each entry of the templates
-        activations = _update_activations(activations, templates, counts, mean)
+        frames = self.data.counts, self.data.cells()
+        support = contract(
+            activations, ratio_to(frames, mean), (0, 0)
+        )  # for each entry of the templates
+        activations = _update_activations(activations, templates, frames, mean)
         if self.model.prior == "nmf":
             templates = normalised(templates * (support + _TRACE))
         else:
@@ -87,32 +93,37 @@ class em(eqx.Module):
             weights = normalised(weights * (support + _TRACE))
             templates = self.model.mixture.templates(weights)
         mean = mean_counts(activations, templates)
-        return State(weights, templates, activations, mean), Info(jnp.sum(counts * jnp.log(mean)))
+        objective = log_likelihood(frames, mean).sum()
+        return State(weights, templates, activations, mean), Info(objective)
 
     def latents(self, state: State) -> Latents:
         return self.model.mixture.to_sites(state.weights, state.templates, state.activations)
 
 
 @precise("steps")
-def activate_components(templates: Templates, chunk: Posed, steps: int) -> Activations:
+def activate_components(
+    templates: Templates, chunk: tuple[Frames, Allowed], steps: int
+) -> Activations:
     """With the timbres fixed: the activations that a chunk's mask allows."""
-    counts, allowed = chunk
+    frames, allowed = chunk
 
     def advance(_: int, activations: Activations) -> Activations:
         mean = mean_counts(activations, templates)
-        return _update_activations(activations, templates, counts, mean)
+        return _update_activations(activations, templates, frames, mean)
 
-    first = jnp.repeat(allowed[..., None].astype(counts.dtype), templates.shape[2], axis=3)
+    first = jnp.repeat(allowed[..., None].astype(frames[0].dtype), templates.shape[2], axis=3)
     return jax.lax.fori_loop(0, steps, advance, first)
 
 
 @precise("steps")
 def activate(
-    templates: Templates, chunk: Posed, steps: int
+    templates: Templates, chunk: tuple[Counts, Allowed], steps: int
 ) -> tuple[Float[Array, "frame part key"], Counts]:
     """Those activations by key, and the ratio of the counts to the model."""
-    activations = activate_components(templates, chunk, steps)
-    return activations.sum(axis=3), chunk[0] / mean_counts(activations, templates)
+    counts, allowed = chunk
+    frames = counts, np.ones((len(counts), 1), bool)
+    activations = activate_components(templates, (frames, allowed), steps)
+    return activations.sum(axis=3), counts / mean_counts(activations, templates)
 
 
 def _registers(model: Model) -> Float[Array, "part key"]:
@@ -125,7 +136,8 @@ def _registers(model: Model) -> Float[Array, "part key"]:
 
 
 def _update_activations(
-    activations: Activations, templates: Templates, counts: Counts, mean: Counts
+    activations: Activations, templates: Templates, frames: Frames, mean: Counts
 ) -> Activations:
-    shares = normalised(activations * contract(counts / mean, templates, (1, 3)), axis=(1, 2, 3))
-    return shares * (activations > 0) * counts.sum(axis=1)[:, None, None, None]
+    support = contract(ratio_to(frames, mean), templates, (1, 3))
+    shares = normalised(activations * support, axis=(1, 2, 3))
+    return shares * (activations > 0) * frames[0].sum(axis=1)[:, None, None, None]

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.loudness import Analyser, to_magnitudes
+from jaxtrans.audio.chunks import Chunk
+from jaxtrans.audio.loudness import Analyser, observed_frames, to_magnitudes
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.spectrogram import NUM_BINS
@@ -17,7 +18,7 @@ from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.core.runtime.progress import track
 from jaxtrans.models.eigen.attribution import by_key, note_spectra
 from jaxtrans.models.eigen.bank import HOP, HOP_S, PITCHES
-from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.data import Data, Frames
 from jaxtrans.models.eigen.decoding import decode, fit_activations, fit_timbres
 from jaxtrans.models.eigen.model import PRIORS, Model, ensemble, note_reader
 from jaxtrans.models.eigen.notes import overlapping_chunks
@@ -48,13 +49,18 @@ class Eigen(Family):
         if analyse.num_frames <= model.search.num_frames:
             data = Data.read(recording)
             return model.notes(decode(model, data, key=key), data)
-        sample, fitted = fit_timbres(model, analyse, analyse.num_frames, key)
+
+        def observed(chunk: Chunk) -> np.ndarray:
+            return observed_frames(recording, chunk, HOP)[:, None]
+
+        def read(chunk: Chunk) -> Frames:
+            return np.asarray(analyse(chunk)) * (seen := observed(chunk)), seen
+
+        sample, fitted = fit_timbres(model, read, analyse.num_frames, key)
         pieces = overlapping_chunks(analyse.num_frames)
-        found = fit_activations(
-            model, fitted.templates, map(analyse, track(pieces, "Transcribing"))
-        )
+        found = fit_activations(model, fitted.templates, map(read, track(pieces, "Transcribing")))
         reader = note_reader(model, sample, fitted.templates, fitted.activations)
-        notes = list(reader(pieces, (each.sum(axis=3) for each in found)))
+        notes = list(reader(pieces, zip(found, map(observed, pieces), strict=True)))
         return Transcription(notes, tuning_cents=recording.tuning_cents)
 
     def learn(self, examples: Iterable[TrainingExample], model: Model) -> Model:
@@ -77,8 +83,9 @@ class Eigen(Family):
         """It has no discrete variables. The notes count the parts, if the model has only one."""
         if model.parts == ("",):
             model = model.replace(parts=len({note.instrument for note in notes}))
-        counts = Analyser(recording, HOP).whole()
-        return Program(ensemble, {"model": model, "totals": counts.sum(axis=1)}, {"counts": counts})
+        data = Data.read(recording)
+        arguments = {"model": model, "totals": data.counts.sum(axis=1), "observed": data.observed}
+        return Program(ensemble, arguments, {"counts": data.counts})
 
     def synth(self, score: Transcription, model: Model, seed: int) -> Float[np.ndarray, " sample"]:
         """Each note holds the spectrum of its instrument, or the average one."""

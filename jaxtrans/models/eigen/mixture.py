@@ -12,7 +12,7 @@ from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.eigen.bank import Eigeninstruments
-from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.data import Data, Frames
 
 Counts = Float[AnyArray, "frame bin"]
 Weights = Float[AnyArray, "part eigen"]
@@ -21,6 +21,7 @@ Activations = Float[AnyArray, "frame part key component"]
 
 FLOOR = 1e-3  # counts in every cell, so that each has a logarithm
 _NOTHING = 1e-15  # a sum below this is shared evenly; its square must fit in float32
+_LEAST_SEEN = 1e-6  # of a frame's counts; single precision cannot tell less from none
 
 
 class PartMixture(NamedTuple):
@@ -82,6 +83,28 @@ class PartMixture(NamedTuple):
 
 def mean_counts(activations: Activations, templates: Templates) -> Counts:
     return contract(activations, templates, 3) + FLOOR
+
+
+def share_seen(frames: Frames, mean: Counts) -> Float[Array, "frame 1"]:
+    """The model's chance that a count of each frame falls in a cell that is observed."""
+    counts, observed = frames
+    totals = counts.sum(axis=1, keepdims=True)
+    unseen = jnp.where(observed, 0, mean - FLOOR).sum(axis=1, keepdims=True)
+    return jnp.maximum(1 - unseen / jnp.where(totals > _NOTHING, totals, 1), _LEAST_SEEN)
+
+
+def log_likelihood(frames: Frames, mean: Counts) -> Float[Array, " frame"]:
+    """Eq. 10, given that each count fell in an observed cell. Unobserved counts are zero."""
+    scale = share_seen(frames, mean) if frames[1].shape[1] > 1 else 1
+    return (frames[0] * jnp.log(mean / scale)).sum(axis=1)
+
+
+def ratio_to(frames: Frames, mean: Counts) -> Counts:
+    """The counts over the model. EM takes an unobserved cell to hold what the model expects."""
+    counts, observed = frames
+    if observed.shape[1] == 1:
+        return counts / mean
+    return jnp.where(observed, counts / mean, 1 / share_seen(frames, mean))
 
 
 def contract(left: AnyArray, right: AnyArray, axes: int | tuple) -> Array:

@@ -9,11 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
+from jaxtrans.audio.loudness import to_magnitudes
 from jaxtrans.audio.recording import Recording
+from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.sources.source import Source
-from jaxtrans.audio.spectrogram import NUM_BINS
+from jaxtrans.audio.spectrogram import NUM_BINS, RATE_HZ
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import (
@@ -28,24 +31,26 @@ from jaxtrans.core.fields import (
 )
 from jaxtrans.core.music.instruments import INSTRUMENTS, LEARNED, numbered, parse_parts
 from jaxtrans.core.music.pitch import NUM_KEYS
+from jaxtrans.core.results.sound import Sound
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.base import Arrays, BaseModel, shipped
 from jaxtrans.models.eigen.bank import PITCHES, Eigeninstruments
-from jaxtrans.models.eigen.data import Data
+from jaxtrans.models.eigen.data import Data, frames_of
 from jaxtrans.models.eigen.mixture import (
     FLOOR,
     Activations,
     Counts,
     PartMixture,
     Templates,
+    log_likelihood,
     mean_counts,
+    share_seen,
 )
 from jaxtrans.models.eigen.notes import (
     KeyChain,
     NoteReader,
     PartNaming,
-    frames_of,
     overlapping_chunks,
 )
 
@@ -178,28 +183,60 @@ class Model(BaseModel):
         """What turns the program's sites into templates and activations, and back."""
         return PartMixture(self.bank, self.parts, self.prior == "nmf")
 
-    def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Data:
-        """The tuned spectrogram."""
-        with Recording(audio, rate, a4=a4) as recording:
+    def prepare(
+        self,
+        audio: Source,
+        rate: float | None = None,
+        *,
+        a4: float | None = None,
+        observed: ArrayLike | None = None,
+    ) -> Data:
+        """The tuned spectrogram. ``observed`` has a boolean for each of the audio's samples."""
+        with Recording(audio, rate, a4=a4, observed=observed) as recording:
             return Data.read(recording)
 
     def program(self, data: Data, observe: bool = True) -> None:
         """The NumPyro program. Without ``observe``, the counts are drawn too."""
         self.mixture.check(data)
-        ensemble(self, data.counts.sum(axis=1), data.counts if observe else None)
+        ensemble(self, data.counts.sum(axis=1), data.counts if observe else None, data.observed)
 
     def notes(self, latents: Latents, data: Data) -> Transcription:
         """The notes of a fit, each with its part."""
-        frames = len(data.counts)
-        if np.shape(latents.get("pitch", ())) != (frames, NUM_KEYS):
-            raise JaxtransError("notes needs the latents of one fit to these data")
-        _, templates, activations = jax.device_get(self.mixture.from_sites(latents, data))
-        reader, pieces = note_reader(self, data, templates, activations), overlapping_chunks(frames)
-        found = reader(pieces, (frames_of(activations, chunk).sum(axis=3) for chunk in pieces))
-        end_s = frames * reader.hop_s if data.duration_s is None else float(data.duration_s)
+        templates, activations = self._fitted(latents, data)
+        own, pieces = activations[: data.num_frames], overlapping_chunks(data.num_frames)
+        heard = ((frames_of(own, chunk), data.excerpt(chunk)[1]) for chunk in pieces)
+        found, end_s = note_reader(self, data, templates, own)(pieces, heard), data.end_s
         notes = [replace(n, offset_s=min(n.offset_s, end_s)) for n in found if n.onset_s < end_s]
         cents = float(data.tuning_cents)
         return Transcription(notes, duration_s=end_s, model=self.name, tuning_cents=cents)
+
+    def predict_audio(self, latents: Latents, data: Data, key: PRNGKeyArray) -> Sound:
+        """The sound of counts drawn from a fit, at a level for listening.
+
+        The program's frames are independent, so across a gap the spectrum is interpolated.
+
+        >>> model = eigen.Model(parts=["piano"])
+        >>> data = model.prepare("take.wav")
+        >>> sound = model.predict_audio(eigen.decode(model, data), data, jax.random.key(0))
+        """
+        templates, activations = self._fitted(latents, data)
+        if data.counts.shape[1] != NUM_BINS:
+            raise JaxtransError(f"only a spectrogram in the {NUM_BINS} bins of prepare has a sound")
+        mean, cells = mean_counts(activations, templates), np.asarray(data.cells())
+        mean = np.asarray(mean / share_seen((data.counts, cells), mean))
+        seen, frames = np.flatnonzero(cells.any(axis=1)), np.arange(data.num_frames)
+        if not len(seen):
+            raise JaxtransError("no frame is observed, so there is nothing to predict from")
+        mean = np.column_stack([np.interp(frames, seen, column) for column in mean[seen].T])
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        magnitudes, hop = to_magnitudes(1.0 * rng.poisson(mean)), round(data.hop_s * RATE_HZ)
+        audio = resynthesise(rng, magnitudes, hop)
+        return Sound.audible(np.pad(audio, (hop // 2, 0))[: round(data.end_s * RATE_HZ)], RATE_HZ)
+
+    def _fitted(self, latents: Latents, data: Data) -> tuple[Templates, Activations]:
+        if np.shape(latents.get("pitch", ())) != (len(data.counts), NUM_KEYS):
+            raise JaxtransError("the latents must be those of one fit to these data")
+        return jax.device_get(self.mixture.from_sites(latents, data)[1:])
 
     def with_arrays(self, arrays: Arrays) -> Self:
         """A compass that holds no key stands for no learned instrument."""
@@ -227,15 +264,23 @@ def note_reader(
     strongest = by_key.max(axis=2)
     levels = (strongest**2).sum(axis=0) / (strongest.sum(axis=0) + 1e-9)
     levels = levels.clip(float(model.quietest_part) * levels.max() + 1e-6)
-    ratio = np.asarray(data.counts) / (np.tensordot(by_key, whole, 2) + FLOOR)
+    ratio = np.asarray(data.counts)[: len(by_key)] / (np.tensordot(by_key, whole, 2) + FLOOR)
     explained = whole * np.tensordot(by_key, ratio, (0, 0))
     names = model.parts if all(model.parts) else model.naming(model.bank, explained)
     chain = KeyChain(*(getattr(model, name) for name in KeyChain._fields))
     return NoteReader(chain, levels, list(numbered(names)), model.min_frames, float(data.hop_s))
 
 
-def ensemble(model: Model, totals: Float[AnyArray, " frame"], counts: Counts | None = None) -> None:
-    """Eq. 7, under flat priors. ``totals`` are the counts in each frame."""
+def ensemble(
+    model: Model,
+    totals: Float[AnyArray, " frame"],
+    counts: Counts | None = None,
+    observed: Bool[AnyArray, "frame *bin"] | None = None,
+) -> None:
+    """Eq. 7, under flat priors. ``totals`` are the counts in each frame.
+
+    A frame that is not ``observed`` adds nothing to the density, and nor does its prior.
+    """
     import numpyro
     import numpyro.distributions as dist
 
@@ -254,7 +299,9 @@ def ensemble(model: Model, totals: Float[AnyArray, " frame"], counts: Counts | N
         weights = numpyro.deterministic("weights", mixture.weights(family, within))
         templates = mixture.templates(jnp.asarray(weights))  # Eq. 6
 
-    with numpyro.plate("frames", len(totals)):
+    cells = jnp.ones(len(totals), bool) if observed is None else observed
+    cells = cells.reshape(len(totals), -1)
+    with numpyro.plate("frames", len(totals)), numpyro.handlers.mask(mask=cells.any(axis=1)):
         sites = {
             "pitch": uniform("pitch", keys),  # P(p | t)
             "part": uniform("part", keys, parts),  # P(s | p, t)
@@ -265,4 +312,4 @@ def ensemble(model: Model, totals: Float[AnyArray, " frame"], counts: Counts | N
         if counts is None:
             numpyro.sample("counts", dist.Poisson(mean).to_event(1))
         else:  # Eq. 10. Magnitudes are not whole numbers, and what falls out of range is lost.
-            numpyro.factor("counts", (counts * jnp.log(mean)).sum(axis=1))
+            numpyro.factor("counts", log_likelihood((counts, cells), mean))

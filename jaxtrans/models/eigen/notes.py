@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.audio.level import velocity
@@ -17,6 +17,7 @@ from jaxtrans.core.music.pitch import NUM_KEYS
 from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.eigen.bank import PITCHES, Eigeninstruments
+from jaxtrans.models.eigen.mixture import Activations
 from jaxtrans.priors import chains, roll
 
 _CHUNK, _MARGIN = 256, 24  # frames; a key's chain has forgotten a chunk's edge after the margin
@@ -67,29 +68,36 @@ class NoteReader(NamedTuple):
     hop_s: float
 
     def __call__(
-        self, pieces: Sequence[Chunk], activations: Iterable[Float[np.ndarray, "frame part key"]]
+        self,
+        pieces: Sequence[Chunk],
+        heard: Iterable[tuple[Activations, Bool[np.ndarray, "frame #bin"]]],
     ) -> Iterator[Note]:
-        """A run of frames on one key is a note, and goes to the part with most of it."""
+        """A run of frames on one key is a note, and goes to the part with most of it.
+
+        ``heard`` has each chunk's activations, and which of its counts were observed.
+        """
         levels, hop_s = self.levels, self.hop_s
-        began, sums = np.full(NUM_KEYS, -1), np.zeros((NUM_KEYS, len(levels) + 1))
+        began, sums = np.full(NUM_KEYS, -1), np.zeros((NUM_KEYS, len(levels) + 2))
 
         def end(keys: np.ndarray, frame: int) -> Iterator[Note]:
             for key in np.flatnonzero(keys & (frame - began >= self.min_frames)):
-                *shares, confidence = sums[key] / (frame - began[key])
+                shares = sums[key, :-2] / max(sums[key, -2], 1)
+                confidence = sums[key, -1] / (frame - began[key])
                 part = int(np.argmax(shares))
                 power = (sum(shares) * levels[part] / levels.max()) ** (2 / COMPRESSION)
                 times_s, label = (began[key] * hop_s, frame * hop_s), self.labels[part]
                 yield Note(*times_s, PITCHES[key], velocity(power), label, min(1, confidence))
             began[keys], sums[keys] = -1, 0
 
-        found = map_batched(_detect, self.chain, (each / levels[:, None] for each in activations))
-        for chunk, (paths, chances, shares) in zip(pieces, found, strict=True):
+        posed = ((each.sum(axis=3) / levels[:, None], seen.any(axis=1)) for each, seen in heard)
+        found = map_batched(_detect, self.chain, posed)
+        for chunk, (paths, tallies) in zip(pieces, found, strict=True):
             for frame in range(chunk.first, chunk.last):
                 row = frame - chunk.start
                 sounding = paths[:, row] > 0
                 yield from end((began >= 0) & ~sounding, frame)
                 began[sounding & (began < 0)] = frame
-                sums[sounding] += np.vstack([shares[row], chances[:, row]]).T[sounding]
+                sums[sounding] += tallies[row, sounding]
         yield from end(began >= 0, chunk.last)
 
 
@@ -97,20 +105,18 @@ def overlapping_chunks(num_frames: int) -> list[Chunk]:
     return chunks(num_frames, _CHUNK, _MARGIN)
 
 
-def frames_of(array: np.ndarray, chunk: Chunk) -> np.ndarray:
-    """A chunk's rows of the array, with zeros where it reaches past either end."""
-    frames = chunk.start + np.arange(chunk.size)
-    inside = (frames >= 0) & (frames < len(array))
-    return (array.take(frames, axis=0, mode="clip").T * inside).T
-
-
 @precise()
 def _detect(
-    chain: KeyChain, shares: Float[Array, "frame part key"]
-) -> tuple[Int[Array, "key frame"], Float[Array, "key frame"], Float[Array, "frame part key"]]:
-    """Each key's likeliest path and its chance of sounding, from its shares in all the parts."""
-    loudness = jnp.log(shares.sum(axis=1).T / chain.threshold + chain.least_share)
+    chain: KeyChain, chunk: tuple[Float[Array, "frame part key"], Bool[Array, " frame"]]
+) -> tuple[Int[Array, "key frame"], Float[Array, "frame key tally"]]:
+    """Each key's likeliest path, from its shares in all the parts. The chain bridges a gap.
+
+    The tallies are those shares, whether the frame was observed, and the key's chance to sound.
+    """
+    shares, observed = chunk
+    loudness = observed * jnp.log(shares.sum(axis=1).T / chain.threshold + chain.least_share)
     emissions = jnp.stack([0 * loudness, chain.log_odds_slope * loudness], axis=2)
     prior = roll.markov(jnp.array([chain.onset_prob, chain.offset_prob]), NUM_KEYS, 1)
     chances = jax.vmap(chains.marginals)(*prior, emissions)[..., 1]
-    return jax.vmap(chains.viterbi)(*prior, emissions), chances, shares
+    tallies = jnp.dstack([shares.swapaxes(1, 2), (observed * jnp.ones_like(chances)).T, chances.T])
+    return jax.vmap(chains.viterbi)(*prior, emissions), tallies
