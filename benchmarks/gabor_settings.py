@@ -93,8 +93,10 @@ def log_densities(model: Model, spectrum: Spectrum, chain: Chains) -> jax.Array:
 
     heard = model.replace(likelihood_power=1.0, **{name: getattr(fixed, name) for name in TRAITS})
     target = Target.of(heard, spectrum)
-    log_likelihood = target.log_likelihood(target.spectra(tones).sum(axis=0), jnp.exp(log_noise))
-    constant = target.misfit.log_constant(spectrum.log_power, spectrum.bands)
+    log_likelihood = target.log_likelihood(
+        tones, target.spectra(tones).sum(axis=0), jnp.exp(log_noise)
+    )
+    constant = target.misfit.log_constant(spectrum.log_power, spectrum.bands).sum()
     return jnp.stack([log_prior, log_likelihood, constant])
 
 

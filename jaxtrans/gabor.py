@@ -15,6 +15,7 @@ from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.sampling.sampler import reversible_jump
 from jaxtrans.models.gabor.settings import ChordReading, ChordSearch, Segmentation
 from jaxtrans.models.gabor.tones import TIMBRE
+from jaxtrans.models.gabor.waveforms import note_waveforms
 
 __all__ = [
     "RATE_HZ",
@@ -28,5 +29,6 @@ __all__ = [
     "decode",
     "log_atom_evidence",
     "log_evidence",
+    "note_waveforms",
     "reversible_jump",
 ]

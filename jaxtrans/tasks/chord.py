@@ -40,7 +40,8 @@ def chord(
         audio: A path, a binary file object, or an array with channels first, last or absent.
         rate: An array's sample rate, in Hz.
         notes: How many notes there are, if that is known.
-        prior: ``envelope``, ``piano``, ``constant``, or the paper's ``flat``.
+        prior: ``envelope``, ``piano``, ``constant``, the paper's ``flat``, or ``waveform`` for
+            those priors with the paper's likelihood.
         draws: How many each of the four chains keeps, after as many to warm up.
         seed: Fixes the sampler's draws.
         model: A ``gabor.Model``, whose fields ``notes`` and ``prior`` then change.

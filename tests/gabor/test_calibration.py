@@ -87,7 +87,7 @@ def statistics(target, replica):
         "pure intervals": jnp.sum(1.0 * is_pure * tones.alive * tones.alive[:, None]),
         "noise": replica.log_noise**2,
         "likelihood": target.log_likelihood(
-            target.spectra(tones).sum(axis=0), jnp.exp(replica.log_noise)
+            tones, target.spectra(tones).sum(axis=0), jnp.exp(replica.log_noise)
         ),
     }
 

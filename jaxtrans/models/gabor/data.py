@@ -1,14 +1,18 @@
 """One stretch of audio in which no note starts or stops."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.fields import POSITIVE, PROBABILITY, Checked, check_field, numeric
+from jaxtrans.core.fields import POSITIVE, PROBABILITY, Checked, check_field, is_traced, numeric
+from jaxtrans.core.masks import extended, hidden
+from jaxtrans.models.gabor.likelihood.atoms import Waveform
 from jaxtrans.models.gabor.likelihood.bands import (
     NUM_BANDS,
     RATE_HZ,
@@ -18,6 +22,7 @@ from jaxtrans.models.gabor.likelihood.bands import (
     namespace,
     periodogram,
 )
+from jaxtrans.models.gabor.likelihood.gaps import bridged
 
 FEWEST_SAMPLES = 16
 _VALLEY_BANDS = 51  # the noise is read from the valleys among this many bands
@@ -54,6 +59,8 @@ class Data(Checked):
         loud_level: The RMS of the loud passages, against which ``decode`` measures silence and
             velocity; by default, ``level``.
         duration_s: The recording's length, which need not be a whole number of samples.
+        mask: Which samples were observed. The others count for nothing, and nor do those that are
+            masked if ``audio`` is a masked array. Data with a mask are built outside ``jit``.
     """
 
     audio: Float[AnyArray, " sample"] = numeric(shape=("sample",))
@@ -65,20 +72,33 @@ class Data(Checked):
     onsets_s: Float[AnyArray, " onset"] | None = numeric(None, shape=("onset",))
     loud_level: float | None = numeric(None, POSITIVE)
     duration_s: float | None = numeric(None, POSITIVE)
+    mask: Bool[AnyArray, " sample"] | None = None
+    # What follows from a mask has no fixed shape on the way, so the host works it out beforehand.
+    _measured: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         audio = np.asarray(self.audio) if isinstance(self.audio, list | tuple) else self.audio
+        audio, self.mask = hidden(audio, self.mask)
         check_field("audio", audio, shape=("sample",))
-        if len(audio) < FEWEST_SAMPLES:
-            raise JaxtransError(f"audio must have {FEWEST_SAMPLES} samples, but has {len(audio)}")
-        self.audio = audio * 1.0
+        if self.mask is not None and is_traced(
+            (audio, self.mask, self.level, self.fade, self.blur)
+        ):
+            raise JaxtransError("build data with a mask outside jit, and batch them by infer.stack")
+        heard = audio if self.mask is None else audio[self.mask]
+        if len(heard) < FEWEST_SAMPLES:
+            raise JaxtransError(
+                f"audio must have {FEWEST_SAMPLES} observed samples, but has {len(heard)}"
+            )
+        self.audio, self._measured = audio * 1.0, None
         if self.level is None:
-            self.level = self.audio.std() + _SILENCE
-        if self.colour is None:
+            self.level = heard.std() + _SILENCE
+        if self.colour is None or self.mask is not None:
             check_field("level", self.level, POSITIVE, ())
             for name in ("fade", "blur"):
                 check_field(name, getattr(self, name), PROBABILITY, ())
-            self.colour = _valleys(periodogram(self.observed), bands_of(len(audio)))
+            _, bands, log_power = measured = self._measure()
+            self._measured = None if self.mask is None else measured
+            self.colour = _valleys(log_power, bands) if self.colour is None else self.colour
 
     @classmethod
     def read(cls, recording: Recording, **fields: Any) -> Self:
@@ -89,6 +109,7 @@ class Data(Checked):
             tuning=recording.tuning_cents / 100,
             loud_level=1.0 if recording.silent else recording.level,
             duration_s=recording.duration_s,
+            mask=recording.observed(0, length, RATE_HZ) if recording.gaps else None,
             **fields,
         )
 
@@ -100,11 +121,48 @@ class Data(Checked):
     @property
     def observed(self) -> Float[AnyArray, " sample"]:
         """What the program's ``audio`` site observes: faded, blurred and over the level."""
-        xp, length = namespace(self.audio, self.level, self.fade, self.blur), self.audio.shape[-1]
+        return (self._measured or self._measure())[0]
+
+    def spectrum(self) -> Spectrum:
+        """What the ``spectrum`` likelihood needs."""
+        return Spectrum(*(self._measured or self._measure())[1:], self.colour, self.tuning)
+
+    def waveform(self, hop: int, least: int = 0) -> Waveform:
+        """What the ``waveform`` likelihood needs: the audio over the level, in hops."""
+        return Waveform.of(self.audio / self.level, self.mask, hop, least)
+
+    def padded(self, batch: Sequence[Self]) -> Self:
+        """With unobserved samples after its end, up to the longest of the batch."""
+        length = max(len(each.audio) for each in batch)
+        onsets = max(np.size(each.onsets_s) for each in batch)
+        mask = np.ones(len(self.audio), bool) if self.mask is None else self.mask
+        return self.replace(
+            audio=extended(self.audio, length),
+            mask=extended(mask, length),
+            onsets_s=extended(np.zeros(0) if self.onsets_s is None else self.onsets_s, onsets),
+            loud_level=self.level if self.loud_level is None else self.loud_level,
+            duration_s=self.end_s,
+        )
+
+    def _measure(self) -> tuple[Float[AnyArray, " sample"], Bands, Float[AnyArray, " band"]]:
+        """``observed``, its bands and their log power. Unobserved ends are left out."""
+        if self.mask is None:
+            period = observed = self._blurred(self._faded(self.audio))
+        else:
+            first, last = np.flatnonzero(self.mask)[[0, -1]] + [0, 1]
+            faded = np.asarray(self._faded(self.audio[first:last]))
+            period = self._blurred(bridged(faded, self.mask[first:last]))
+            observed = np.pad(period, (first, len(self.mask) - last))
+        return observed, bands_of(len(period)), namespace(period).log(periodogram(period))
+
+    def _faded(self, audio: Float[AnyArray, " sample"]) -> Float[AnyArray, " sample"]:
+        xp, length = namespace(audio, self.level, self.fade), len(audio)
         from_edge = 1 - np.abs(2 * (np.arange(length) + 0.5) / length - 1)
         tukey = xp.sin(np.pi / 2 * from_edge / xp.maximum(from_edge, self.fade)) ** 2
-        faded = self.audio * tukey / (self.level * xp.sqrt(xp.mean(tukey**2)))
+        return audio * tukey / (self.level * xp.sqrt(xp.mean(tukey**2)))
 
+    def _blurred(self, faded: Float[AnyArray, " sample"]) -> Float[AnyArray, " sample"]:
+        xp, length = namespace(faded, self.blur), len(faded)
         power, is_filled = periodogram(faded), bands_of(length).size > 0
         total, weight = (
             each + self.blur * (each[_neighbours(len(_BLUR))] * _BLUR).sum(axis=1)
@@ -114,21 +172,16 @@ class Data(Checked):
         gain = xp.sqrt(total[band] / (weight[band] * power[band]))
         return xp.fft.irfft(gain * xp.fft.rfft(faded), length)
 
-    def spectrum(self) -> Spectrum:
-        power = periodogram(self.observed)
-        bands = bands_of(self.audio.shape[-1])
-        return Spectrum(bands, namespace(power).log(power), self.colour, self.tuning)
-
 
 def samples_of(recording: Recording, start: int, stop: int) -> Float[np.ndarray, " sample"]:
     """At the model's rate and the recording's own scale."""
     return recording.level * recording.read(start, stop - start, RATE_HZ)
 
 
-def _valleys(power: Float[AnyArray, " band"], bands: Bands) -> Float[AnyArray, " band"]:
+def _valleys(log_power: Float[AnyArray, " band"], bands: Bands) -> Float[AnyArray, " band"]:
     """A running lower quartile, smoothed. An empty band borrows from its neighbours."""
-    xp, filled = namespace(power), np.flatnonzero(bands.size)
-    log_power = xp.interp(np.arange(NUM_BANDS * 1.0), filled * 1.0, xp.log(power[filled]))
+    xp, filled = namespace(log_power), np.flatnonzero(bands.size)
+    log_power = xp.interp(np.arange(NUM_BANDS * 1.0), filled * 1.0, log_power[filled])
     around = _neighbours(_VALLEY_BANDS)
     quartile = xp.sort(log_power[around], axis=1)[:, _VALLEY_RANK]
     weights = np.hanning(_VALLEY_BANDS)

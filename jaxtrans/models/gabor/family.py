@@ -22,6 +22,7 @@ from jaxtrans.models.gabor.hyperparameters import PRIORS
 from jaxtrans.models.gabor.likelihood.atoms import HOP
 from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
 from jaxtrans.models.gabor.model import Model
+from jaxtrans.models.gabor.sampling.target import observations
 from jaxtrans.models.gabor.tones import TIMBRE
 from jaxtrans.models.program import Program
 
@@ -48,7 +49,9 @@ class Gabor(Family):
             )
         data, search = _whole(recording, model), model.search.for_chord(num_draws)
         searching = model.for_kernels().replace(search=search)
-        draws = jax.device_get(sample_chord(searching, data.spectrum(), jax.random.key(seed)))
+        draws = jax.device_get(
+            sample_chord(searching, observations(model, data), jax.random.key(seed))
+        )
         hops = _SHORT_HOPS if len(data.audio) <= _SHORT_HOPS * HOP + 1 else _LONGEST_HOPS
         chord = summarise(model, data, draws, hops + 1)
         arrays = posterior(model, draws, chord) | {
@@ -93,7 +96,7 @@ class Gabor(Family):
             "noise": np.exp(model.log_noise[0]),
         }
         return Program(
-            chord, {"model": model, "data": data}, {"audio": data.observed}, given, guess
+            chord, {"model": model, "data": data}, {"audio": model.observation(data)}, given, guess
         )
 
     def draw_notes(self, model: Model, duration_s: float, seed: int) -> Sequence[Note]:

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -17,8 +18,10 @@ from jaxtrans.core.fields import (
     count,
     is_traced,
     numeric,
+    one_of,
 )
 from jaxtrans.models.gabor.likelihood import lines
+from jaxtrans.models.gabor.likelihood.atoms import HOP, MEAN_SQUARE, NOISE_PRIOR
 from jaxtrans.models.gabor.priors import FEWEST_PARTIALS, PitchPrior, log_counts
 from jaxtrans.models.gabor.settings import ChordReading, ChordSearch, Segmentation
 
@@ -28,6 +31,7 @@ _NORMAL = Support(
     "finite, and end in a standard deviation that is not negative",
     lambda x: np.isfinite(x) & ((x >= 0) | (np.arange(len(x)) < len(x) - 1)),
 )
+_LEAST_VARIANCE = 1e-4  # of the atoms' noise; with less, single precision cannot factorise S
 
 Trait = Float[AnyArray, " 3"]
 
@@ -99,6 +103,11 @@ class Hyperparameters(Checked):
     clear_peak: float = numeric(lines.CLEAR_PEAK, POSITIVE)
     limits: TraitLimits = eqx.field(default_factory=TraitLimits)
 
+    # The paper's likelihood of the waveform, in place of the spectrum's (Eq. 20).
+    likelihood: str = one_of("spectrum", "waveform")
+    hop: int = count(HOP, least=1)
+    noise_prior: Float[AnyArray, " 2"] = numeric(NOISE_PRIOR, POSITIVE, (2,))
+
     # What the commands do with the program.
     segmentation: Segmentation = eqx.field(default_factory=Segmentation)
     search: ChordSearch = eqx.field(default_factory=ChordSearch)
@@ -124,7 +133,9 @@ class Hyperparameters(Checked):
 
     def with_count(self, notes: int) -> Self:
         """For chords that are known to have this many notes."""
-        return self.replace(fewest_notes=notes, most_notes=notes, places=max(self.places, notes))
+        # Under the waveform's likelihood an empty place costs as much as a full one.
+        places = max(self.places if self.likelihood == "spectrum" else 1, notes)
+        return self.replace(fewest_notes=notes, most_notes=notes, places=places)
 
     def for_kernels(self) -> Self:
         """With the defaults of the fields that only the host reads, so that none recompiles."""
@@ -135,6 +146,10 @@ class Hyperparameters(Checked):
     ) -> Float[AnyArray, " band"]:
         """The noise's variance in each band, for a value of the site ``noise``."""
         return noise * colour**self.whitening + self.noise_floor
+
+    def atom_snr(self, power: AnyArray, variance: AnyArray) -> Array:
+        """ξ², for partials of that power in white noise of that variance."""
+        return power / (MEAN_SQUARE * jnp.maximum(variance, _LEAST_VARIANCE))
 
     def scatter(self) -> dict[str, AnyArray]:
         """The fields that describe the misfit, by name."""
@@ -181,4 +196,11 @@ PRIORS: dict[str, dict[str, Any]] = {
         "peak_scatter": 0.0,
         "likelihood_power": 1.0,
     },
+}
+# The sizes and the search are small, since each move factorises a matrix over all the partials.
+PRIORS["waveform"] = PRIORS["flat"] | {
+    "likelihood": "waveform",
+    "places": 4,
+    "most_partials": 10,
+    "search": ChordSearch(inverse_temperatures=(1.0,), num_sweeps=1),
 }

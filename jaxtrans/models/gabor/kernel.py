@@ -124,6 +124,8 @@ def _model_and_data(program: Callable[[], Any]) -> tuple[Model, Data]:
         if drawn != {"count", "noise", "audio", *SITES} or ORIGIN not in sites["count"]["infer"]:
             raise JaxtransError(f"{_REFUSAL}, with no sites added or renamed")
         (model, data), audio = sites["count"]["infer"][ORIGIN], sites["audio"]["value"]
+    if data.mask is not None:
+        return model, data
     return model, data.replace(audio=np.asarray(audio), level=1.0, fade=0.0, blur=0.0)
 
 

@@ -70,6 +70,8 @@ class ChordSearch(Checked):
         inverse_temperatures: By default 1 and 0.55, and for ``chord`` those of ``reversible_jump``.
         num_sweeps: As for ``reversible_jump``.
         num_warmup, num_draws: The steps of each chain. ``chord`` sets both by its ``draws``.
+        annealed_from: The waveform's likelihood is so sharp that a chain would keep the first chord
+            that it met. So through the warm-up its power rises to 1 from this.
     """
 
     num_chains: int | None = count(None, least=1)
@@ -77,6 +79,7 @@ class ChordSearch(Checked):
     num_sweeps: int = count(NUM_SWEEPS, least=1)
     num_warmup: int = count(32)
     num_draws: int = count(16, least=1)
+    annealed_from: float = numeric(0.003, PROBABILITY)
 
     def for_segments(self) -> Self:
         """With the choices of ``decode`` made."""

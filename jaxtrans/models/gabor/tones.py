@@ -1,6 +1,6 @@
 """The latent notes of a chord, and the partials that they make."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Real
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.fields import check_field, is_traced
+from jaxtrans.core.fields import POSITIVE, check_field, is_traced
 from jaxtrans.models.gabor.hyperparameters import Hyperparameters
 from jaxtrans.models.gabor.likelihood.bands import HIGHEST_HZ, namespace
 from jaxtrans.models.gabor.likelihood.lines import Partials
@@ -84,6 +84,16 @@ class Tones(NamedTuple):
 
     def replace(self, **changes: AnyArray) -> Self:
         return self.of(**self.fields() | changes)
+
+
+def sites_of_chord(
+    model: Hyperparameters, chord: Sequence[float] | AnyArray | Mapping[str, Any]
+) -> dict[str, Any]:
+    """From pitches or from sites, with the noise at its prior's median if it is not given."""
+    sites = dict(chord) if isinstance(chord, Mapping) else {"pitch": chord}
+    sites.setdefault("noise", namespace(model.log_noise).exp(model.log_noise[0]))
+    check_field("noise", sites["noise"], POSITIVE, ())
+    return sites
 
 
 def tones_from(model: Hyperparameters, sites: Mapping[str, Any]) -> Tones:

@@ -10,11 +10,12 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jaxtrans import infer
 from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.gabor.data import Data, Spectrum
+from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.decode.segments import Draws, Piece, Segment
+from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.sampling.sampler import Tempering, check_arguments
-from jaxtrans.models.gabor.sampling.target import Target
+from jaxtrans.models.gabor.sampling.target import Observations, Target, observations
 
 
 def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> Latents:
@@ -41,17 +42,21 @@ def sample_segments(
 ) -> Iterator[tuple[Segment, Draws]]:
     """A segment's key is made of two words: one from ``key``, and its first sample."""
     word = np.bitwise_xor.reduce(np.asarray(jax.random.key_data(key)))
+    longest = round(model.segmentation.longest_s * RATE_HZ)
     ahead, behind = tee(segments)
-    items = ((np.array([word, each.start], np.uint32), each.data.spectrum()) for each in ahead)
+    items = (
+        (np.array([word, each.start], np.uint32), observations(model, each.data, longest))
+        for each in ahead
+    )
     searching = model.for_kernels().replace(search=model.search.for_segments())
     return zip(behind, map_batched(_sample_segment, searching, items), strict=True)
 
 
-def sample_chord(model: Model, spectrum: Spectrum, key: PRNGKeyArray) -> dict[str, Array]:
+def sample_chord(model: Model, heard: Observations, key: PRNGKeyArray) -> dict[str, Array]:
     """The draws of the sites and of the sampler's info, as ``model.search`` says to take them."""
     search = model.search
     run = infer.sample(
-        Tempering(Target.of(model, spectrum), search.inverse_temperatures, search.num_sweeps),
+        Tempering(Target.of(model, *heard), search.inverse_temperatures, search.num_sweeps),
         key,
         num_chains=search.num_chains,
         num_warmup=search.num_warmup,
@@ -63,6 +68,8 @@ def sample_chord(model: Model, spectrum: Spectrum, key: PRNGKeyArray) -> dict[st
 
 
 @jax.jit
-def _sample_segment(model: Model, item: tuple[UInt32[Array, " 2"], Spectrum]) -> dict[str, Array]:
-    words, spectrum = item
-    return sample_chord(model, spectrum, jax.random.wrap_key_data(words, impl="threefry2x32"))
+def _sample_segment(
+    model: Model, item: tuple[UInt32[Array, " 2"], Observations]
+) -> dict[str, Array]:
+    words, heard = item
+    return sample_chord(model, heard, jax.random.wrap_key_data(words, impl="threefry2x32"))

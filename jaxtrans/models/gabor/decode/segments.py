@@ -5,11 +5,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtrans.audio.chunks import chunks
-from jaxtrans.audio.loudness import Analyser
+from jaxtrans.audio.loudness import Analyser, observed_frames
 from jaxtrans.audio.recording import Recording
 from jaxtrans.models.gabor.data import Data, samples_of
 from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
@@ -35,10 +35,11 @@ class Segment(NamedTuple):
 class Piece(NamedTuple):
     """Audio that is read a segment at a time, from a ``Data`` or from a recording of any length.
 
-    ``read`` takes a first and a last sample, and ``fields`` are those of each segment's ``Data``.
+    ``read`` takes a first and a last sample, and gives them and their mask. ``fields`` are those of
+    each segment's ``Data``.
     """
 
-    read: Callable[[int, int], Float[np.ndarray, " sample"]]
+    read: Callable[[int, int], tuple[Float[np.ndarray, " sample"], Bool[np.ndarray, " sample"]]]
     onsets_s: Float[np.ndarray, " onset"]
     duration_s: float
     loud_level: float
@@ -47,17 +48,23 @@ class Piece(NamedTuple):
     @staticmethod
     def of(data: Data) -> "Piece":
         audio = np.asarray(data.audio)
+        mask = np.ones(len(audio), bool) if data.mask is None else np.asarray(data.mask)
         onsets_s = np.zeros(0) if data.onsets_s is None else np.asarray(data.onsets_s)
         level = float(data.level if data.loud_level is None else data.loud_level)
         fields = {name: float(getattr(data, name)) for name in ("tuning", "fade", "blur")}
-        return Piece(lambda start, stop: audio[start:stop], onsets_s, data.end_s, level, fields)
+        return Piece(lambda a, b: (audio[a:b], mask[a:b]), onsets_s, data.end_s, level, fields)
 
     @staticmethod
     def streamed(rules: Segmentation, recording: Recording) -> "Piece":
         """As ``of(model.prepare(...))``, without holding the audio in memory."""
         fields = {"tuning": recording.tuning_cents / 100, "fade": rules.fade, "blur": rules.blur}
         known = find_onsets(rules, recording), recording.duration_s, recording.level, fields
-        return Piece(lambda start, stop: samples_of(recording, start, stop), *known)
+
+        def read(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+            mask = recording.observed(start, stop - start, RATE_HZ)
+            return samples_of(recording, start, stop), mask
+
+        return Piece(read, *known)
 
     def spans(self, rules: Segmentation) -> Iterator[tuple[int, int]]:
         """The samples between onsets, divided where they are longer than a segment."""
@@ -68,12 +75,14 @@ class Piece(NamedTuple):
                 yield from pairwise(np.linspace(first, last, count + 1).astype(int).tolist())
 
     def segments(self, rules: Segmentation, spans: Iterable[Sequence[int]]) -> Iterator[Segment]:
-        """Those of the spans that are audible."""
+        """Those of the spans that are audible, and observed for long enough."""
         for start, stop in spans:
-            audio = self.read(start, stop)
-            if audio.std() > rules.silent_level * self.loud_level:
-                level = max(audio.std(), rules.quiet_level * self.loud_level)
-                yield Segment(start, Data(audio, level, **self.fields), self.loud_level)
+            audio, mask = self.read(start, stop)
+            is_observed = mask.sum() >= min(len(mask), round(rules.shortest_s * RATE_HZ))
+            if is_observed and (rms := audio[mask].std()) > rules.silent_level * self.loud_level:
+                level = max(rms, rules.quiet_level * self.loud_level)
+                data = Data(audio, level, **self.fields, mask=None if mask.all() else mask)
+                yield Segment(start, data, self.loud_level)
 
 
 def sampled_segments(
@@ -94,6 +103,10 @@ def find_onsets(rules: Segmentation, recording: Recording) -> Float[np.ndarray, 
         before = sliding_window_view(counts[:-lag], 3, axis=1).max(axis=2)  # allows for vibrato
         after = counts[lag:, 1:-1]
         flux = np.maximum(after - before, 0).sum(axis=1) / (after.sum(axis=1) + rules.quiet_counts)
+        if recording.gaps:  # sound that comes back after a gap is no onset
+            seen = observed_frames(recording, chunk, _FLUX_HOP)
+            is_early = chunk.start + np.arange(len(flux)) < 0
+            flux *= (seen[:-lag] | is_early) & seen[lag:]
         pieces.append(np.pad(flux, (lag, 0))[chunk.own])
     flux = np.concatenate(pieces)
     around = sliding_window_view(np.pad(flux, reach), 2 * reach + 1)

@@ -16,6 +16,7 @@ from jaxtrans.models.gabor.decode.sounds import atom_amplitudes, separate, wiene
 from jaxtrans.models.gabor.hyperparameters import Hyperparameters
 from jaxtrans.models.gabor.likelihood.lines import Partials
 from jaxtrans.models.gabor.tones import Tones, stiffness_of, timbre_of
+from jaxtrans.models.gabor.waveforms import waveforms_of
 
 _AGREEING_CENTS = 5.0
 _GREATEST_R_HAT = 1.2
@@ -50,9 +51,13 @@ def summarise(model: Hyperparameters, data: Data, draws: Draws, atoms: int) -> C
     scores = np.where(Tones(rows).alive, draws["log_density"].reshape(-1, 1), -np.inf)
     best = rows[scores.argmax(axis=0), np.arange(len(pitch))]
     padded = Tones(np.pad(best, ((0, model.places - len(best)), (0, 0))))
-    found = wiener_gains(model.for_kernels(), data.spectrum(), padded, np.median(draws["noise"]))
+    noise = np.median(draws["noise"])
+    found = wiener_gains(model.for_kernels(), data.spectrum(), padded, noise)
     partials, gains = jax.tree.map(lambda each: np.asarray(each)[: len(best)], found)
-    sounds = separate(np.asarray(data.audio), gains)
+    if model.likelihood == "waveform" or data.mask is not None:  # Eq. 22 runs on through gaps
+        sounds = waveforms_of(model, data, padded, noise, None)[0][: len(best)]
+    else:
+        sounds = separate(np.asarray(data.audio), gains)
     amplitudes = np.abs(atom_amplitudes(sounds, partials.hz, atoms)) * (partials.power > 0)[:, None]
     confidence = matched.alive.mean(axis=(0, 1)) * _trust(draws)
     return ChordEstimate(matched, pitch, confidence, partials, sounds, amplitudes)

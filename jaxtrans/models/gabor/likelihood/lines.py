@@ -24,6 +24,8 @@ _HALF_POWER = np.sqrt(2**0.25 - 1)  # where (1 + x²)⁻⁴ falls to a half
 _AREAS = np.pi * np.array([5 / 16, 1 / 2, 1])  # under (1 + x²) to the powers -4, -2 and -1
 _LARGEST_LOG = 50.0  # whose exponential is safe in single precision
 
+ByBand = Float[AnyArray, "*#batch #band"]
+
 
 class Partials(NamedTuple):
     """Each partial's frequency, its power and the shape of its line.
@@ -38,16 +40,17 @@ class Partials(NamedTuple):
 
 
 def lines(
-    partials: Partials, skirts: Float[AnyArray, " 2"], bands: Bands
+    partials: Partials, skirts: Float[AnyArray, "*#note 2"], bands: Bands
 ) -> Float[Array, "*note band"]:
     """Each note's spectrum. ``skirts`` are the heights of tails that fall as 1/f⁴ and 1/f²."""
+    steep, shallow = skirts[..., :1], skirts[..., 1:]
     scale_hz = jnp.hypot(partials.width_hz, bands.resolution_hz(partials.hz)) / _HALF_POWER
-    sides_hz = scale_hz * (_AREAS[0] + skirts[0] * _AREAS[1] + skirts[1] * _AREAS[2])
-    top_hz = 2 * partials.vibrato_hz * (1 + skirts[0] + skirts[1])
+    sides_hz = scale_hz * (_AREAS[0] + steep * _AREAS[1] + shallow * _AREAS[2])
+    top_hz = 2 * partials.vibrato_hz * (1 + steep + shallow)
     height = partials.power * (RATE_HZ / 2) / (sides_hz + top_hz)
     beyond_hz = jnp.abs(bands.hz - partials.hz[..., None]) - partials.vibrato_hz[..., None]
     bell = 1 / (1 + (jnp.where(beyond_hz > 0, beyond_hz, 0) * (1 / scale_hz)[..., None]) ** 2)
-    shape = bell * (skirts[1] + bell * (skirts[0] + bell * bell))
+    shape = bell * (shallow[..., None] + bell * (steep[..., None] + bell * bell))
     return jnp.einsum("...p,...pb->...b", height, shape, precision="highest")
 
 
@@ -65,7 +68,7 @@ class Misfit(NamedTuple):
         clear_peak: A band at this many times the noise has half of that extra width.
     """
 
-    concentration: Float[AnyArray, " band"]
+    concentration: Float[AnyArray, "*batch band"]
     tail: AnyArray | float
     peak_scatter: AnyArray | float
     clear_peak: AnyArray | float
@@ -75,36 +78,32 @@ class Misfit(NamedTuple):
         """The concentration is that of one coefficient, and grows as a power of a band's size."""
         return cls(concentration * jnp.maximum(bands.size, 0.5) ** growth, **others)
 
-    def log_kernel(
-        self,
-        log_power: Float[AnyArray, "*batch band"],
-        tonal: Float[AnyArray, " band"],
-        noise: Float[AnyArray, " band"],
-        bands: Bands,
-    ) -> Float[Array, "*batch"]:
-        """The part of the audio's log density that depends on the notes and the noise."""
+    def log_densities(
+        self, log_power: ByBand, tonal: ByBand, noise: ByBand, bands: Bands
+    ) -> ByBand:
+        """Of each band's Fourier coefficients. A band that has none gives zero."""
+        return self.log_kernel(log_power, tonal, noise, bands) + self.log_constant(log_power, bands)
+
+    def log_kernel(self, log_power: ByBand, tonal: ByBand, noise: ByBand, bands: Bands) -> ByBand:
+        """The part of those that depends on the notes and the noise."""
         scale = self._scale(tonal, noise)
         log_ratio = (log_power - jnp.log(tonal + noise)) / scale
         odds = jnp.exp(jnp.minimum(log_ratio, _LARGEST_LOG)) * (self.concentration / self.tail)
         softplus = jnp.log(1 + odds) + jnp.maximum(log_ratio - _LARGEST_LOG, 0)
         each = self.concentration * log_ratio - (self.concentration + self.tail) * softplus
-        return jnp.where(bands.size > 0, each - jnp.log(scale), 0).sum(axis=-1)
+        return jnp.where(bands.size > 0, each - jnp.log(scale), 0)
 
-    def log_constant(
-        self, log_power: Float[AnyArray, "*batch band"], bands: Bands
-    ) -> Float[Array, "*batch"]:
+    def log_constant(self, log_power: ByBand, bands: Bands) -> ByBand:
         """The rest. Given its power, a band's coefficients are uniform on a sphere."""
         size, shape = jnp.maximum(bands.size, 0.5), self.concentration
         sphere = gammaln(size) - size * (jnp.log(2 * np.pi * size) + log_power)
         each = sphere + shape * jnp.log(shape / self.tail) - betaln(shape, self.tail)
-        return jnp.where(bands.size > 0, each, 0).sum(axis=-1)
+        return jnp.where(bands.size > 0, each, 0)
 
-    def draw_log_power(
-        self, key: PRNGKeyArray, tonal: Float[AnyArray, " band"], noise: Float[AnyArray, " band"]
-    ) -> Float[Array, " band"]:
-        shapes = jnp.stack(jnp.broadcast_arrays(self.concentration, self.tail))
+    def draw_log_power(self, key: PRNGKeyArray, tonal: ByBand, noise: ByBand) -> ByBand:
+        shapes = jnp.stack(jnp.broadcast_arrays(self.concentration, self.tail, tonal)[:2])
         above, below = jax.random.loggamma(key, shapes) - jnp.log(shapes)
         return jnp.log(tonal + noise) + self._scale(tonal, noise) * (above - below)
 
-    def _scale(self, tonal: AnyArray, noise: AnyArray) -> Float[Array, " band"]:
+    def _scale(self, tonal: ByBand, noise: ByBand) -> ByBand:
         return 1 + self.peak_scatter * tonal / (tonal + self.clear_peak * noise)

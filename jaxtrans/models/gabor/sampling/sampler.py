@@ -17,15 +17,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import Checked, check_field
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.sampling.moves import MOVES, MoveDraws, draw_randomness
 from jaxtrans.models.gabor.sampling.sweep import SCHEDULE, Replica, replica_of, sweep
-from jaxtrans.models.gabor.sampling.target import Target
+from jaxtrans.models.gabor.sampling.target import Target, observations
 from jaxtrans.models.gabor.settings import INVERSE_TEMPERATURES, LADDER, NUM_SWEEPS
 from jaxtrans.models.gabor.tones import Tones
 from jaxtrans.priors.draws import pick
 
+_CLEARANCE = 1.001  # times the least interval, so that rounding leaves no clash
 _IS_KIND = np.append(SCHEDULE, len(MOVES) - 1) == np.arange(len(MOVES))[:, None]
 
 
@@ -59,6 +61,9 @@ class Tempering(Checked):
     inverse_temperatures: Float[AnyArray, " replica"]
     num_sweeps: int = eqx.field(static=True)
 
+    monitored_sites = ("count",)  # a note has no fixed place, so its own sites can switch
+
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
         """Each replica starts from its own random chord, with any given sites in place."""
         model, given = self.target.model, dict(latents or {})
@@ -67,6 +72,7 @@ class Tempering(Checked):
         def start(random: MoveDraws, detuning: Float[Array, "note partial"]) -> Replica:
             sites = _random_chord(self.target, random, given.get("count"))
             sites = jax.tree.map(jnp.asarray, sites | {"detuning": detuning} | given)
+            sites = _mended(model, sites) if given else sites
             return replica_of(self.target, Tones.of_sites(sites), jnp.log(sites["noise"]))
 
         chord_key, detuning_key = jax.random.split(key)
@@ -74,19 +80,23 @@ class Tempering(Checked):
         detuning = jax.random.normal(detuning_key, (*shape, model.most_partials))
         return State(jax.vmap(start)(random, detuning), jnp.zeros((), int))
 
-    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+    @highest_precision
+    def step(
+        self, key: PRNGKeyArray, state: State, warmup_fraction: AnyArray | float = 1.0
+    ) -> tuple[State, Info]:
         """Several sweeps of every replica, each followed by swaps."""
         shape = len(self.inverse_temperatures), len(SCHEDULE) + 2
+        ladder = self.inverse_temperatures
+        if self.target.waveform is not None:
+            ladder = ladder * self.target.model.search.annealed_from ** (1 - warmup_fraction)
 
         def once(state: State, key: PRNGKeyArray) -> tuple[State, tuple[Array, Array]]:
             random = draw_randomness(self.target, key, shape)
             for_moves = jax.tree.map(lambda each: each[:, 1:], random)
             replicas, accepted = jax.vmap(sweep, (None, 0, 0, 0))(
-                self.target, state.replicas, self.inverse_temperatures, for_moves
+                self.target, state.replicas, ladder, for_moves
             )
-            replicas, swapped = swap(
-                replicas, self.inverse_temperatures, state.parity, random.for_acceptance[:, 0]
-            )
+            replicas, swapped = swap(replicas, ladder, state.parity, random.for_acceptance[:, 0])
             return State(replicas, 1 - state.parity), (accepted[0], swapped)
 
         state, outcomes = jax.lax.scan(once, state, jax.random.split(key, self.num_sweeps))
@@ -108,6 +118,12 @@ class Tempering(Checked):
         sites = Tones(coldest.tones.rows[order]).fields()
         return {"count": sites.pop("alive").sum(), "noise": jnp.exp(coldest.log_noise)} | sites
 
+    def log_likelihood(self, state: State) -> dict[str, Float[Array, " point"]]:
+        """A point is a band of the spectrum, or a hop of the waveform."""
+        coldest = _coldest(state)
+        noise = jnp.exp(coldest.log_noise)
+        return {"audio": self.target.log_likelihood_by_point(coldest.tones, noise)}
+
 
 class TemperingOnData(Tempering):
     """With the model and the data by which NumPyro's adapter finds the program."""
@@ -128,8 +144,9 @@ def reversible_jump(
 ) -> TemperingOnData:
     """A sampler of the number of notes and of all that describes them, for ``infer.sample``.
 
-    >>> run = infer.sample(gabor.reversible_jump(model, data), key, num_warmup=100, num_samples=100)
-    >>> (run.draws["count"] == 3).mean()
+    >>> data = gabor.Data(np.sin(2 * np.pi * 440 * np.arange(3000) / gabor.RATE_HZ))
+    >>> sampler = gabor.reversible_jump(gabor.Model(), data)
+    >>> run = infer.sample(sampler, jax.random.key(0))  # doctest: +SKIP
 
     Args:
         inverse_temperatures: The power of the likelihood in each replica of a chain, falling from
@@ -141,7 +158,9 @@ def reversible_jump(
     check_field("inverse_temperatures", ladder, LADDER, (max(ladder.size, 1),))
     if not isinstance(num_sweeps, int | np.integer) or num_sweeps < 1:
         raise JaxtransError(f"num_sweeps must be a whole number of at least 1, not {num_sweeps}")
-    return TemperingOnData(Target.of(model, data.spectrum()), jnp.asarray(ladder), num_sweeps, data)
+    return TemperingOnData(
+        Target.of(model, *observations(model, data)), jnp.asarray(ladder), num_sweeps, data
+    )
 
 
 def check_arguments(model: object, data: object) -> None:
@@ -167,6 +186,25 @@ def swap(
 
 def _coldest(state: State) -> Replica:
     return jax.tree.map(lambda each: each[0], state.replicas)
+
+
+def _mended(model: Model, sites: dict[str, Array]) -> dict[str, Array]:
+    """A move changes one or two notes, and so could never leave a chord with several faults.
+
+    The count is brought within its limits, and notes that are too close are spread apart.
+    """
+    most = jnp.minimum(model.most_notes, model.places)
+    count, place = jnp.clip(sites["count"], model.fewest_notes, most), np.arange(model.places)
+    order = jnp.argsort(jnp.where(place < count, sites["pitch"], jnp.inf))
+    pitch, rise = sites["pitch"][order], place * model.least_interval * _CLEARANCE
+    top = model.highest_pitch - (count - 1) * model.least_interval * _CLEARANCE
+    spread = rise + jnp.minimum(jax.lax.cummax(pitch - rise), top)
+    clash = ((jnp.diff(pitch) < model.least_interval) & (place[1:] < count)).any()
+    return sites | {
+        "count": count,
+        "pitch": jnp.where(clash & (place < count), spread, pitch)[jnp.argsort(order)],
+        "noise": jnp.where(sites["noise"] == 0, jnp.exp(model.log_noise[0]), sites["noise"]),
+    }
 
 
 def _random_chord(target: Target, random: MoveDraws, count: Array | None) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Replica(NamedTuple):
 
 def replica_of(target: Target, tones: Tones, log_noise: AnyArray) -> Replica:
     spectra = target.spectra(tones)
-    log_likelihood = target.log_likelihood(spectra.sum(axis=0), jnp.exp(log_noise))
+    log_likelihood = target.log_likelihood(tones, spectra.sum(axis=0), jnp.exp(log_noise))
     return Replica(tones, log_noise, spectra, target.log_prior(tones, log_noise), log_likelihood)
 
 
@@ -119,7 +119,7 @@ def _accept_or_reject(
     )
     tonal = ~places.any(axis=0) @ old.spectra + spectra.sum(axis=0)
     log_prior = target.log_prior(tones, log_noise)
-    log_likelihood = target.log_likelihood(tonal, jnp.exp(log_noise))
+    log_likelihood = target.log_likelihood(tones, tonal, jnp.exp(log_noise))
     new = Replica(tones, log_noise, _put(old.spectra, places, spectra), log_prior, log_likelihood)
     log_ratio = (
         inverse_temperature * (new.log_likelihood - old.log_likelihood)
