@@ -1,14 +1,16 @@
 """The Gabor model on real chords and duets.
 
-python benchmarks/gabor.py CORPUS accuracy|given|mixing|duets|speed [--every N] [--keep FOLDER]
+python benchmarks/gabor.py CORPUS TABLE [--every N] [--keep FOLDER]
 """
 
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import soundfile
 from corpus import mean_scores, print_row, recordings, seconds
@@ -16,9 +18,11 @@ from gabor_chords import RATE_HZ, SECOND_SET, THIRD_SET, Mixture, mix
 from numpyro.diagnostics import split_gelman_rubin
 
 import jaxtrans
+from jaxtrans import gabor, infer
 
 COUNTS = (1, 2, 3, 4)
 SEEDS = 4
+GAP = slice(2600, 2820)  # 20 ms in the middle of a chord
 CONVERGED = 1.1  # the greatest R-hat that counts as such
 
 
@@ -104,6 +108,55 @@ def mixing(name: str, cases: list[Case]) -> None:
     print_row(f"{name}: median ESS of a pitch", [np.median(ess)])
 
 
+def waveform(name: str, cases: list[Case]) -> None:
+    """The paper's priors and likelihood, on chords of one or two notes, with the number given."""
+    pairs = [
+        (case, jaxtrans.chord(case.chord.audio, RATE_HZ, notes=count, prior="waveform", draws=32))
+        for case in cases
+        if (count := len(case.chord.pitches)) <= 2
+    ]
+    scores = np.mean([(case.pitch_f(found), residual_share(found)) for case, found in pairs], 0)
+    print_row(f"{name}, {len(pairs)} chords: pitch F; residual energy", scores)
+
+
+def gaps(name: str, cases: list[Case]) -> None:
+    """With a gap masked: the notes, and how near their sounds come to what was hidden."""
+    scores = []
+    for case in cases:
+        audio = np.ma.array(case.chord.audio)
+        audio[GAP] = np.ma.masked
+        found, true = jaxtrans.chord(audio, RATE_HZ), case.chord.audio[GAP]
+        error = found.posterior["audio"].sum(axis=0)[GAP] - true
+        scores.append([case.pitch_f(case.run()), case.pitch_f(found), true.var() / error.var()])
+    whole, masked, ratio = np.transpose(scores)
+    means = whole.mean(), masked.mean(), 10 * np.log10(ratio).mean()
+    print_row(f"{name}, {len(cases)} chords: pitch F whole; masked; dB in the gap", means)
+
+
+def library(corpus: Path) -> None:
+    """The manual's recipe, a ragged batch and a masked gap, on real chords."""
+    model, chords = gabor.Model(), recordings(corpus, "chords")[30::20]
+    sounds = [soundfile.read(path)[0] for path, _ in chords]
+    pitches = np.array([[1.0 * note.pitch for note in truth][:2] for _, truth in chords])
+    clips = [model.prepare(each[: 6000 - 1700 * n], RATE_HZ) for n, each in enumerate(sounds)]
+    observed = np.ones(len(sounds[0]), bool)
+    observed[GAP] = False
+    filled = [
+        model.prepare(np.where(observed, sounds[0], fill), RATE_HZ, observed=observed)
+        for fill in (0, np.random.default_rng(0).normal(0, 10, len(observed)))
+    ]
+    for each in (model, model.with_prior("waveform")):
+        evidence = jax.jit(partial(gabor.log_evidence, each))
+        looped = np.array([*map(evidence, clips, pitches)])
+        ragged = np.abs(jax.vmap(evidence)(infer.stack(clips), pitches) / looped - 1).max()
+        quiet, loud = (evidence(data, pitches[0]) for data in filled)
+        label = f"{each.likelihood}, relative: ragged batch against a loop; noise in a masked gap"
+        print_row(label, f"{ragged:.1e} / {abs(loud / quiet - 1):.1e}")
+    run = infer.sample(gabor.reversible_jump(model, clips[0]), jax.random.key(0))
+    found = [note.pitch for note in model.notes(run.draw(0, -1), clips[0])]
+    print_row(f"the recipe finds {found} in {pitches[0]}; R-hat", run.rhat.values())
+
+
 def duets(corpus: Path) -> None:
     pieces, scores = recordings(corpus, "duet")[:2], []
     for path, truth in pieces:
@@ -122,8 +175,8 @@ def speed(corpus: Path) -> None:
 
 
 def main() -> None:
-    by_set = {each.__name__: each for each in (accuracy, given, mixing)}
-    others = {each.__name__: each for each in (duets, speed)}
+    by_set = {each.__name__: each for each in (accuracy, given, mixing, waveform, gaps)}
+    others = {each.__name__: each for each in (library, duets, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path)
     parser.add_argument("table", choices=[*by_set, *others])

@@ -12,4 +12,17 @@ def reversible_jump():
     )
 
 
+def rebuilt(sampler, data):
+    return gabor.reversible_jump(sampler.model, data, inverse_temperatures=(1, 0.5), num_sweeps=1)
+
+
+def shortened(data):
+    return gabor.Data(data.audio[:200])
+
+
+def masked(data, fill):
+    mask = np.abs(np.arange(len(data.audio)) - 100) > 10
+    return gabor.Data(np.where(mask, data.audio, fill), mask=mask)
+
+
 CASES = {"reversible_jump": reversible_jump}

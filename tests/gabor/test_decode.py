@@ -61,7 +61,10 @@ NUMBERS = dict.fromkeys(TRAITS, (3.0, 0.0, 0.5)) | {
 }
 # These decide a join only when the rise is near the limit.
 JOINS = {"reading.attack_atoms": 1, "reading.release_atoms": 9}
-COMPILED = {
+# These belong to the paper's likelihood.
+WAVEFORM = {"hop": 300, "noise_prior": (1e4, 1e4), "search.annealed_from": 1.0}
+COMPILED = WAVEFORM | {
+    "likelihood": "waveform",
     "places": 1,
     "most_partials": 2,
     "segmentation.flux_frames": 12,
@@ -91,6 +94,8 @@ def notes_of(model):
 )
 def test_every_field_changes_the_commands_notes(path):
     change, models = (NUMBERS | JOINS | COMPILED)[path], [MODEL]
+    if path in WAVEFORM:
+        models = [MODEL.replace(likelihood="waveform", places=2, most_partials=3)]
     if path in JOINS:
         models = [with_field(MODEL, "reading.restruck", rise) for rise in (0.7, 0.5, 0.9, 0.3)]
     assert any(notes_of(with_field(model, path, change)) != notes_of(model) for model in models)

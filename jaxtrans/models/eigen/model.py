@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from jaxtrans.audio.loudness import to_magnitudes
+from jaxtrans.audio.loudness import as_sound
 from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.sources.source import Source
 from jaxtrans.audio.spectrogram import NUM_BINS, RATE_HZ
 from jaxtrans.core.arrays import AnyArray
@@ -220,18 +219,15 @@ class Model(BaseModel):
         >>> sound = model.predict_audio(eigen.decode(model, data), data, jax.random.key(0))
         """
         templates, activations = self._fitted(latents, data)
-        if data.counts.shape[1] != NUM_BINS:
-            raise JaxtransError(f"only a spectrogram in the {NUM_BINS} bins of prepare has a sound")
         mean, cells = mean_counts(activations, templates), np.asarray(data.cells())
         mean = np.asarray(mean / share_seen((data.counts, cells), mean))
         seen, frames = np.flatnonzero(cells.any(axis=1)), np.arange(data.num_frames)
         if not len(seen):
             raise JaxtransError("no frame is observed, so there is nothing to predict from")
         mean = np.column_stack([np.interp(frames, seen, column) for column in mean[seen].T])
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        magnitudes, hop = to_magnitudes(1.0 * rng.poisson(mean)), round(data.hop_s * RATE_HZ)
-        audio = resynthesise(rng, magnitudes, hop)
-        return Sound.audible(np.pad(audio, (hop // 2, 0))[: round(data.end_s * RATE_HZ)], RATE_HZ)
+        counts = np.random.default_rng(np.asarray(jax.random.key_data(key))).poisson(mean)
+        sound = as_sound(1.0 * counts, round(data.hop_s * RATE_HZ), key, float(data.tuning_cents))
+        return sound._replace(audio=sound.audio[: round(data.end_s * RATE_HZ)])
 
     def _fitted(self, latents: Latents, data: Data) -> tuple[Templates, Activations]:
         if np.shape(latents.get("pitch", ())) != (len(data.counts), NUM_KEYS):
