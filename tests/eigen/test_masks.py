@@ -21,13 +21,12 @@ def test_em_climbs_the_programs_density_over_observed_cells_and_predicts_the_res
     truth = np.outer([1e3, 2e3, 3e3, 4e3], [5.0, 1, 2, 3, 4])
     hide = np.eye(4, 5, dtype=bool)
     data = eigen.Data(np.ma.array(np.where(hide, np.nan, truth), mask=hide))
-    early, late = (infer.fit(eigen.em(model, data), KEY, steps) for steps in (1, 60))
+    other = data.replace(counts=truth[:, ::-1])
+    early, late = (infer.fit(eigen.em(model, each), KEY, 60) for each in (other, data))
+    density = jax.jit(lambda d, sites: log_density(model.program, (d,), {}, sites)[0])
     assert np.all(np.diff(late.objective) > -1e-6)
-    gaps = [
-        log_density(model.program, (data,), {}, f.latents)[0] - f.objective[-1]
-        for f in (early, late)
-    ]
-    assert gaps[0] == pytest.approx(gaps[1], abs=1e-3)
+    gaps = [density(d, f.latents) - f.objective[-1] for d, f in ((other, early), (data, late))]
+    assert abs(gaps[0] - gaps[1]) < 1e-3
     mean = np.asarray(late.state.mean)
     scale = data.counts.sum(axis=1) / (mean * ~hide).sum(axis=1)
     np.testing.assert_allclose(mean * scale[:, None], truth, rtol=0.1)
@@ -36,12 +35,13 @@ def test_em_climbs_the_programs_density_over_observed_cells_and_predicts_the_res
 def test_padding_adds_nothing_to_the_programs_density(float64):
     model, data = tiny()
     short = eigen.Data(data.counts[:2])
-    fits = [infer.fit(eigen.em(model, each), KEY, 2) for each in (short, short.padded([data]))]
-    densities = [
-        log_density(handlers.mask(model.program, True), (each,), {}, fit.latents)[0]
-        for each, fit in zip((short, short.padded([data])), fits, strict=True)
-    ]
-    assert densities[0] == pytest.approx(densities[1])
+
+    @jax.jit
+    def density(data):
+        latents = infer.fit(eigen.em(model, data), KEY, 2).latents
+        return log_density(handlers.mask(model.program, True), (data,), {}, latents)[0]
+
+    np.testing.assert_allclose(density(short.padded([data])), density(short), rtol=1e-6)
 
 
 def test_a_note_is_held_and_heard_across_a_gap_whatever_is_in_it():

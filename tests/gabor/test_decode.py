@@ -97,7 +97,10 @@ def test_every_field_changes_the_commands_notes(path):
     if path in WAVEFORM:
         models = [MODEL.replace(likelihood="waveform", places=2, most_partials=3)]
     if path in JOINS:
-        models = [with_field(MODEL, "reading.restruck", rise) for rise in (0.7, 0.5, 0.9, 0.3)]
+        evenly = with_field(MODEL, "segmentation.least_flux", 10)
+        models = [with_field(evenly, "reading.restruck", 0.5**n) for n in (1, 2, 0, 3, -1, 4)]
+    if path == "reading.shared_interval":  # it matters only to draws that are further apart
+        models = [MODEL.replace(reading=gabor.ChordReading(claimed_interval=0.01, least_share=0.1))]
     assert any(notes_of(with_field(model, path, change)) != notes_of(model) for model in models)
 
 
