@@ -2,6 +2,7 @@
 
 python benchmarks/oscillator.py CORPUS pitch [SET ...]
 python benchmarks/oscillator.py CORPUS transcribe
+python benchmarks/oscillator.py CORPUS recipe
 python benchmarks/oscillator.py CORPUS performance
 """
 
@@ -15,6 +16,7 @@ import soundfile
 from corpus import mean_scores, print_row, recordings
 
 import jaxtrans
+from jaxtrans import oscillator
 
 MELODIES = ("singing", "flute", "voice_pitch", "voice", "solo")
 
@@ -65,6 +67,20 @@ def transcribe(corpus: Path, names: list[str]) -> None:
         print_row(name, mean_scores(scores, ["frame_f", "note_f"]))
 
 
+def recipe(corpus: Path, names: list[str]) -> None:
+    """``best_path`` and ``notes``, on the recordings whose notes all lie in the model's range."""
+    model = oscillator.Model(lowest_pitch=48, highest_pitch=84)
+    print_row("`best_path`", "frame F / note F", header=True)
+    for name in names or ("solo",):
+        scores = []
+        for path, truth in recordings(corpus, name):
+            if all(model.lowest_pitch <= note.pitch <= model.highest_pitch for note in truth):
+                data = model.prepare(path)
+                found = model.notes(oscillator.best_path(model, data, keep=8).latents, data)
+                scores.append(jaxtrans.evaluate(truth, found))
+        print_row(f"{len(scores)} of {name}", mean_scores(scores, ["frame_f", "note_f"]))
+
+
 def performance(corpus: Path, names: list[str]) -> None:
     """On the first four files of a set, once compiled."""
     print_row("`performance`", "frame F / note F", "times real time / in CPU time", header=True)
@@ -81,7 +97,7 @@ def performance(corpus: Path, names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {each.__name__: each for each in (pitch, transcribe, performance)}
+    benchmarks = {each.__name__: each for each in (pitch, transcribe, recipe, performance)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path)
     parser.add_argument("what", choices=benchmarks)

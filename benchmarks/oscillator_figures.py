@@ -14,9 +14,7 @@ from corpus import print_row
 from numpyro import handlers
 
 from jaxtrans import oscillator
-from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
-from jaxtrans.models.oscillator.windows import Search
 
 DRAWS, RATE_HZ = 100, 4000
 NUMBER = np.arange(1.0, 5)
@@ -84,20 +82,18 @@ def figure_8(seed: int) -> list[float]:
 
 def figure_11(seed: int) -> list[float]:
     """Four overlapping notes: exactly those, with onsets within 2 ms; the roll's F."""
-    rng, pitches = np.random.default_rng(seed), MODEL.keys
-    bank, roll = MODEL.polyphonic_bank(pitches, RATE_HZ, 0), np.zeros((1088, 12), int)
+    rng, roll = np.random.default_rng(seed), np.zeros((1088, 12), int)
     onsets, keys = np.arange(4) * 160 + rng.integers(0, 120, 4), rng.permutation(12)[:4]
     for onset, key in zip(onsets, keys, strict=True):
         roll[onset : onset + rng.integers(200, 400), key] = 1
-    audio = np.asarray(draw(MODEL, "piano_roll", {"sounding": roll}, seed)[0].audio)
-    windows = np.lib.stride_tricks.sliding_window_view(audio, 128)[::64]
-    settled = settle_all(bank, oscillator.Scoring(), Search(128, 64, screen=False), windows)
-    notes, found = sorted(to_notes(settled, pitches, 64, 1)), np.zeros_like(roll)
-    for note in notes:
-        found[int(note.onset_s) : int(note.offset_s), note.pitch - 57] = 1
+    data, _ = draw(MODEL, "piano_roll", {"sounding": roll}, seed)
+    search = {"window": 128, "settled_share": 0.5, "screen": False, "shortest_s": 0}
+    model = MODEL.replace(polyphony=MODEL.polyphony.replace(**search))
+    latents = oscillator.decode(model, data)
+    notes, found = model.notes(latents, data), latents["sounding"]
     right = [note.pitch - 57 for note in notes] == list(keys)
     return [
-        right and (abs(onsets - [note.onset_s for note in notes]) <= 8).all(),
+        right and (abs(onsets - [RATE_HZ * note.onset_s for note in notes]) <= 8).all(),
         2 * (found & roll).sum() / (found.sum() + roll.sum()),
     ]
 

@@ -1,33 +1,46 @@
 """The switching Kalman filter of Cemgil, Kappen and Barber (2006), which works on the waveform.
 
 Example:
-    >>> model = oscillator.Model()
-    >>> data = model.prepare("phrase.wav")
-    >>> oscillator.filter(model, data, keep=8).log_evidence
+    >>> model = oscillator.Model(lowest_pitch=48, highest_pitch=84)
+    >>> data = model.prepare("take.wav")
+    >>> notes = model.notes(oscillator.decode(model, data), data)
 """
 
-from jaxtrans.models.oscillator.chords import Chord, chord_search
 from jaxtrans.models.oscillator.data import Data
-from jaxtrans.models.oscillator.em import em
+from jaxtrans.models.oscillator.decoding import decode
+from jaxtrans.models.oscillator.kalman.em import em
+from jaxtrans.models.oscillator.kalman.results import Filtered, Path
+from jaxtrans.models.oscillator.kalman.switching import best_path, filter
 from jaxtrans.models.oscillator.model import Model
-from jaxtrans.models.oscillator.results import Filtered, Path
-from jaxtrans.models.oscillator.settings import Polyphony, Style
-from jaxtrans.models.oscillator.switching import best_path, filter
+from jaxtrans.models.oscillator.roll.chords import Chord, chord_search
+from jaxtrans.models.oscillator.settings import (
+    Cleaning,
+    LineRules,
+    LiveRules,
+    Periodicity,
+    Polyphony,
+    Style,
+)
 from jaxtrans.priors.generators import Tolerance
 from jaxtrans.priors.scoring import Scoring
 
 __all__ = [
     "Chord",
+    "Cleaning",
     "Data",
     "Filtered",
+    "LineRules",
+    "LiveRules",
     "Model",
     "Path",
+    "Periodicity",
     "Polyphony",
     "Scoring",
     "Style",
     "Tolerance",
     "best_path",
     "chord_search",
+    "decode",
     "em",
     "filter",
 ]

@@ -23,7 +23,10 @@ _RUMBLE_WIDTH_HZ = 200
 
 
 class Bank(NamedTuple):
-    """Everything per sample. ``switch`` is the chance of an onset, and that of an offset."""
+    """Everything per sample. ``switch`` is the chance of an onset, and that of an offset.
+
+    On observed audio, a roll gains ``switch_bonus`` for each of those, and pays ``sounding_cost``.
+    """
 
     angle: Float[AnyArray, "pitch harmonic"]
     sound_damping: Float[AnyArray, "pitch harmonic"]
@@ -32,13 +35,16 @@ class Bank(NamedTuple):
     onset_variance: Float[AnyArray, "pitch harmonic"]
     noise: Float[AnyArray, ""]
     switch: Float[AnyArray, " 2"]
+    mute_drive: Float[AnyArray, "pitch harmonic"]
+    switch_bonus: Float[AnyArray, ""] | float = 0.0
+    sounding_cost: Float[AnyArray, ""] | float = 0.0
 
     def generator(self, pitch: AnyArray, sounding: AnyArray = True) -> Oscillators:
         """``pitch`` indexes the bank."""
-        damping = jnp.where(
-            jnp.expand_dims(sounding, -1), self.sound_damping[pitch], self.mute_damping[pitch]
-        )
-        return Oscillators(self.angle[pitch], damping, self.drive[pitch])
+        sounding = jnp.expand_dims(sounding, -1)
+        damping = jnp.where(sounding, self.sound_damping[pitch], self.mute_damping[pitch])
+        drive = jnp.where(sounding, self.drive[pitch], self.mute_drive[pitch])
+        return Oscillators(self.angle[pitch], damping, drive)
 
     def step(self, pitch: AnyArray, sounding: AnyArray, onset: AnyArray) -> Oscillators:
         """The generator at one sample. An onset forgets the state and draws it afresh."""
@@ -51,7 +57,7 @@ class Bank(NamedTuple):
 class Tolerance(Checked):
     """How far real playing strays from an instrument's one fixed frequency in a quiet room.
 
-    With a tolerance, a note has a steady power of one, and stops without ringing.
+    With a tolerance, a held note has a steady power, which is one for the default instrument.
 
     Attributes:
         harmonics: How many are kept.
@@ -63,7 +69,7 @@ class Tolerance(Checked):
         brightness: For bass notes, the share in a broad oscillator above the harmonics.
 
     Example:
-        >>> oscillator.Model(tolerance=oscillator.Tolerance(width_ratio=0.01))
+        >>> model = oscillator.Model(tolerance=oscillator.Tolerance(width_ratio=0.01))
     """
 
     harmonics: int = count(12, least=1)
@@ -75,7 +81,7 @@ class Tolerance(Checked):
     brightness: float | None = numeric(None, POSITIVE)
 
 
-class Instrument(NamedTuple):
+class HarmonicTimbre(NamedTuple):
     """The paper's S, Q, damping and R. A profile holds these arrays."""
 
     onset_variance: Float[AnyArray, " harmonic"]
@@ -117,14 +123,23 @@ class Instrument(NamedTuple):
         rate_hz: float,
         switches_per_s: AnyArray,
         tolerance: Tolerance | None = None,
+        ringing: bool = False,
     ) -> Bank:
-        """``switches_per_s`` is one rate, or those of onsets and of offsets."""
-        return _bank(self, pitches, rate_hz, switches_per_s, tolerance)
+        """``switches_per_s`` is one rate, or those of onsets and of offsets.
+
+        Under a tolerance, a note has unit power and stops dead, unless it is ``ringing``: it then
+        keeps the instrument's own level, release and noise.
+        """
+        bank = _bank(self, pitches, rate_hz, switches_per_s, tolerance)
+        return _ringing(self, bank, rate_hz, tolerance) if ringing and tolerance else bank
+
+
+Instrument = HarmonicTimbre
 
 
 @jax.jit
 def _bank(
-    instrument: Instrument,
+    instrument: HarmonicTimbre,
     pitches: Float[Array, " pitch"],
     rate_hz: float,
     switches_per_s: AnyArray,
@@ -144,12 +159,37 @@ def _bank(
         audible * instrument.onset_variance,
     )
     switch = -jnp.expm1(-jnp.broadcast_to(jnp.asarray(switches_per_s), 2) / rate_hz)
-    return Bank(angle, sound_damping, mute_damping, drive, onset_variance, instrument.noise, switch)
+    noise = instrument.noise
+    return Bank(angle, sound_damping, mute_damping, drive, onset_variance, noise, switch, drive)
+
+
+@jax.jit
+def _ringing(instrument: HarmonicTimbre, bank: Bank, rate_hz: float, tolerance: Tolerance) -> Bank:
+    """A mute note dies away, and has only the paper's drive. The room's rumble goes on."""
+    index = jnp.arange(bank.angle.shape[1]) - (tolerance.rumble is not None)
+    harmonic, room = (
+        index.clip(0, len(instrument.drive_per_s[: tolerance.harmonics]) - 1),
+        index < 0,
+    )
+    power = instrument.typical_variance().sum() / HarmonicTimbre.generic().typical_variance().sum()
+    level = jnp.where(room, 1, power)
+    release = jnp.exp(-instrument.release_per_s[harmonic] / rate_hz)
+    own_drive = (bank.drive > 0) * instrument.drive_per_s[harmonic] / rate_hz
+    return bank._replace(
+        mute_damping=bank.sound_damping * jnp.where(room, 1, release),
+        drive=level * bank.drive,
+        onset_variance=level * bank.onset_variance,
+        noise=bank.noise + instrument.noise,
+        mute_drive=jnp.where(room, bank.drive, own_drive),
+    )
 
 
 def _widened(
-    instrument: Instrument, hz: Float[Array, "pitch harmonic"], rate_hz: float, tolerance: Tolerance
-) -> tuple[Float[Array, "pitch oscillator"], Instrument]:
+    instrument: HarmonicTimbre,
+    hz: Float[Array, "pitch harmonic"],
+    rate_hz: float,
+    tolerance: Tolerance,
+) -> tuple[Float[Array, "pitch oscillator"], HarmonicTimbre]:
     """Each pitch's oscillators under a tolerance: their frequencies, and their other parameters."""
     kept = slice(tolerance.harmonics)
     hz = hz[:, kept]
@@ -167,4 +207,4 @@ def _widened(
         groups.insert(0, (0 * ones, tolerance.rumble * ones, 2 * jnp.pi * _RUMBLE_WIDTH_HZ * ones))
     hz, variance, decay = map(jnp.hstack, zip(*groups, strict=True))
     drive = -variance * jnp.expm1(-2 * decay / rate_hz) * rate_hz
-    return hz, Instrument(variance, drive, decay, jnp.inf, tolerance.noise)
+    return hz, HarmonicTimbre(variance, drive, decay, jnp.inf, tolerance.noise)

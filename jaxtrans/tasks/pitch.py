@@ -12,16 +12,16 @@ from jaxtrans.core.limits import check_rate
 from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.core.results.melody import Contour, Melody
 from jaxtrans.core.runtime.threads import one_blas_thread
-from jaxtrans.models.oscillator.contour import find_contour
+from jaxtrans.models.oscillator.data import Waveform
+from jaxtrans.models.oscillator.line.contour import find_contour
+from jaxtrans.models.oscillator.line.notes import to_transcription
+from jaxtrans.models.oscillator.line.periodicity import Measures
+from jaxtrans.models.oscillator.line.tracker import BLOCK_S, Frames, Tracker, pitch_grid
 from jaxtrans.models.oscillator.model import Model
-from jaxtrans.models.oscillator.notes import to_transcription
-from jaxtrans.models.oscillator.periodicity import Measures
-from jaxtrans.models.oscillator.tracker import BLOCK_S, Frames, Grid, Tracker
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 from jaxtrans.tasks.transcribe import warn_if_empty
 
 _LONGEST_LAG_S = 10
-_LAST_GRID: dict[tuple[str, float], Grid] = {}  # tables take a second; a collection shares them
 
 
 @one_blas_thread()
@@ -50,17 +50,19 @@ def pitch(
         start_s, end_s: An excerpt. Times stay on the recording's clock.
 
     Example:
-        >>> melody = jaxtrans.pitch("song.wav")
-        >>> melody.contour.f0_hz, melody.transcription.notes
+        >>> melody = jaxtrans.pitch("take.wav")
+        >>> f0_hz, notes = melody.contour.f0_hz, melody.transcription.notes
     """
     chosen = _line_model(model, profile, lowest_pitch, highest_pitch)
     with Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
-        grid = pitch_grid(chosen, recording.reference_cents)
-        measures = find_contour(grid, recording)
-        found = to_transcription(measures, grid, recording)
+        waveform = Waveform.of(recording, chosen.rate_hz, chosen.block, recording.reference_cents)
+        measures = find_contour(chosen, waveform)
+        found = to_transcription(chosen, measures, waveform)
     warn_if_empty(found, recording)
+    end_s = recording.duration_s
+    notes = [replace(n, offset_s=min(n.offset_s, end_s)) for n in found if n.onset_s < end_s]
     whole = replace(
-        found, duration_s=recording.duration_s, model="oscillator", source=recording.source
+        found, notes=notes, duration_s=end_s, model="oscillator", source=recording.source
     )
     contour = _contour(start_s / BLOCK_S + np.arange(len(measures.pitch)), measures)
     return Melody(contour, whole.shifted(start_s))
@@ -78,7 +80,7 @@ class PitchTracker:
 
     Example:
         >>> tracker = jaxtrans.PitchTracker(44_100)
-        >>> tracker.feed(block).f0_hz
+        >>> f0_hz = tracker.feed(np.zeros(4410)).f0_hz
     """
 
     def __init__(
@@ -108,15 +110,6 @@ class PitchTracker:
         """The last frames."""
         frames = self._tracker.finish()
         return _contour(frames.number, frames)
-
-
-@one_blas_thread()
-def pitch_grid(model: Model, tuning_cents: float = 0.0) -> Grid:
-    key = model.fingerprint(), tuning_cents
-    if (grid := _LAST_GRID.get(key)) is None:
-        _LAST_GRID.clear()
-        grid = _LAST_GRID[key] = Grid.build(model, tuning_cents)
-    return grid
 
 
 def _line_model(

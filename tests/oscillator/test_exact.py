@@ -12,11 +12,11 @@ from oscillator.cases import PAIR, note, tiny
 from programs import marginal_log_joint
 
 from jaxtrans import JaxtransError, oscillator
-from jaxtrans.models.oscillator.chords import chord_problem, metropolis
-from jaxtrans.models.oscillator.onsets import onset_scores
-from jaxtrans.models.oscillator.tables import tabulate
+from jaxtrans.models.oscillator.line.onsets import onset_scores
+from jaxtrans.models.oscillator.line.tables import tabulate
+from jaxtrans.models.oscillator.line.trellis import advance, silence
+from jaxtrans.models.oscillator.roll.chords import chord_problem, metropolis
 from jaxtrans.models.oscillator.transitions import ONSET
-from jaxtrans.models.oscillator.trellis import advance, silence
 from jaxtrans.oscillator import Data, Polyphony, Scoring, Tolerance
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -27,6 +27,7 @@ EVERYTHING = {
     "drift": [0.1, 0.7, 0.2],
     "scoring": Scoring(0.1, 0.7),
     "tolerance": Tolerance(noise=0.05, rumble=0.2),
+    "noise_colours": (0.0, 0.9),
 }
 
 
@@ -73,9 +74,10 @@ def test_exact_inference_refuses_long_audio_with_the_reason():
         oscillator.chord_search(tiny(polyphony=Polyphony(window=10**5)), note(10**5))
 
 
-def test_chord_scores_are_the_programs_and_both_searches_use_them():
+@pytest.mark.parametrize("tolerance", [None, Tolerance(noise=0.05)], ids=["paper", "tolerant"])
+def test_chord_scores_are_the_programs_and_both_searches_use_them(tolerance):
     rates = {"onsets_per_s": 900, "offsets_per_s": 700}
-    polyphony = Polyphony(tolerance=None, scoring=Scoring(0.1, 0.3), **rates)
+    polyphony = Polyphony(tolerance=tolerance, scoring=Scoring(0.1, 0.3), switch_bonus=0.5, **rates)
     model = tiny(55, 57, release_per_s=1e6 * PAIR, drive_per_s=1e-9 * PAIR, polyphony=polyphony)
     problem, chords = chord_problem(model, DATA), np.array(list(product([False, True], repeat=3)))
 
@@ -107,7 +109,7 @@ def test_the_fast_path_scores_a_note_as_the_exact_filter_does():
 def test_an_onset_is_refined_to_the_exact_filters_sample():
     rare = {"onsets_per_s": 1e-3, "offsets_per_s": 1e-3}
     model, data = tiny(release_per_s=1e6 * PAIR, drive_per_s=0.1 * PAIR, **rare), note(64, 21)
-    refined = onset_scores(model.bank(2000, 0), Scoring(), data.audio, -1, 0).argmax()
+    refined = onset_scores(model.bank(2000, 0), Scoring(), data.audio, 0).argmax()
     path = oscillator.best_path(model, data, keep=20)
     assert refined == (path.event == ONSET).argmax() == 21
     (found,) = model.notes(path.latents, data)

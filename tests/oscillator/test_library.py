@@ -10,11 +10,12 @@ import pytest
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
 from oscillator.cases import PAIR, note, tiny
+from scipy.signal import lfilter
 from sounds import RATE, TUNE, assert_same_notes, play
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxtrans
-from jaxtrans import JaxtransError, infer, oscillator
+from jaxtrans import JaxtransError, Note, infer, oscillator
 from jaxtrans.distributions import SwitchingOscillators
 from jaxtrans.models.oscillator import family
 
@@ -84,7 +85,7 @@ def test_evidence_chooses_among_stacked_models_under_vmap():
 
 def test_the_shipped_model_finds_a_line_and_a_chord():
     model, audio = oscillator.Model(lowest_pitch=52, highest_pitch=70), play(TUNE)
-    data = model.prepare(audio[: round(1.65 * RATE)], RATE)
+    data = model.prepare(audio[: round(1.7 * RATE)], RATE)
     path = oscillator.best_path(model, data, keep=4)
     assert_same_notes(model.notes(path.latents, data), TUNE[:2])
     chord = model.replace(rate_hz=4000).prepare(audio[round(2.5 * RATE) :][: RATE // 4], RATE)
@@ -92,13 +93,31 @@ def test_the_shipped_model_finds_a_line_and_a_chord():
     assert found.pitches[found.sounding].tolist() == [53, 62, 69]
 
 
+def test_a_few_histories_follow_leaps_in_a_rumbling_room():
+    """Pruning by weight alone takes the rumble for a low note, and never leaves that."""
+    notes = [Note(0.3, 0.7, 67), Note(0.7, 1.1, 55), Note(1.1, 1.5, 69)]
+    audio = play(notes, 1.7)
+    audio += 1e-3 * lfilter([1], [1, -0.98], np.random.default_rng(0).normal(size=len(audio)))
+    model = oscillator.Model(lowest_pitch=52, highest_pitch=70)
+    data = model.prepare(audio, RATE)
+    path = oscillator.best_path(model, data, keep=4)
+    assert not path.event[5:25].any()
+    assert_same_notes(model.notes(path.latents, data), notes)
+    assert not model.notes(path.latents | {"event": 0 * path.event}, data).notes
+
+
+def test_the_priors_notes_last_as_long_as_real_ones():
+    durations_s = [n.duration_s for n in family.OSCILLATOR.draw_notes(oscillator.Model(), 60, 0)]
+    assert 0.2 < np.mean(durations_s) < 1 and 60 < len(durations_s) < 240
+
+
 def test_transcribe_holds_blas_to_one_thread(monkeypatch):
-    def settle_all(*arguments):
+    def find_spans(*arguments):
         seen.extend(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
         return []
 
     seen = []
-    monkeypatch.setattr(family, "settle_all", settle_all)
+    monkeypatch.setattr(family, "find_spans", find_spans)
     with threadpool_limits(2, "blas"), pytest.warns(jaxtrans.JaxtransWarning):
         jaxtrans.transcribe(play(TUNE[:1]), RATE, model=oscillator.Model())
     assert set(seen) <= {1}

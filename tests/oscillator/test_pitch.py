@@ -5,8 +5,8 @@ from sounds import RATE, TUNE, assert_same_notes, play, tone
 
 import jaxtrans
 from jaxtrans import JaxtransError, JaxtransWarning, Note, oscillator
-from jaxtrans.models.oscillator.tables import tabulate
-from jaxtrans.models.oscillator.trellis import advance, silence
+from jaxtrans.models.oscillator.line.tables import tabulate
+from jaxtrans.models.oscillator.line.trellis import advance, silence
 
 RANGE = {"lowest_pitch": 45, "highest_pitch": 72}
 

@@ -1,17 +1,20 @@
 import jax
 import numpy as np
+from oscillator.cases import tiny
 
-from jaxtrans.models.oscillator.chords import Problem
-from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
-from jaxtrans.models.oscillator.shortlist import expected_spectra
-from jaxtrans.models.oscillator.windows import Search, settle, silence
-from jaxtrans.priors.generators import Instrument
+from jaxtrans import oscillator
+from jaxtrans.models.oscillator.roll.chords import Problem
+from jaxtrans.models.oscillator.roll.shortlist import expected_spectra
+from jaxtrans.models.oscillator.roll.windows import settle, silence
+from jaxtrans.priors.generators import HarmonicTimbre
 from jaxtrans.priors.oscillators import Gaussian, condition, struck
 from jaxtrans.priors.scoring import Scoring
 
 PITCHES = np.array([57, 64, 70, 75])
-BANK = Instrument.generic(2)._replace(noise=np.array(1e-3)).bank(PITCHES, 4000, 1e-3)
-SEARCH = Search(window=64, lag=48, voices=4, screen=False, metropolis_steps=10)
+BANK = HarmonicTimbre.generic(2)._replace(noise=np.array(1e-3)).bank(PITCHES, 4000, 1e-3)
+SEARCH = oscillator.Model.paper().polyphony.replace(
+    window=64, voices=4, screen=False, inference="metropolis", metropolis_steps=10, shortest_s=0
+)
 
 
 def held(key, start, stop):
@@ -22,18 +25,21 @@ def held(key, start, stop):
 
 def test_change_points_are_found_to_the_sample_across_windows():
     audio = held(0, 21, 250) + held(2, 110, 301)
-    windows = np.lib.stride_tricks.sliding_window_view(audio, 64)[::48]
-    notes = sorted(to_notes(settle_all(BANK, Scoring(), SEARCH, windows), PITCHES, 48, 1))
+    instrument = HarmonicTimbre.generic(2)._replace(noise=1e-3, release_per_s=1e6 * np.ones(2))
+    model = tiny(57, 70, polyphony=SEARCH, **instrument._asdict())
+    data = oscillator.Data(audio, 4000)
+    notes = model.notes(oscillator.decode(model, data), data)
     assert [note.pitch for note in notes] == [57, 70]
-    times = [(note.onset_s, note.offset_s) for note in notes]
-    np.testing.assert_allclose(times, [(21, 250), (110, 301)], atol=1)
+    times = [(4000 * note.onset_s, 4000 * note.offset_s) for note in notes]
+    np.testing.assert_allclose(times, [(21, 250), (110, 301)], atol=1.01)
 
 
 def test_the_state_carried_on_is_the_kalman_filters():
     audio, roll, spectra = held(1, 0, 400), silence(BANK), expected_spectra(BANK, 64)
+    greedy = SEARCH.replace(inference="greedy")
     for start in (0, 48):
         window = audio[start : start + 64]
-        roll, _ = settle(jax.random.key(0), BANK, spectra, Scoring(), SEARCH, roll, window)
+        roll, _ = jax.jit(settle)(jax.random.key(0), BANK, spectra, greedy, roll, window)
 
     def step(belief, sample):
         belief, error, log_det = condition(belief, sample, BANK.noise)

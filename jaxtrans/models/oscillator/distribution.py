@@ -10,9 +10,10 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.models.oscillator import switching
 from jaxtrans.models.oscillator.data import Data
-from jaxtrans.models.oscillator.model import Model
+from jaxtrans.models.oscillator.kalman import switching
+from jaxtrans.models.oscillator.parameters import OscillatorParameters
+from jaxtrans.models.oscillator.programs import melody
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
 
 
@@ -44,7 +45,7 @@ class SwitchingOscillators(Distribution):
 
     def __init__(
         self,
-        model: Model,
+        model: OscillatorParameters,
         length: int,
         rate_hz: int | None = None,
         tuning_cents: float = 0.0,
@@ -59,16 +60,23 @@ class SwitchingOscillators(Distribution):
         super().__init__(event_shape=(length,), validate_args=validate_args)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        data, known = self._data(jnp.zeros(self.event_shape)), {}
+        model, known = self.model, {}
+        bank, transitions = (
+            model.bank(self.rate_hz, self.tuning_cents),
+            model.transitions(self.rate_hz),
+        )
         if self.sounding is not None:
             sounding = jnp.asarray(self.sounding, bool)
             held = jnp.append(False, sounding[:-1])
             known["event"] = jnp.where(sounding, jnp.where(held, HOLD, ONSET), MUTE)
 
         def draw(key: Array) -> Array:
-            story = handlers.seed(handlers.condition(self.model.melody, known), key)
+            story = handlers.seed(handlers.condition(melody, known), key)
             with handlers.block():  # its sites are not those of the program that draws from this
-                return handlers.trace(story).get_trace(data, observe=False)["audio"]["value"]
+                sites = handlers.trace(story).get_trace(
+                    bank, self.event_shape[0] // model.block, None, transitions, model.block
+                )
+            return sites["audio"]["value"]
 
         assert key is not None
         keys = jax.random.split(key, math.prod(sample_shape))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -9,17 +10,15 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.core.runtime.progress import track
 from jaxtrans.core.runtime.threads import one_blas_thread
 from jaxtrans.models.family import Family, Options, TrainingExample
 from jaxtrans.models.oscillator import learning
+from jaxtrans.models.oscillator.data import Waveform
+from jaxtrans.models.oscillator.decoding import decode_line, line_sites
 from jaxtrans.models.oscillator.model import Model
-from jaxtrans.models.oscillator.polyphony import settle_all, to_notes
-from jaxtrans.models.oscillator.windows import Search
+from jaxtrans.models.oscillator.notes import line_notes, roll_notes
+from jaxtrans.models.oscillator.roll.search import find_spans
 from jaxtrans.models.program import Program
-
-_SHORTEST_S = 0.06  # about a window; briefer notes are patches on a change of chord
-_DRAWN_SWITCHES_PER_S = (0.05, 1.5)  # the search's rates would give notes of 10 ms
 
 
 class Oscillator(Family):
@@ -35,48 +34,69 @@ class Oscillator(Family):
 
     @one_blas_thread()
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
-        settings, keys = model.polyphony, model.keys
-        pitches = keys[(options.lowest_pitch <= keys) & (keys <= options.highest_pitch)]
-        if not len(pitches):
-            raise JaxtransError(f"the oscillator model knows pitches {keys[0]} to {keys[-1]}")
-        steps = settings.metropolis_steps if settings.inference == "metropolis" else 0
-        search = Search(settings.window, 3 * settings.window // 4, metropolis_steps=steps)
-        rate_hz = settings.rate_hz
-        bank = model.polyphonic_bank(pitches, rate_hz, recording.tuning_cents)
-        starts = range(0, int(recording.duration_s * rate_hz), search.lag)
-        windows = (recording.read(s, search.window, rate_hz) for s in track(starts, "Transcribing"))
-        settled = settle_all(bank, settings.scoring, search, windows, options.seed)
-        notes = [
-            note
-            for note in to_notes(settled, pitches, search.lag, rate_hz)
-            if note.onset_s + _SHORTEST_S <= min(note.offset_s, recording.duration_s)
-        ]
-        return Transcription(notes, tuning_cents=recording.tuning_cents)
+        """As ``decode`` and ``notes``, but holding neither the audio nor a dense roll."""
+        lowest = max(model.lowest_pitch, options.lowest_pitch)
+        highest = min(model.highest_pitch, options.highest_pitch)
+        if highest < lowest:
+            raise JaxtransError(
+                f"the oscillator model knows pitches {model.lowest_pitch} to {model.highest_pitch}"
+            )
+        model = model.replace(lowest_pitch=lowest, highest_pitch=highest)
+        waveform = Waveform.of(recording, model.rate_hz, model.block, recording.tuning_cents)
+        if model.polyphony.voices == 1:
+            return line_notes(model, decode_line(model, waveform), waveform)
+        return roll_notes(
+            model, find_spans(model, waveform, jax.random.key(options.seed)), waveform
+        )
 
     @one_blas_thread()
     def learn(self, examples: Iterable[TrainingExample], model: Model) -> Model:
         return model.replace(**learning.learn(examples, model.instrument)._asdict())
 
     def program(self, recording: Recording, notes: Sequence[Note], model: Model) -> Program:
-        from jaxtrans.models.oscillator.programs import piano_roll
+        """What ``transcribe`` searches, with its scoring. A roll has only the keys of the notes."""
+        from jaxtrans.models.oscillator.programs import melody, piano_roll
 
-        pitches, rate_hz = np.unique([note.pitch for note in notes]), model.polyphony.rate_hz
-        audio = recording.read(0, int(np.ceil(recording.duration_s * rate_hz)), rate_hz)
         played = Transcription(notes, duration_s=recording.duration_s + 1)
-        roll = played.piano_roll(hop_s=1 / rate_hz)
-        bank = model.polyphonic_bank(pitches, rate_hz, recording.tuning_cents)
-        given = {"sounding": (roll[: len(audio), pitches] > 0).astype(int)}
-        return Program(piano_roll, {"bank": bank, "length": len(audio)}, {"audio": audio}, given)
+        waveform = Waveform.of(recording, model.rate_hz, model.block, recording.tuning_cents)
+        if model.polyphony.voices == 1:
+            audio = waveform.data().blocks(model.block)
+            roll = played.piano_roll(hop_s=model.block / model.rate_hz)[: len(audio)]
+            given = line_sites(model, np.where(roll.any(axis=1), roll.argmax(axis=1), np.nan))
+            del given["detuning"]
+            arguments = {
+                "bank": model.bank(model.rate_hz, waveform.tuning_cents),
+                "transitions": model.transitions(model.rate_hz),
+                "block": model.block,
+                "scoring": model.scoring,
+                "colours": model.colours,
+            }
+            return Program(
+                melody, {"length": len(audio), "audio": None, **arguments}, {"audio": audio}, given
+            )
+        settings, pitches = model.roll_settings, np.unique([note.pitch for note in notes])
+        rate_hz = min(settings.rate_hz, model.rate_hz)
+        length = int(np.ceil(recording.duration_s * rate_hz))
+        bank = model.polyphonic_bank(pitches, rate_hz, waveform.tuning_cents)
+        given = {
+            "sounding": (played.piano_roll(hop_s=1 / rate_hz)[:length, pitches] > 0).astype(int)
+        }
+        arguments = {
+            "bank": bank,
+            "length": length,
+            "scoring": settings.scoring,
+            "window": settings.window,
+        }
+        return Program(piano_roll, arguments, {"audio": waveform.read(0, length, rate_hz)}, given)
 
     def draw_notes(self, model: Model, duration_s: float, seed: int) -> Sequence[Note]:
         """The Markov roll, drawn by its exponential waits."""
         rng, notes = np.random.default_rng(seed), []
+        rates = model.roll_settings.onsets_per_s, model.roll_settings.offsets_per_s
         for pitch in model.keys.tolist():
             time_s = 0.0
             while time_s < duration_s:
-                onset_s, time_s = (
-                    time_s + rng.exponential(np.reciprocal(_DRAWN_SWITCHES_PER_S)).cumsum()
-                )
+                onset_s, time_s = time_s + rng.exponential(np.reciprocal(rates)).cumsum()
                 if onset_s < duration_s:
                     notes.append(Note(onset_s, min(time_s, duration_s), pitch))
         return notes

@@ -13,11 +13,11 @@ from jaxtrans.core.runtime.progress import track
 from jaxtrans.infer import fit
 from jaxtrans.models.family import TrainingExample
 from jaxtrans.models.oscillator.data import RATE_HZ, Data
-from jaxtrans.models.oscillator.em import em
+from jaxtrans.models.oscillator.kalman.em import em
+from jaxtrans.models.oscillator.kalman.switching import best_path
 from jaxtrans.models.oscillator.model import Model
-from jaxtrans.models.oscillator.switching import best_path
 from jaxtrans.models.oscillator.transitions import MUTE
-from jaxtrans.priors.generators import Instrument
+from jaxtrans.priors.generators import HarmonicTimbre
 
 _MOST_NOTES = 3
 _LOWEST, _HIGHEST = 28, 96  # a bass guitar's lowest string to a flute's top C
@@ -32,7 +32,7 @@ _ANY_KEY = 60  # the tuning moves it to the note's pitch, so that one kernel ser
 _GENERIC_SHARE = 0.03  # a harmonic that these notes lack may sound at other pitches
 
 
-def learn(examples: Iterable[TrainingExample], generic: Instrument) -> Instrument:
+def learn(examples: Iterable[TrainingExample], generic: HarmonicTimbre) -> HarmonicTimbre:
     """The geometric mean over a few lone notes, spread over the pitches given."""
     excerpts = dict(each for example in examples for each in _excerpts(example))
     if not excerpts:
@@ -43,15 +43,17 @@ def learn(examples: Iterable[TrainingExample], generic: Instrument) -> Instrumen
     groups = np.array_split(sorted(excerpts), min(_MOST_NOTES, len(excerpts)))
     pitches = [group[len(group) // 2] for group in groups]
     each = [learn_note(excerpts[pitch], pitch, generic) for pitch in track(pitches, "Learning")]
-    mean = Instrument(*(np.exp(np.log(arrays).mean(axis=0)) for arrays in zip(*each, strict=True)))
+    mean = HarmonicTimbre(
+        *(np.exp(np.log(arrays).mean(axis=0)) for arrays in zip(*each, strict=True))
+    )
     return mean._replace(
         onset_variance=mean.onset_variance + _GENERIC_SHARE * generic.onset_variance
     )
 
 
 def learn_note(
-    audio: Float[np.ndarray, " sample"], pitch: float, generic: Instrument
-) -> Instrument:
+    audio: Float[np.ndarray, " sample"], pitch: float, generic: HarmonicTimbre
+) -> HarmonicTimbre:
     """Scaled to unit power. Harmonics too high to hear keep their generic values."""
     first = generic._replace(drive_per_s=5 * generic.onset_variance, noise=np.array(_FIRST_NOISE))
     model = Model.paper(
@@ -69,18 +71,25 @@ def learn_note(
     latents = None
     for num_steps in _ROUNDS:
         algorithm = em(model, data.replace(sounding=sounding))
-        found = fit(algorithm, jax.random.key(0), num_steps, init_latents=latents, progress=False)
+        found = fit(
+            algorithm,
+            jax.random.key(0),
+            num_steps,
+            init_latents=latents,
+            progress=False,
+            check=False,
+        )
         latents = jax.device_get(found.latents)
         sounding = np.asarray(best_path(model.replace(**latents), data, keep=4).event != MUTE)
     audible = np.asarray(model.bank(RATE_HZ, data.tuning_cents).onset_variance[0] > 0)
-    fitted = Instrument(**jax.device_get(found.latents))
+    fitted = HarmonicTimbre(**jax.device_get(found.latents))
     variance, drive, decay, release = (
         np.where(audible, new, old) for new, old in zip(fitted[:4], generic, strict=False)
     )
     release = np.maximum(release, 2 * decay)
-    learned = Instrument(variance, drive, decay, release, fitted.noise)
+    learned = HarmonicTimbre(variance, drive, decay, release, fitted.noise)
     power = float(learned.typical_variance().sum())
-    return Instrument(variance / power, drive / power, decay, release, learned.noise / power)
+    return HarmonicTimbre(variance / power, drive / power, decay, release, learned.noise / power)
 
 
 def _excerpts(example: TrainingExample) -> Iterator[tuple[int, Float[np.ndarray, " sample"]]]:

@@ -1,127 +1,115 @@
-"""Notes from a contour: their spans under the likeliest style, their onsets and their keys."""
+"""Notes from the sites of the model's programs."""
 
-from itertools import pairwise
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import Bool
 
 from jaxtrans.audio.level import velocity
-from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.tuning import mean_tuning
+from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.models.oscillator.intonation import Cues, no_hypotheses, segment
-from jaxtrans.models.oscillator.onsets import onset_scores
-from jaxtrans.models.oscillator.periodicity import Measures
-from jaxtrans.models.oscillator.settings import Style
-from jaxtrans.models.oscillator.tracker import BLOCK_S, Grid
-
-_CHUNK = 500  # frames
-_SHORTEST = 7  # frames
-_QUIETEST = 1e-3  # of the loud passages' power, at a note's peak
-_MOST_RISE_DB, _MOST_DIP_DB, _MOST_PEAK, _MOST_DOUBT = 20, 15, 10, 100
-_STEADY_FLUX = 0.015  # that of a held note
-_EARLIEST_ONSET = 3  # frames before the pitch changes
-_ONSET_PULL = 0.005  # the flux that is worth moving an onset by a frame
-_ABRUPT = 0.02  # the power 30 ms before an abrupt onset, over that 30 ms after
-_LEAST_AGREEMENT = 0.5  # of the notes on one tuning; under this the intonation is free
-_QUANTILES = np.linspace(0.2, 0.8, 7)  # of a note's pitch; their mean is its centre
+from jaxtrans.models.oscillator.data import Data, Waveform
+from jaxtrans.models.oscillator.kalman.switching import best_path
+from jaxtrans.models.oscillator.line.contour import find_contour
+from jaxtrans.models.oscillator.line.notes import to_transcription
+from jaxtrans.models.oscillator.line.periodicity import Measures
+from jaxtrans.models.oscillator.line.tracker import obstacle_to_tracking
+from jaxtrans.models.oscillator.parameters import OscillatorParameters
+from jaxtrans.models.oscillator.roll.search import KeySpan
+from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
+from jaxtrans.priors.generators import HarmonicTimbre
 
 
-def to_transcription(measures: Measures, grid: Grid, recording: Recording) -> Transcription:
-    style, spans = find_spans(grid.model.styles, measures)
-    centres = np.array([_centre(measures, span) for span in spans])
-    lengths = np.array([span.stop - span.start for span in spans])
-    cents = 100 * centres - recording.reference_cents
-    on_a_grid = abs(lengths @ np.exp(2j * np.pi * cents / 100)) > _LEAST_AGREEMENT * lengths.sum()
-    tuning_cents = recording.reference_cents + (mean_tuning(cents, lengths) if on_a_grid else 0)
-    keys = np.round(centres - tuning_cents / 100 + (0 if on_a_grid else style.flatness))
+def read_notes(
+    model: OscillatorParameters, latents: Mapping[str, Any], data: Data
+) -> Transcription:
+    """From what ``decode`` returned, or the sites of ``piano_roll``, ``melody`` or ``program``."""
+    waveform = Waveform.from_data(data)
+    if fitted := {name: latents[name] for name in HarmonicTimbre._fields if name in latents}:
+        model = model.replace(**fitted)
+    if "sounding" in latents:
+        found = roll_notes(model, _key_spans(latents, waveform), waveform)
+    elif "event" in latents or fitted:
+        path = latents if "event" in latents else best_path(model, data, model.keep).latents
+        found = line_notes(model, path, waveform)
+    else:
+        raise JaxtransError("latents must hold sounding, event and pitch, or an instrument's sites")
+    return replace(found, duration_s=waveform.duration_s, model="oscillator")
 
-    onsets_s: list[float] = []
-    for span in spans:
-        earliest = int(onsets_s[-1] / BLOCK_S) + _EARLIEST_ONSET if onsets_s else 0
-        frame = _onset_frame(measures, style, span, earliest)
-        onset_s = (frame * BLOCK_S) - float(style.lead_s)
-        if _is_abrupt(measures, frame):
-            pitch = np.median(measures.pitch[span][:_SHORTEST])
-            onset_s = _sharpened_onset_s(grid, recording, frame, pitch)
-        onsets_s.append(max(0, min(onset_s, recording.duration_s)))
+
+def roll_notes(
+    model: OscillatorParameters, spans: Iterable[KeySpan], waveform: Waveform
+) -> Transcription:
+    keys, rate_hz, cents = model.keys, waveform.rate_hz, waveform.tuning_cents
     notes = [
         Note(
-            onset_s,
-            max(onset_s, min(span.stop * BLOCK_S, next_s)),
-            int(key),
-            velocity(float(measures.power[span].max())),
-            confidence=min(1, float(measures.confidence[span].mean())),
-            cents=round(100 * (centre - key), 1),
+            start / rate_hz,
+            stop / rate_hz,
+            keys[key],
+            velocity(power),
+            confidence=1 / (1 + np.exp(-log_odds / model.polyphony.confidence_nats)),
+            cents=cents,
         )
-        for span, centre, key, (onset_s, next_s) in zip(
-            spans, centres, keys, pairwise([*onsets_s, recording.duration_s]), strict=True
-        )
+        for key, start, stop, power, log_odds in spans
     ]
-    return Transcription(notes, tuning_cents=round(tuning_cents, 1))
+    return Transcription(notes, tuning_cents=cents)
 
 
-def find_spans(styles: tuple[Style, ...], measures: Measures) -> tuple[Style, list[slice]]:
-    """The style that explains the contour best, and the frames of each note under it."""
-    count = len(measures.pitch)
-    cues = np.pad(np.stack(_cues(measures)), ((0, 0), (0, -count % _CHUNK)), constant_values=1)
-    cues[0, count:] = np.nan
-    hypotheses, pieces = no_hypotheses(len(styles)), []
-    for first in range(0, count, _CHUNK):
-        hypotheses, decisions = segment(styles, hypotheses, Cues(*cues[:, first : first + _CHUNK]))
-        pieces.append(decisions)
-    lengths, log_gains = map(np.hstack, zip(*pieces, strict=True))
-    best, stop, spans = log_gains.sum(axis=1, dtype=float).argmax(), count, []
-    while stop > 0:
-        length = int(lengths[best, stop - 1])
-        if length >= _SHORTEST and measures.power[stop - length : stop].max() > _QUIETEST:
-            spans.append(slice(stop - length, stop))
-        stop -= max(1, length)
-    return styles[best], spans[::-1]
+def line_notes(
+    model: OscillatorParameters, latents: Mapping[str, Any], waveform: Waveform
+) -> Transcription:
+    """By the model's ``line_rules`` where they can be applied, and otherwise by the events."""
+    event, pitch = (
+        np.asarray(latents[name])[: waveform.length // model.block] for name in ("event", "pitch")
+    )
+    pitch = model.pitches[pitch]
+    if not reads_contours(model, waveform):
+        changes, notes = np.append(np.flatnonzero(event != HOLD), len(event)), []
+        for first in np.flatnonzero(event == ONSET):
+            last = changes[np.searchsorted(changes, first, "right")]
+            centre, start, stop = (
+                np.median(pitch[first:last]),
+                first * model.block,
+                last * model.block,
+            )
+            times_s = start / waveform.rate_hz, stop / waveform.rate_hz
+            cents = 100 * (centre - round(centre)) + waveform.tuning_cents
+            notes.append(
+                Note(*times_s, round(centre), velocity(_power(waveform, start, stop)), cents=cents)
+            )
+        return Transcription(notes, tuning_cents=waveform.tuning_cents)
+    path = np.where(event == MUTE, np.nan, pitch + waveform.tuning_cents / 100)
+    if "detuning" in latents:
+        others = (np.asarray(latents[name]) for name in Measures._fields[1:])
+        measures = Measures(path + np.asarray(latents["detuning"]), *others)
+    else:
+        measures = find_contour(model, waveform, path)
+    return to_transcription(model, measures, waveform)
 
 
-def _cues(measures: Measures) -> Cues:
-    def around(values: np.ndarray, before: int, after: int) -> np.ndarray:
-        return sliding_window_view(np.pad(values, (before, after), "edge"), before + after + 1)
-
-    pitch, _, power, loudness, flux = map(np.asarray, measures)
-    rise = around(loudness, 0, 6).max(axis=1) - loudness
-    fall = around(loudness, 10, 0).max(axis=1) - loudness
-    doubt = (around(power, 10, 10).max(axis=1) + 1e-6) / (power + 1e-6)  # as in a consonant
-    peak = flux / (np.median(around(flux, 30, 30), axis=1) + _STEADY_FLUX)
-    dip = np.minimum(rise, fall)
-    limits = (_MOST_DOUBT, _MOST_RISE_DB, _MOST_DIP_DB, np.inf, _MOST_PEAK)
-    return Cues(pitch, *map(np.minimum, (doubt, rise, dip, flux, peak), limits))
+def reads_contours(model: OscillatorParameters, waveform: Waveform) -> bool:
+    """Whether a line has frames of 10 ms, and rules by which to read them."""
+    same_rate = waveform.rate_hz == model.rate_hz
+    return model.line_rules is not None and same_rate and not obstacle_to_tracking(model)
 
 
-def _centre(measures: Measures, span: slice) -> float:
-    """A trimmed mean, weighted by amplitude, which a scoop or a fall hardly moves."""
-    pitch: Float[np.ndarray, " frame"] = np.asarray(measures.pitch[span])
-    order = pitch.argsort()
-    weight = np.sqrt(measures.power[span])[order].cumsum()
-    return float(pitch[order][np.searchsorted(weight, _QUANTILES * weight[-1])].mean())
+def runs(sounding: Bool[np.ndarray, "sample key"]) -> list[tuple[int, int, int]]:
+    """Each note's key, its first sample, and the sample after its last."""
+    key, edge = np.nonzero(np.diff(sounding.T, prepend=False, append=False))
+    return list(zip(key[::2].tolist(), edge[::2].tolist(), edge[1::2].tolist(), strict=True))
 
 
-def _onset_frame(measures: Measures, style: Style, span: slice, earliest: int) -> int:
-    """The peak of the flux near the change of pitch."""
-    latest = min(span.start + round(style.latest_onset_s / BLOCK_S), (span.start + span.stop) // 2)
-    frames = np.arange(min(max(earliest, span.start - _EARLIEST_ONSET), latest), latest + 1)
-    return int(frames[(measures.flux[frames] - _ONSET_PULL * abs(frames - span.start)).argmax()])
+def _key_spans(latents: Mapping[str, Any], waveform: Waveform) -> list[KeySpan]:
+    """With the search's own measures, unless the roll is no longer the one that it found."""
+    spans = runs(np.asarray(latents["sounding"])[: waveform.length] > 0)
+    if len(latents.get("log_odds", ())) == len(spans) > 0:
+        measured = zip(spans, latents["power"], latents["log_odds"], strict=True)
+        return [KeySpan(*span, float(power), float(odds)) for span, power, odds in measured]
+    return [KeySpan(*span, _power(waveform, *span[1:]), np.inf) for span in spans]
 
 
-def _is_abrupt(measures: Measures, frame: int) -> bool:
-    """Whether a note starts from silence, as the model's own do."""
-    before = measures.power[frame - 3] if frame >= 3 else 0
-    return bool(before < _ABRUPT * measures.power[frame : frame + 4][-1])
-
-
-def _sharpened_onset_s(grid: Grid, recording: Recording, frame: int, pitch: float) -> float:
-    """The likeliest sample within 15 ms."""
-    block, rate_hz = grid.model.block, grid.model.rate_hz
-    first = frame * block - 2 * block
-    audio = recording.read(first, 5 * block, rate_hz)
-    index = int(np.abs(grid.pitches - pitch).argmin())
-    scores = np.asarray(onset_scores(grid.bank, grid.model.scoring, audio, -1, index))
-    return (first + block // 2 + int(scores[block // 2 :][: 3 * block].argmax())) / rate_hz
+def _power(waveform: Waveform, start: int, stop: int) -> float:
+    return float(np.mean(waveform.read(start, stop - start) ** 2))

@@ -11,6 +11,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float
 from numpyro.contrib.control_flow import scan
 
+from jaxtrans.models.oscillator.kalman.noise import noise_misfit
 from jaxtrans.models.oscillator.transitions import MUTE, ONSET, Transitions
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, Oscillators, both, condition, heard, struck
@@ -28,7 +29,7 @@ def piano_roll(
     pitches = jnp.arange(len(bank.angle))
     start, stop = logit(bank.switch)
 
-    def step(before: tuple[Array, Array], sample: Array | None) -> tuple[tuple, Oscillators]:
+    def step(before: tuple[Array, Array], sample: Array | None) -> tuple[tuple, tuple]:
         was_sounding, state = before
         odds = jnp.where(was_sounding, -stop, start)
         sounding = numpyro.sample("sounding", dist.Bernoulli(logits=odds).to_event()) > 0
@@ -36,13 +37,15 @@ def piano_roll(
         shock = numpyro.sample("shock", dist.Normal().expand(state.shape).to_event())
         state = generators.move(state, shock)
         _listen(bank, heard(state).sum(), sample)
-        return (sounding, state), Oscillators(*(each.ravel() for each in generators))
+        gain = bank.switch_bonus * (sounding != was_sounding) - bank.sounding_cost * sounding
+        return (sounding, state), (Oscillators(*(each.ravel() for each in generators)), gain.sum())
 
-    _, steps = scan(
+    _, (steps, gains) = scan(
         step, (jnp.zeros(len(pitches), bool), 0 * both(bank.angle)), audio, length=length
     )
     if audio is not None and scoring is not None:
-        _rescore(scoring, steps, bank.noise, audio, min(window, length))
+        errors, log_det = _whitened(steps, bank.noise, audio, min(window, length))
+        numpyro.factor("scoring", scoring.correction(errors, log_det).sum() + gains.sum())
 
 
 def melody(
@@ -52,10 +55,11 @@ def melody(
     transitions: Transitions,
     block: int,
     scoring: Scoring | None = None,
+    colours: Float[Array, " colour"] | None = None,
 ) -> None:
     """One state serves all pitches (Section III), for ``length`` blocks from silence."""
 
-    def step(before: tuple[Array, ...], samples: Array | None) -> tuple[tuple, Oscillators]:
+    def step(before: tuple[Array, ...], samples: Array | None) -> tuple[tuple, tuple]:
         was_sounding, pitch, state = before
         event = numpyro.sample("event", dist.Categorical(transitions.events(was_sounding)))
         chances = transitions.pitches(event, was_sounding, pitch)
@@ -65,14 +69,19 @@ def melody(
         shock = numpyro.sample("shock", dist.Normal().expand([block, len(state)]).to_event())
         state, states = jax.lax.scan(_move, state, (generators, shock))
         _listen(bank, heard(states), samples)
-        return (event != MUTE, pitch, state), generators
+        return (event != MUTE, pitch, state), (generators, event)
 
-    _, steps = scan(
+    _, (steps, event) = scan(
         step, (jnp.array(False), jnp.array(0), 0 * both(bank.angle[0])), audio, length=length
     )
     if audio is not None and scoring is not None:
         by_sample = Oscillators(*(each.reshape(audio.size, -1) for each in steps))
-        _rescore(scoring, by_sample, bank.noise, audio.ravel(), block)
+        errors, log_det = _whitened(by_sample, bank.noise, audio.ravel(), block)
+        score = scoring.of(errors, log_det)
+        if colours is not None:
+            as_noise = scoring(*noise_misfit(colours, bank.noise, audio), block).max(axis=1)
+            score = jnp.where(event == MUTE, jnp.maximum(score, as_noise), score)
+        numpyro.factor("scoring", (score - Scoring().of(errors, log_det)).sum())
 
 
 def _move(state: Array, now: tuple[Oscillators, Array]) -> tuple[Array, Array]:
@@ -85,10 +94,10 @@ def _listen(bank: Bank, sound: Float[Array, "*sample"], samples: Array | None) -
     numpyro.sample("audio", dist.Normal(sound, jnp.sqrt(bank.noise)).to_event(), obs=samples)
 
 
-def _rescore(
-    scoring: Scoring, steps: Oscillators, noise: Array, audio: Float[Array, " sample"], block: int
-) -> None:
-    """Scale and temper each whole block's likelihood given the roll, by a Kalman filter."""
+def _whitened(
+    steps: Oscillators, noise: Array, audio: Float[Array, " sample"], block: int
+) -> tuple[Float[Array, "block sample"], Float[Array, " block"]]:
+    """The Kalman filter's errors given the roll, and each whole block's log determinant."""
 
     def step(belief: Gaussian, now: tuple[Oscillators, Array]) -> tuple[Gaussian, Array]:
         update = condition(now[0].predict(belief), now[1], noise)
@@ -96,4 +105,4 @@ def _rescore(
 
     _, each = jax.lax.scan(step, struck(0 * steps.drive[0]), (steps, audio))
     errors, log_det = each[: len(audio) // block * block].T.reshape(2, -1, block)
-    numpyro.factor("scoring", scoring.correction(errors, log_det.sum(axis=1)).sum())
+    return errors, log_det.sum(axis=1)

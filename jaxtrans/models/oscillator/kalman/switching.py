@@ -3,6 +3,10 @@
 The belief is a mixture with a Gaussian for each history. An onset forgets the state, so all
 histories can hand one weight to it: their sum for the evidence, their best for the MAP path. The
 mixture then grows only quadratically. One generator is a grid of one pitch.
+
+On real audio, a new note trails for several blocks before it wins, while the best few histories are
+all copies of the old one. So under a tolerance the pruning looks ahead. It always keeps the best
+history that agrees with the path of the fast filter, which follows every pitch.
 """
 
 from typing import NamedTuple, TypeVar
@@ -16,14 +20,17 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import check_field
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.data import Data
-from jaxtrans.models.oscillator.model import Model, check_keep
-from jaxtrans.models.oscillator.results import Filtered, Path
+from jaxtrans.models.oscillator.kalman.noise import noise_misfit
+from jaxtrans.models.oscillator.kalman.results import Filtered, Path
+from jaxtrans.models.oscillator.line.trellis import likely_path
+from jaxtrans.models.oscillator.parameters import OscillatorParameters, check_keep
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
 from jaxtrans.priors.oscillators import Gaussian, Stretch, Update, struck
 from jaxtrans.priors.scoring import IMPOSSIBLE, log_chance
 
 _MOST_WORK = 1e11  # multiplications: about a minute
 _LEAST_WORK = 3000  # what the smallest update costs in overheads, in the same unit
+_MOVES_TRIED = 3  # for each history kept; the others are too improbable beforehand
 
 
 class Ancestry(NamedTuple):
@@ -48,7 +55,7 @@ _Tree = TypeVar("_Tree")
 
 
 @precise("keep")
-def filter(model: Model, data: Data, keep: int | None = None) -> Filtered:
+def filter(model: OscillatorParameters, data: Data, keep: int | None = None) -> Filtered:
     """The log evidence, with its constant, and the filtering density.
 
     They are exact unless ``keep`` limits the sounding histories, and the muted ones, to its best.
@@ -57,8 +64,9 @@ def filter(model: Model, data: Data, keep: int | None = None) -> Filtered:
         JaxtransError: Exact inference would take more than about a minute.
 
     Example:
-        >>> filtered = oscillator.filter(model, data, keep=8)
-        >>> filtered.pitches[filtered.density[:, 1].argmax(axis=1)]
+        >>> model = oscillator.Model(lowest_pitch=58, highest_pitch=62)
+        >>> filtered = oscillator.filter(model, oscillator.Data(np.cos(0.2 * np.arange(800))), 8)
+        >>> likeliest = filtered.pitches[filtered.density[:, 1].argmax(axis=1)]
     """
     log_evidence, ancestry = forward(model, data, keep, maximise=False)
     block, sounding = jnp.arange(len(ancestry.event))[:, None], jnp.minimum(ancestry.event, 1)
@@ -74,18 +82,20 @@ def filter(model: Model, data: Data, keep: int | None = None) -> Filtered:
 
 
 @precise("keep")
-def best_path(model: Model, data: Data, keep: int | None = None) -> Path:
+def best_path(model: OscillatorParameters, data: Data, keep: int | None = None) -> Path:
     """The MAP piano roll, with the state integrated out. ``keep`` is as for ``filter``.
 
     Example:
-        >>> model.notes(oscillator.best_path(model, data, keep=8).latents, data)
+        >>> model = oscillator.Model(lowest_pitch=58, highest_pitch=62)
+        >>> data = oscillator.Data(np.cos(0.2 * np.arange(800)))
+        >>> notes = model.notes(oscillator.best_path(model, data, keep=8).latents, data)
     """
     log_scale, ancestry = forward(model, data, keep, maximise=True)
     return Path(log_scale + ancestry.log_weight[-1].max(), *ancestry.heaviest())
 
 
 def forward(
-    model: Model, data: Data, keep: int | None, maximise: bool
+    model: OscillatorParameters, data: Data, keep: int | None, maximise: bool
 ) -> tuple[Float[Array, ""], Ancestry]:
     """The logarithm of the product of the weights' normalisers, and all the histories held."""
     audio = data.blocks(model.block)
@@ -101,16 +111,26 @@ def forward(
         generators = bank.generator(pitches, sounding)
         return jax.vmap(lambda each, drive: each.block(model.block, drive))(generators, first_drive)
 
-    muted, held = stretches(False, bank.drive), stretches(True, bank.drive)
+    muted, held = stretches(False, bank.mute_drive), stretches(True, bank.drive)
     fresh, nothing = stretches(True, bank.onset_variance), struck(0 * bank.drive[0])
     fresh_gains = jax.vmap(lambda each: each.gains(nothing.covariance, bank.noise))(fresh)
+    as_noise = guide = None
+    if (colours := model.colours) is not None:
+        as_noise = model.scoring(*noise_misfit(colours, bank.noise, audio), model.block).max(axis=1)
+    if keep is not None and model.tolerance is not None:
+        guide = likely_path(
+            *jax.lax.stop_gradient((bank, transitions, model.scoring, audio, colours))
+        )
 
     def step(before: _Histories, now: tuple) -> tuple[_Histories, tuple[Array, Ancestry]]:
-        (last, beliefs), (samples, known) = before, now
+        (last, beliefs), (samples, known, as_noise, guide) = before, now
         log_weight = last.log_weight[:, None] + log_events
 
         def scored(event: int, prior: Array, pitch: Array, parent: Array, update: Update) -> tuple:
-            total = prior + model.scoring.of(update.errors, update.log_det)
+            score = model.scoring.of(update.errors, update.log_det)
+            if as_noise is not None and event == MUTE:
+                score = jnp.maximum(score, as_noise)
+            total = prior + score
             if known is not None:
                 total = jnp.where((known > 0) == (event != MUTE), total, IMPOSSIBLE)
             total = jnp.where(total > IMPOSSIBLE, total, IMPOSSIBLE)
@@ -119,11 +139,14 @@ def forward(
         # Mute and held histories share one batch, so that no two LAPACK calls run at once.
         targets, chances = jax.vmap(transitions.moves)(last.pitch[holding])  # Eq. 19
         moved, parents = targets.ravel(), holding.repeat(targets.shape[1])
+        prior = log_weight[parents, HOLD] + log_chance(chances).ravel()
+        if keep is not None and len(moved) > _MOVES_TRIED * keep:
+            moves = Ancestry(prior, jnp.full(len(prior), HOLD), moved, parents)
+            prior, _, moved, parents = _take(moves, _best(_MOVES_TRIED * keep, moves, guide))
         stretch = _join(_take(muted, last.pitch), _take(held, moved))
         first = _take(beliefs, jnp.append(every, parents))
         update = jax.vmap(Stretch.observe, (0, 0, None, None))(stretch, first, samples, bank.noise)
         ended = scored(MUTE, log_weight[:, MUTE], last.pitch, every, _take(update, every))
-        prior = log_weight[parents, HOLD] + log_chance(chances).ravel()
         lasting = scored(HOLD, prior, moved, parents, _take(update, slice(len(every), None)))
 
         chances = jax.vmap(transitions.pitches, (None, 0, 0))(ONSET, was_sounding, last.pitch)
@@ -134,7 +157,11 @@ def forward(
         )
         begun = scored(ONSET, entry, pitches, ways.argmax(axis=0), update)
 
-        kept, beliefs = _join(_best(num_mute, ended), _best(num_sounding, _join(begun, lasting)))
+        sounding = _join(begun, lasting)
+        kept, beliefs = _join(
+            _take(ended, _best(num_mute, ended[0])),
+            _take(sounding, _best(num_sounding, sounding[0], guide)),
+        )
         log_scale = logsumexp(kept.log_weight)
         kept = kept._replace(log_weight=kept.log_weight - log_scale)
         return (kept, beliefs), (log_scale, kept)
@@ -142,12 +169,13 @@ def forward(
     zeros = jnp.zeros(len(every), int)
     silence = Ancestry(jnp.where(every == 0, 0, IMPOSSIBLE), zeros, zeros, zeros)
     first = silence, jax.vmap(struck)(0 * bank.drive[zeros])
-    _, (log_scales, ancestry) = jax.lax.scan(jax.checkpoint(step), first, (audio, data.sounding))
+    inputs = audio, data.sounding, as_noise, guide
+    _, (log_scales, ancestry) = jax.lax.scan(jax.checkpoint(step), first, inputs)
     return log_scales.sum(), ancestry
 
 
 def _capacity(
-    model: Model, shape: tuple[int, ...], length: int, keep: int | None
+    model: OscillatorParameters, shape: tuple[int, ...], length: int, keep: int | None
 ) -> tuple[int, int]:
     """Room for the muted histories, and for the sounding ones."""
     check_keep(keep)
@@ -172,8 +200,16 @@ def _take(tree: _Tree, index: Array | slice) -> _Tree:
     return jax.tree.map(lambda each: each[index], tree)
 
 
-def _best(count: int, histories: tuple) -> tuple:
-    return _take(histories, jax.lax.top_k(histories[0].log_weight, count)[1])
+def _best(count: int, histories: Ancestry, guide: tuple[Array, Array] | None = None) -> Array:
+    """The indices of the heaviest, among them the best that has the guide's event and pitch."""
+    rank = histories.log_weight
+    if guide is not None:
+        agrees = (histories.event == guide[0]) & (histories.pitch == guide[1])
+        agreeing = jnp.where(agrees, rank, IMPOSSIBLE)
+        rank = rank.at[agreeing.argmax()].max(
+            jnp.where(agreeing.max() > IMPOSSIBLE / 2, jnp.inf, -jnp.inf)
+        )
+    return jax.lax.top_k(rank, count)[1]
 
 
 def _join(*groups: _Tree) -> _Tree:

@@ -13,15 +13,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.runtime.kernels import precise
-from jaxtrans.models.oscillator.tables import Register, Tables, pairs, quadratic_form
+from jaxtrans.models.oscillator.kalman.noise import noise_misfit
+from jaxtrans.models.oscillator.line.tables import Register, Tables, pairs, traced_tables
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET, Transitions
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.scoring import Scoring, log_chance
 
-# A muted block is noise of whichever colour fits it best: the correlation of successive samples.
-_MUTE_COLOURS = (0.0, 0.9)
-# The scoring's floor follows the loudest recent block, whose power fades by this in each block.
-_MEMORY = 0.999
+_BATCH = 100  # blocks whose products are held at once
 
 
 class Survivors(NamedTuple):
@@ -54,12 +52,16 @@ def advance(
     scoring: Scoring,
     survivors: Survivors,
     blocks: Float[Array, "block sample"],
+    colours: Float[Array, " colour"] | None = None,
+    memory: float | None = None,
 ) -> tuple[Survivors, Steps]:
-    """The weights come back with the best at zero; ``log_gain`` is what was taken off."""
+    """The weights come back with the best at zero; ``log_gain`` is what was taken off.
+
+    With a ``memory``, the level is unknown. The scoring's floor then follows the loudest recent
+    block, whose power fades by that factor in each block.
+    """
     length = blocks.shape[1]
     products = pairs(blocks[:, :, None] * blocks[:, None, :])
-    colours = jnp.array(_MUTE_COLOURS)
-    precision, mute_log_det = jax.vmap(lambda c: _noise(c, bank.noise, length))(colours)
     turn = length * bank.angle
     cos, sin = jnp.cos(turn), jnp.sin(turn)
 
@@ -72,8 +74,8 @@ def advance(
         return jnp.vecdot(ahead, turn) / (jnp.vecdot(power, turn**2) + 1e-20)
 
     def step(before: Survivors, now: tuple) -> tuple[Survivors, Steps]:
-        power, energy, from_audio, mute_misfit = now
-        power = jnp.maximum(power, _MEMORY * before.power)
+        power, energy, from_audio, as_noise = now
+        power = before.power if memory is None else jnp.maximum(power, memory * before.power)
         log_weight, parent, mean = _branch(before, transitions)
         saving, first, later = _update(tables.registers, from_audio, mean)
         score = scoring
@@ -81,7 +83,7 @@ def advance(
             score = scoring.replace(floor=scoring.floor * power + 1e-20)
         log_weight += jnp.append(
             score(jnp.maximum(energy.at[1].add(saving), 0), tables.log_det, length),
-            score(mute_misfit, mute_log_det, length).max(),
+            score(*as_noise, length).max(),
         )
         best, sharpness = log_weight.max(), jnp.pad(sharpness_of(mean, later), (len(turn), 1))
         steps = Steps(log_weight - best, parent, sharpness, best)
@@ -91,9 +93,32 @@ def advance(
         (blocks**2).mean(axis=1),
         jnp.tensordot(products, tables.precision, 1),
         [jnp.tensordot(blocks, register.from_audio, 1) for register in tables.registers],
-        products @ precision.T,
+        noise_misfit(jnp.zeros(1) if colours is None else colours, bank.noise, blocks),
     )
     return jax.lax.scan(step, survivors, inputs)
+
+
+def likely_path(
+    bank: Bank,
+    transitions: Transitions,
+    scoring: Scoring,
+    blocks: Float[Array, "block sample"],
+    colours: Float[Array, " colour"] | None,
+) -> tuple[Int[Array, " block"], Int[Array, " block"]]:
+    """The events and pitches of the best survivor at the end."""
+    (count, length), tables = blocks.shape, traced_tables(bank, blocks.shape[1])
+    size = min(count, _BATCH)
+
+    def batch(before: Survivors, audio: Array) -> tuple[Survivors, tuple[Array, Array]]:
+        after, steps = advance(bank, tables, transitions, scoring, before, audio, colours)
+        return after, (steps.log_weight.argmax(axis=1), steps.parent)
+
+    batches = jnp.pad(blocks, ((0, -count % size), (0, 0))).reshape(-1, size, length)
+    _, steps = jax.lax.scan(batch, silence(bank, 1), batches)
+    best, parents = (jax.lax.collapse(each, 0, 2)[:count] for each in steps)
+    _, places = jax.lax.scan(lambda at, parent: (parent[at], at), best[-1], parents, reverse=True)
+    age, pitch = jnp.divmod(places, len(bank.angle))
+    return jnp.array([ONSET, HOLD, MUTE])[age], pitch
 
 
 def _update(
@@ -112,14 +137,6 @@ def _update(
         pieces.append((jnp.vecdot(own, weighed - 2 * pull), *means))
         low += count
     return tuple(map(jnp.concatenate, zip(*pieces, strict=True)))
-
-
-def _noise(colour: Array, variance: Array, length: int) -> tuple[Array, Array]:
-    """The precision and log determinant of first-order autoregressive noise."""
-    first = jnp.ones(length).at[0].set(jnp.sqrt(1 - colour**2))
-    whiten = jnp.diag(first) - colour * jnp.eye(length, k=-1)
-    log_det = length * jnp.log(variance) - jnp.log1p(-(colour**2))
-    return quadratic_form(whiten.T @ whiten / variance), log_det
 
 
 def _branch(

@@ -15,24 +15,11 @@ from jaxtyping import Array, Bool, Float
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.models.oscillator.settings import Periodicity
 
 _WINDOWS = (4, 6, 8, 16)  # blocks; a pitch takes the first that holds enough of its periods
-_LEAST_PERIODS = 3.2
-_LEAST_LAG_S = 0.0025  # shorter periods are averaged over their multiples, which noise lacks
-_COMPRESSION = 0.75  # the exponent on magnitudes, so that no one harmonic decides
 _LOWEST_HZ = 20
 _CENTRE = 0.25  # the place in its block of which a frame tells
-
-# These scores are in units of correlation for one frame.
-_STRAY_COST, _MOST_STRAY_COST = 0.05, 0.5  # for each semitone from the tracker's path
-_STEP_COST, _MOST_STEP_COST = 0.05, 0.6  # for each semitone between frames
-_VOICING_COST = 0.4
-_UNVOICED_SCORES = (0.25, 0.4)  # where the tracker has a note, and where it has none
-_QUIET_DB, _QUIET_SCORE = -17.0, 0.025  # a quieter frame needs this much more for each dB
-_SHARPNESS = 8.0  # log odds for each unit of correlation
-_AGREEING = 0.25  # semitones; closer estimates are averaged
-
-_FLUX_FLOOR = 5.0  # of the compressed spectrum's sum: about 40 dB under a loud note
 _VIBRATO_BINS = 5  # a partial may move within these without making flux
 
 
@@ -50,17 +37,17 @@ class Measures(NamedTuple):
 
 
 def lag_weights(
-    pitches: Float[np.ndarray, " pitch"], rate_hz: int, block: int
+    rules: Periodicity, pitches: Float[np.ndarray, " pitch"], rate_hz: int, block: int
 ) -> list[Float[np.ndarray, "_bin _pitch"]]:
     """For each window, the map from a power spectrum to the autocorrelation at its pitches."""
     periods = rate_hz / pitch_to_hz(pitches)
-    windows = np.searchsorted(block * np.array(_WINDOWS[:-1]), _LEAST_PERIODS * periods)
+    windows = np.searchsorted(block * np.array(_WINDOWS[:-1]), rules.least_periods * periods)
     weights = []
     for index, blocks in enumerate(_WINDOWS):
         own, length = periods[windows == index], blocks * block
-        taper = np.abs(np.fft.rfft(_taper(length), 2 * length)) ** (2 * _COMPRESSION)
+        taper = np.abs(np.fft.rfft(_taper(length), 2 * length)) ** (2 * rules.compression)
         taper[0] /= 2
-        multiples = np.ceil(_LEAST_LAG_S * rate_hz / own)
+        multiples = np.ceil(rules.least_lag_s * rate_hz / own)
         total = np.zeros((length + 1, len(own)))
         for multiple in range(1, int(multiples.max(initial=1)) + 1):
             cos = np.cos(np.pi * np.arange(length + 1)[:, None] / length * multiple * own)
@@ -71,6 +58,8 @@ def lag_weights(
 
 @precise()
 def smooth_path(
+    rules: Periodicity,
+    flux_floor: float,
     weights: list[Float[Array, "_bin _pitch"]],
     pitches: Float[Array, " pitch"],
     audio: Float[Array, "frame sample"],
@@ -82,25 +71,38 @@ def smooth_path(
     correlations = []
     for blocks, spectrum, weight in zip(_WINDOWS, spectra, weights, strict=True):
         lowest_bin = _LOWEST_HZ * 2 * blocks / 100
-        compressed = _raised(spectrum, _COMPRESSION) * (np.arange(spectrum.shape[1]) >= lowest_bin)
+        compressed = _raised(spectrum, rules.compression) * (
+            np.arange(spectrum.shape[1]) >= lowest_bin
+        )
         correlations.append(compressed @ weight / (compressed.sum(axis=1, keepdims=True) + 1e-12))
     correlation = jnp.hstack(correlations[::-1])
     taper = _taper(_WINDOWS[0] * audio.shape[1])
     power = spectra[0].sum(axis=1) / len(taper) / (taper**2).sum()
 
-    stray = jnp.minimum(_STRAY_COST * jnp.abs(pitches - tracked[:, None]), _MOST_STRAY_COST)
-    quietness = (_QUIET_DB - 10 * jnp.log10(power + 1e-12)).clip(0)
-    unvoiced = jnp.where(voiced, *_UNVOICED_SCORES) + _QUIET_SCORE * quietness
+    stray = jnp.minimum(
+        rules.stray_cost * jnp.abs(pitches - tracked[:, None]), rules.most_stray_cost
+    )
+    quietness = (rules.quiet_db - 10 * jnp.log10(power + 1e-12)).clip(0)
+    unvoiced = (
+        jnp.where(voiced, rules.unvoiced_score, rules.mute_score) + rules.quiet_score * quietness
+    )
     scores = correlation - stray
-    path = _viterbi(jnp.column_stack([scores, unvoiced]), pitches)
+    path = _viterbi(rules, jnp.column_stack([scores, unvoiced]), pitches)
     sounding = path < len(pitches)
 
     pitch = jax.vmap(_peak, (0, 0, None))(correlation, path, pitches)
-    pitch = jnp.where(voiced & (jnp.abs(pitch - tracked) < _AGREEING), (pitch + tracked) / 2, pitch)
+    pitch = jnp.where(
+        voiced & (jnp.abs(pitch - tracked) < rules.agreeing), (pitch + tracked) / 2, pitch
+    )
     chosen = jnp.take_along_axis(scores, (path * sounding)[:, None], axis=1)[:, 0]
     margin = jnp.where(sounding, chosen - unvoiced, unvoiced - scores.max(axis=1))
-    confidence = jax.nn.sigmoid(_SHARPNESS * margin)
-    return Measures(jnp.where(sounding, pitch, jnp.nan), confidence, power, *_changes(spectra[0]))
+    confidence = jax.nn.sigmoid(rules.sharpness * margin)
+    return Measures(
+        jnp.where(sounding, pitch, jnp.nan),
+        confidence,
+        power,
+        *_changes(spectra[0], rules.compression, flux_floor),
+    )
 
 
 def _raised(values: Array, exponent: float) -> Array:
@@ -122,10 +124,12 @@ def _spectra(audio: Float[Array, "frame sample"], blocks: int) -> Float[Array, "
     return spectra.real**2 + spectra.imag**2
 
 
-def _viterbi(scores: Float[Array, "frame state"], pitches: Float[Array, " pitch"]) -> Array:
+def _viterbi(
+    rules: Periodicity, scores: Float[Array, "frame state"], pitches: Float[Array, " pitch"]
+) -> Array:
     """The last state is unvoiced."""
-    steps = jnp.minimum(_STEP_COST * jnp.abs(pitches - pitches[:, None]), _MOST_STEP_COST)
-    costs = jnp.pad(steps, (0, 1), constant_values=_VOICING_COST).at[-1, -1].set(0)
+    steps = jnp.minimum(rules.step_cost * jnp.abs(pitches - pitches[:, None]), rules.most_step_cost)
+    costs = jnp.pad(steps, (0, 1), constant_values=rules.voicing_cost).at[-1, -1].set(0)
 
     def forward(before: Array, score: Array) -> tuple[Array, Array]:
         total = (before - costs).max(axis=1) + score
@@ -149,14 +153,16 @@ def _peak(correlation: Float[Array, " pitch"], near: Array, pitches: Array) -> F
     return pitches[top] + (pitches[1] - pitches[0]) * shift.clip(-0.5, 0.5)
 
 
-def _changes(power: Float[Array, "frame bin"]) -> tuple[Array, Array]:
+def _changes(
+    power: Float[Array, "frame bin"], compression: float, floor: float
+) -> tuple[Array, Array]:
     """The loudness, and the flux from 20 ms before each frame to 10 ms after it."""
-    compressed = _raised(power, _COMPRESSION / 2)
+    compressed = _raised(power, compression / 2)
     total = compressed.sum(axis=1)
     padded = jnp.pad(compressed, ((2, 1), (0, 0)))
     before = jax.lax.reduce_window(
         padded[:-3], -jnp.inf, jax.lax.max, (1, _VIBRATO_BINS), (1, 1), "SAME"
     )
     nearby = jax.lax.reduce_window(total, -jnp.inf, jax.lax.max, (15,), (1,), [(3, 11)])
-    flux = (padded[3:] - before).clip(0).sum(axis=1) / (nearby + _FLUX_FLOOR)
-    return 20 / _COMPRESSION * jnp.log10(total + 1), flux
+    flux = (padded[3:] - before).clip(0).sum(axis=1) / (nearby + floor)
+    return 20 / compression * jnp.log10(total + 1), flux

@@ -8,40 +8,37 @@ from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtrans.audio.chunks import spread
-from jaxtrans.audio.recording import Recording
+from jaxtrans.models.oscillator.data import Waveform
+from jaxtrans.models.oscillator.settings import Cleaning
 
 _WINDOW_S, _OVERLAP = 0.064, 4
 _MOST_RUNS, _RUN = 40, 25  # the background is estimated from so many runs of so many frames
-_QUIET_PERCENTILE = 5  # of the frames' powers
-_STEADY_PERCENTILE, _STEADY_MARGIN = 15, 3.0  # a background is in each bin nearly all the time
-_LOUDEST_BACKGROUND = 0.03  # of the loud passages' power; more is taken for a held note
-_OVERSUBTRACTION = 4.0  # noise in a bin often has several times its mean power
-_LEAST_GAIN = 0.05
-_RING_S = 0.25  # how long a partial's peak power is remembered
-_EXPANSION, _LEAST_EXPANSION = 0.6, 0.1  # the exponent on its fall from that peak, and a floor
 _TINY = 1e-9
 
 
-def background_power(recording: Recording, rate_hz: int) -> Float[np.ndarray, " bin"]:
+def background_power(rules: Cleaning, waveform: Waveform) -> Float[np.ndarray, " bin"]:
     """The spectrum of what sounds throughout, well under the music; or zero if there is none."""
-    window = _window(rate_hz)
+    window = _window(waveform.rate_hz)
     hop = len(window) // 2
-    count = max(1, int(recording.duration_s * rate_hz) // hop - 1)
+    count = max(1, waveform.length // hop - 1)
     runs = (
-        recording.read(hop * run.first, hop * (run.last - run.first + 1), rate_hz)
+        waveform.read(hop * run.first, hop * (run.last - run.first + 1))
         for run in spread(count, _RUN, _MOST_RUNS)
     )
     frames = np.concatenate([sliding_window_view(run, len(window))[::hop] for run in runs])
     power = np.abs(np.fft.rfft(frames * window)) ** 2
     total = power.sum(axis=1)
-    in_pauses = np.median(power[total <= np.percentile(total, _QUIET_PERCENTILE)], axis=0)
-    steady = _STEADY_MARGIN * np.percentile(power, _STEADY_PERCENTILE, axis=0)
+    in_pauses = np.median(power[total <= np.percentile(total, rules.quiet_percentile)], axis=0)
+    steady = rules.steady_margin * np.percentile(power, rules.steady_percentile, axis=0)
     background = np.minimum(in_pauses, steady).astype(np.float32)
-    return background * (background.sum() < _LOUDEST_BACKGROUND * np.percentile(total, 90))
+    return background * (background.sum() < rules.loudest_background * np.percentile(total, 90))
 
 
 def clean(
-    audio: Float[np.ndarray, " sample"], background: Float[np.ndarray, " bin"], rate_hz: int
+    rules: Cleaning,
+    audio: Float[np.ndarray, " sample"],
+    background: Float[np.ndarray, " bin"],
+    rate_hz: int,
 ) -> tuple[Float[np.ndarray, " sample"], Float[np.ndarray, " sample"]]:
     """The audio without its background, and then also with its fading partials turned down.
 
@@ -51,15 +48,15 @@ def clean(
     hop = len(window) // _OVERLAP
     padded = np.pad(audio, (len(window), len(window) + -len(audio) % hop))
     spectra = np.fft.rfft(sliding_window_view(padded, len(window))[::hop] * window)
-    subtracted = _OVERSUBTRACTION * _neighbours(background).max(axis=0)
-    spectra *= np.maximum(1 - subtracted / (np.abs(spectra) ** 2 + _TINY), _LEAST_GAIN)
+    subtracted = rules.oversubtraction * _neighbours(background).max(axis=0)
+    spectra *= np.maximum(1 - subtracted / (np.abs(spectra) ** 2 + _TINY), rules.least_gain)
 
     power = np.abs(spectra) ** 2 + _TINY
-    peak, fading = power.copy(), np.float32(np.exp(-hop / rate_hz / _RING_S))
+    peak, fading = power.copy(), np.float32(np.exp(-hop / rate_hz / rules.ring_s))
     for frame in range(1, len(peak)):
         np.maximum(power[frame], fading * peak[frame - 1], out=peak[frame])
     fall = _neighbours(power).sum(axis=0) / _neighbours(peak).sum(axis=0)
-    gain = np.maximum(fall**_EXPANSION, _LEAST_EXPANSION)
+    gain = np.maximum(fall**rules.expansion, rules.least_expansion)
     gain *= np.sqrt(power.sum(axis=1) / (power * gain**2).sum(axis=1))[:, None]  # keeps the level
     own = slice(len(window), len(window) + len(audio))
     return _overlap_add(spectra, window)[own], _overlap_add(spectra * gain, window)[own]

@@ -21,7 +21,8 @@ class Filtered(NamedTuple):
         pitches: The model's grid, as MIDI numbers.
 
     Example:
-        >>> oscillator.filter(model, data, keep=8).plot()
+        >>> model = oscillator.Model(lowest_pitch=58, highest_pitch=62)
+        >>> axes = oscillator.filter(model, oscillator.Data(np.cos(0.2 * np.arange(800))), 8).plot()
     """
 
     log_evidence: Float[Array, ""]
@@ -50,7 +51,9 @@ class Path(NamedTuple):
     ``model.pitches``.
 
     Example:
-        >>> model.notes(oscillator.best_path(model, data, keep=8).latents, data)
+        >>> model = oscillator.Model(lowest_pitch=58, highest_pitch=62)
+        >>> path = oscillator.best_path(model, oscillator.Data(np.cos(0.2 * np.arange(800))), 8)
+        >>> pitches = model.pitches[path.pitch]
     """
 
     log_joint: Float[Array, ""]

@@ -50,8 +50,14 @@ def quadratic_form(matrix: Float[Array, "sample sample"]) -> Float[Array, " pair
     return pairs(matrix * (2 - jnp.eye(len(matrix))))
 
 
+def traced_tables(bank: Bank, block: int) -> Tables:
+    """With one register, so that no shape depends on the bank's values."""
+    precision, log_det, from_audio, from_state = _gains(bank, block)
+    return Tables(precision.T, log_det.T, (Register(from_audio.transpose(3, 1, 0, 2), from_state),))
+
+
 def tabulate(bank: Bank, block: int) -> Tables:
-    """The bank's pitches must rise."""
+    """In registers, which are faster. The bank's pitches must rise."""
     precision, log_det, from_audio, from_state = jax.device_get(_gains(bank, block))
     size = bank.angle.shape[1]
     audible = size - (np.asarray(bank.onset_variance) > 0)[:, ::-1].argmax(axis=1)

@@ -5,7 +5,6 @@ The first ``lag`` samples are then settled, and each sounding generator's state 
 Mute generators have no state (Appendix II-B), and those that sound are taken as independent.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -13,27 +12,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.core.runtime.kernels import precise
-from jaxtrans.models.oscillator.chords import Problem, improve, metropolis
-from jaxtrans.models.oscillator.shortlist import likely_chord
+from jaxtrans.models.oscillator.roll.chords import Problem, improve, metropolis
+from jaxtrans.models.oscillator.roll.shortlist import likely_chord
+from jaxtrans.models.oscillator.settings import Polyphony
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, Stretch, struck
-from jaxtrans.priors.scoring import Scoring
-
-_TEMPERATURES = (3.0, 0.3)  # at the start of a Metropolis search, and at its end
 
 
-@dataclass(frozen=True)
-class Search:
-    window: int = 256
-    lag: int = 192
-    places: int = 4  # where a change is tried, before it is moved to its sample
-    voices: int = 6  # generators looked at in one window
-    screen: bool = True  # search only where the spectrum suggests another chord
-    metropolis_steps: int = 0
-
-
-class Roll(NamedTuple):
+class Generators(NamedTuple):
     """Every generator, at the start of a window. A mute one's belief is zero."""
 
     sounding: Bool[Array, " pitch"]
@@ -79,29 +65,28 @@ class _Voice(NamedTuple):
     def log_odds(self, bank: Bank, change: Array, window: int) -> Array:
         """Of this row under the Markov prior, against being mute from the first sample."""
         (begin, end), (start, stop) = bank.switch, self.span(change, window)
-        lasting = (stop - start) * (jnp.log1p(-end) - jnp.log1p(-begin))
-        return lasting + jnp.where(self.sounding, -jnp.log(end) * (stop == window), jnp.log(begin))
+        lasting = (stop - start) * (jnp.log1p(-end) - jnp.log1p(-begin) - bank.sounding_cost)
+        log_begin, log_end = jnp.log(bank.switch) + bank.switch_bonus
+        return lasting + jnp.where(self.sounding, -log_end * (stop == window), log_begin)
 
 
-def silence(bank: Bank) -> Roll:
-    return Roll(jnp.zeros(len(bank.angle), bool), jax.vmap(struck)(0 * bank.onset_variance))
+def silence(bank: Bank) -> Generators:
+    return Generators(jnp.zeros(len(bank.angle), bool), jax.vmap(struck)(0 * bank.onset_variance))
 
 
-@precise("search")
 def settle(
     rng_key: Array,
     bank: Bank,
     spectra: Float[Array, "pitch bin"],
-    scoring: Scoring,
-    search: Search,
-    roll: Roll,
+    search: Polyphony,
+    roll: Generators,
     audio: Float[Array, " window"],
-) -> tuple[Roll, Settled]:
+) -> tuple[Generators, Settled]:
     window, lag = search.window, search.lag
     every = _Voice(jnp.arange(len(bank.angle)), *roll)
     throughout = every.log_odds(bank, roll.sounding * window, window)
     likely, gains = likely_chord(
-        bank, spectra, scoring, audio, throughout, roll.sounding, search.voices
+        bank, spectra, search.scoring, audio, throughout, roll.sounding, search.voices
     )
     rank = jnp.where(roll.sounding, 2, jnp.where(likely, 1, gains))
     voices = _take(every, jax.lax.top_k(rank, min(search.voices, len(rank)))[1])
@@ -119,7 +104,7 @@ def settle(
     changes, sound, log_odds = jax.lax.cond(
         search.screen & (likely == roll.sounding).all(),
         hold,
-        lambda: _search(rng_key, bank, scoring, search, voices, likely, audio),
+        lambda: _search(rng_key, bank, search, voices, likely, audio),
     )
     start, stop = voices.span(changes, window)
     sounding = (start < lag) & (stop >= lag)
@@ -128,15 +113,14 @@ def settle(
     settled = Settled(start.clip(max=lag), stop.clip(max=lag), log_odds, (mean**2).sum(axis=1) / 2)
     return jax.tree.map(
         lambda each: jnp.zeros((len(rank), *each.shape[1:]), each.dtype).at[voices.pitch].set(each),
-        (Roll(sounding, belief), settled),
+        (Generators(sounding, belief), settled),
     )
 
 
 def _search(
     rng_key: Array,
     bank: Bank,
-    scoring: Scoring,
-    search: Search,
+    search: Polyphony,
     voices: _Voice,
     likely: Bool[Array, " pitch"],
     audio: Float[Array, " window"],
@@ -151,7 +135,7 @@ def _search(
             rows, changes
         )
         log_odds = rows.log_odds(bank, changes, window)
-        return Problem(audio, sounds, owner, log_odds, bank.noise, scoring)
+        return Problem(audio, sounds, owner, log_odds, bank.noise, search.scoring)
 
     owner, place = jnp.divmod(jnp.arange(len(every) * places), places)
     rows = _take(voices, owner)
@@ -163,8 +147,10 @@ def _search(
     differs = rows.sounding != likely[rows.pitch]
     starts = jnp.where(differs, changes == moments, rows.sounding & (changes == window))
     chosen = starts[jax.vmap(problem.score)(starts).argmax()]
-    if search.metropolis_steps:
-        temperatures = jnp.geomspace(*_TEMPERATURES, search.metropolis_steps)
+    if search.inference == "metropolis":
+        temperatures = jnp.geomspace(
+            search.first_temperature, search.last_temperature, search.metropolis_steps
+        )
         chosen = metropolis(rng_key, problem, chosen, temperatures)[0].chosen
     chosen = improve(problem, chosen)[0].chosen
     playing = chosen.reshape(-1, places).any(axis=1)
@@ -182,7 +168,7 @@ def _take(voices: _Voice, index: Array) -> _Voice:
 
 
 def _sharpened(
-    bank: Bank, problem: Problem, search: Search, voices: _Voice, changes: Array, sound: Gaussian
+    bank: Bank, problem: Problem, search: Polyphony, voices: _Voice, changes: Array, sound: Gaussian
 ) -> Int[Array, " voice"]:
     """Move each change point in halving steps, with the other rows clamped."""
     window, spacing = search.window, search.window // search.places

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.data import Data
+from jaxtrans.models.oscillator.kalman.smoother import smooth
+from jaxtrans.models.oscillator.kalman.switching import forward
 from jaxtrans.models.oscillator.model import Model
-from jaxtrans.models.oscillator.smoother import smooth
-from jaxtrans.models.oscillator.switching import forward
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
-from jaxtrans.priors.generators import Bank, Instrument
+from jaxtrans.priors.generators import Bank, HarmonicTimbre
 
 _SCORING_STEPS = 4
 _LONGEST_MOVE = 1.6  # in a logarithm: a factor of five
@@ -30,7 +30,7 @@ _LONGEST_STEP = 1e4
 class State(NamedTuple):
     """``direction`` is plain EM's next move in the logarithms. ``step_length`` multiplies it."""
 
-    instrument: Instrument
+    instrument: HarmonicTimbre
     objective: Float[Array, ""]
     direction: Float[Array, " parameter"]
     step_length: Float[Array, " parameter"]
@@ -48,7 +48,9 @@ class em(eqx.Module):
     lengthen for as long as it keeps its direction. A step that would lower the density is not kept.
 
     Example:
-        >>> fit = infer.fit(oscillator.em(model, data), key, num_steps=20)
+        >>> model = oscillator.Model.paper(lowest_pitch=60, highest_pitch=60, block=8, keep=1)
+        >>> data = oscillator.Data(np.cos(0.41 * np.arange(200)), rate_hz=4000)
+        >>> fit = infer.fit(oscillator.em(model, data), jax.random.key(0), num_steps=2)
         >>> fitted = model.replace(**fit.latents)
     """
 
@@ -58,7 +60,7 @@ class em(eqx.Module):
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
         """From the model's own instrument."""
         instrument = self.model.instrument._replace(**latents or {})
-        instrument = Instrument(*(jnp.asarray(each, float) for each in instrument))
+        instrument = HarmonicTimbre(*(jnp.asarray(each, float) for each in instrument))
         objective, direction = _assess(self.model, self.data, instrument)
         return State(instrument, objective, direction, jnp.ones_like(direction))
 
@@ -83,7 +85,7 @@ class em(eqx.Module):
 
 
 @precise()
-def _assess(model: Model, data: Data, instrument: Instrument) -> tuple[Array, Array]:
+def _assess(model: Model, data: Data, instrument: HarmonicTimbre) -> tuple[Array, Array]:
     """The program's log density at an instrument, and the move that EM makes from there."""
     values, unravel = ravel_pytree(instrument)
     centre = jnp.log(ravel_pytree(model.instrument)[0]) + model.prior_spread**2
@@ -155,7 +157,7 @@ class _Statistics(NamedTuple):
 
         muted = change(bank.mute_damping, self.bank.mute_damping)
         held = change(bank.sound_damping, self.bank.sound_damping)
-        variance = jnp.stack([bank.drive, bank.drive, bank.onset_variance])
+        variance = jnp.stack([bank.mute_drive, bank.drive, bank.onset_variance])
         return jnp.stack([muted, held, 0 * held]), jnp.where(self._audible, variance, 1)
 
 

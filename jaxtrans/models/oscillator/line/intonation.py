@@ -16,16 +16,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.runtime.kernels import precise
-from jaxtrans.models.oscillator.settings import Style
-from jaxtrans.models.oscillator.tracker import BLOCK_S
+from jaxtrans.models.oscillator.line.tracker import BLOCK_S
+from jaxtrans.models.oscillator.settings import LineRules, Style
 from jaxtrans.priors.oscillators import Gaussian
 from jaxtrans.priors.scoring import IMPOSSIBLE
 
 _HYPOTHESES = 24
 _PROTECTED = 16  # frames in which a new hypothesis, which has just paid its cost, is not dropped
-_CENTRE_SPREAD = 5.0  # semitones about the note's first frame
-_DEGREES = 3.5  # of freedom, of the errors
-_BREVITY_COST = 15.0  # nats for a note of no length, falling to none at the style's shortest
 _HEARD = np.array([1, 1, 1, 1, 0], np.float32)  # centre, scoop, drift, vibrato and its quadrature
 
 
@@ -69,14 +66,16 @@ def no_hypotheses(styles: int) -> Hypotheses:
 
 @precise()
 def segment(
-    styles: tuple[Style, ...], before: Hypotheses, cues: Cues
+    rules: LineRules, styles: tuple[Style, ...], before: Hypotheses, cues: Cues
 ) -> tuple[Hypotheses, Decisions]:
     """The Viterbi recursion under each style, carried on from ``before``."""
     stacked = jax.tree.map(lambda *each: jnp.array(each), *styles)
-    return jax.vmap(_segment, (0, 0, None))(stacked, before, cues)
+    return jax.vmap(_segment, (None, 0, 0, None))(rules, stacked, before, cues)
 
 
-def _segment(style: Style, first: Hypotheses, cues: Cues) -> tuple[Hypotheses, Decisions]:
+def _segment(
+    rules: LineRules, style: Style, first: Hypotheses, cues: Cues
+) -> tuple[Hypotheses, Decisions]:
     scoop, drift, vibrato = (
         jnp.exp(-BLOCK_S / each) for each in (style.scoop_s, style.drift_s, style.vibrato_s)
     )
@@ -84,7 +83,9 @@ def _segment(style: Style, first: Hypotheses, cues: Cues) -> tuple[Hypotheses, D
     cos, sin = vibrato * jnp.cos(turn), vibrato * jnp.sin(turn)
     transition = jnp.diag(jnp.array([1, scoop, drift, cos, cos])).at[3, 4].set(-sin)
     transition = transition.at[4, 3].set(sin)
-    spreads = jnp.array([_CENTRE_SPREAD, style.scoop, style.drift, style.vibrato, style.vibrato])
+    spreads = jnp.array(
+        [rules.centre_spread, style.scoop, style.drift, style.vibrato, style.vibrato]
+    )
     drive = spreads**2 * (1 - jnp.array([1, 1, drift, vibrato, vibrato]) ** 2)
 
     def step(before: Hypotheses, now: Cues) -> tuple[Hypotheses, Decisions]:
@@ -104,12 +105,12 @@ def _segment(style: Style, first: Hypotheses, cues: Cues) -> tuple[Hypotheses, D
             new[:, None, None], jnp.diag(spreads**2), covariance + jnp.diag(drive)
         )
 
-        belief, fit = jax.vmap(_robust_update, (0, None, None))(
-            Gaussian(mean, covariance), pitch, style.jitter**2 * now.doubt
+        belief, fit = jax.vmap(_robust_update, (0, None, None, None))(
+            Gaussian(mean, covariance), pitch, style.jitter**2 * now.doubt, rules.degrees
         )
         log_weight += fit
         best = log_weight.max()
-        ending = log_weight - _BREVITY_COST * (1 - age * BLOCK_S / style.shortest_s).clip(0)
+        ending = log_weight - rules.brevity_cost * (1 - age * BLOCK_S / style.shortest_s).clip(0)
         log_weight = jnp.where(voiced, jnp.maximum(log_weight - best, IMPOSSIBLE), IMPOSSIBLE)
         after = Hypotheses(log_weight, age, belief, jnp.where(voiced, ending.max() - best, 0))
         gain = best + style.log_odds_per_s * BLOCK_S
@@ -118,11 +119,13 @@ def _segment(style: Style, first: Hypotheses, cues: Cues) -> tuple[Hypotheses, D
     return jax.lax.scan(step, first, cues)
 
 
-def _robust_update(belief: Gaussian, pitch: Array, noise: AnyArray) -> tuple[Gaussian, Array]:
+def _robust_update(
+    belief: Gaussian, pitch: Array, noise: AnyArray, degrees: float
+) -> tuple[Gaussian, Array]:
     """A Kalman update that gives an outlier less weight, and the Student's t log density."""
     shared = belief.covariance @ _HEARD
     error, variance = pitch - belief.mean @ _HEARD, shared @ _HEARD + noise
-    fit = jax.scipy.stats.t.logpdf(error, _DEGREES, scale=jnp.sqrt(variance))
-    variance *= jnp.maximum(1, (_DEGREES + error**2 / variance) / (_DEGREES + 1))
+    fit = jax.scipy.stats.t.logpdf(error, degrees, scale=jnp.sqrt(variance))
+    variance *= jnp.maximum(1, (degrees + error**2 / variance) / (degrees + 1))
     covariance = belief.covariance - jnp.outer(shared, shared) / variance
     return Gaussian(belief.mean + shared * error / variance, covariance), fit

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.oscillator.data import Data
-from jaxtrans.models.oscillator.model import Model
+from jaxtrans.models.oscillator.parameters import OscillatorParameters
 from jaxtrans.priors.oscillators import Gaussian
 from jaxtrans.priors.scoring import Scoring
 
@@ -68,8 +68,9 @@ class Chord(NamedTuple):
     the log joint density, less the log prior of silence.
 
     Example:
-        >>> chord = oscillator.chord_search(model, data)
-        >>> chord.log_odds[chord.sounding]
+        >>> model = oscillator.Model(lowest_pitch=58, highest_pitch=62)
+        >>> chord = oscillator.chord_search(model, oscillator.Data(np.cos(0.2 * np.arange(256))))
+        >>> log_odds = chord.log_odds[chord.sounding]
     """
 
     pitches: Int[Array, " pitch"]
@@ -79,7 +80,7 @@ class Chord(NamedTuple):
 
 
 @precise()
-def chord_search(model: Model, data: Data, key: Array | None = None) -> Chord:
+def chord_search(model: OscillatorParameters, data: Data, key: Array | None = None) -> Chord:
     """The best chord that sounds throughout the data, under ``model.piano_roll``.
 
     Iterative improvement climbs from silence, and then again without each note that it found. With
@@ -87,8 +88,9 @@ def chord_search(model: Model, data: Data, key: Array | None = None) -> Chord:
     independent windows.
 
     Example:
-        >>> chord = oscillator.chord_search(model, data)
-        >>> chord.pitches[chord.sounding]
+        >>> model = oscillator.Model(lowest_pitch=58, highest_pitch=62)
+        >>> chord = oscillator.chord_search(model, oscillator.Data(np.cos(0.2 * np.arange(256))))
+        >>> pitches = chord.pitches[chord.sounding]
     """
     problem = chord_problem(model, data)
     found, _ = improve(problem, jnp.zeros(len(problem.generator), bool))
@@ -112,7 +114,7 @@ def _try_without(problem: Problem, row: Array, found: Found) -> Found:
     return jax.lax.cond(found.chosen[row], climb, lambda: found)
 
 
-def chord_problem(model: Model, data: Data) -> Problem:
+def chord_problem(model: OscillatorParameters, data: Data) -> Problem:
     """Notes that all start at the first sample."""
     bank = model.polyphonic_bank(model.keys, data.rate_hz, data.tuning_cents)
     window = min(model.polyphony.window, len(data.audio))
@@ -129,8 +131,9 @@ def chord_problem(model: Model, data: Data) -> Problem:
     sounds = Gaussian(jnp.zeros((len(pitches), window)), jax.vmap(covariance)(pitches))
     start, stop = bank.switch
     log_odds = logit(start) + (audio.size - 1) * (jnp.log1p(-stop) - jnp.log1p(-start))
+    log_odds += bank.switch_bonus - audio.size * bank.sounding_cost
     each = jnp.full(len(pitches), log_odds)
-    return Problem(audio, sounds, pitches, each, bank.noise, model.polyphony.scoring)
+    return Problem(audio, sounds, pitches, each, bank.noise, model.roll_settings.scoring)
 
 
 @precise()

@@ -9,46 +9,61 @@ from jaxtyping import Float, Int
 from jaxtrans.audio.resample import PASSBAND, Resampler
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.pitch import LOWEST_KEY, hz_to_pitch
-from jaxtrans.models.oscillator.model import Model
-from jaxtrans.models.oscillator.periodicity import lag_weights
-from jaxtrans.models.oscillator.tables import Tables, tabulate
+from jaxtrans.core.runtime.threads import one_blas_thread
+from jaxtrans.models.oscillator.line.tables import Tables, tabulate
+from jaxtrans.models.oscillator.line.trellis import Steps, advance, silence
+from jaxtrans.models.oscillator.parameters import OscillatorParameters
 from jaxtrans.models.oscillator.transitions import Transitions
-from jaxtrans.models.oscillator.trellis import Steps, advance, silence
 from jaxtrans.priors.generators import Bank
 
 BLOCK_S = 0.01
 
 _MOST_SHARPNESS = 0.03  # half a semitone
 _SAME_NOTE = 0.6  # semitones between successive frames
+_LAST_GRID: dict[tuple[str, float], "PitchGrid"] = {}
 
 
-class Grid(NamedTuple):
+class PitchGrid(NamedTuple):
     """A model's pitches at one tuning, with all that the tracker can work out beforehand."""
 
-    model: Model
+    model: OscillatorParameters
     pitches: Float[np.ndarray, " pitch"]
     bank: Bank
     transitions: Transitions
     tables: Tables
-    lag_weights: list[Float[np.ndarray, "_bin _pitch"]]
 
     @classmethod
-    def build(cls, model: Model, tuning_cents: float = 0.0) -> Self:
-        highest = int(hz_to_pitch(PASSBAND * model.rate_hz / 2) - 0.5)
-        if model.lowest_pitch < LOWEST_KEY or model.highest_pitch > highest:
-            raise JaxtransError(
-                f"the pitch range {model.lowest_pitch} to {model.highest_pitch} must lie "
-                f"within {LOWEST_KEY} to {highest}"
-            )
-        if model.block != round(BLOCK_S * model.rate_hz, 6):
-            raise JaxtransError(
-                f"to track pitch, block must be a hundredth of rate_hz, but they are {model.block} "
-                f"and {model.rate_hz}"
-            )
+    def build(cls, model: OscillatorParameters, tuning_cents: float = 0.0) -> Self:
+        if obstacle := obstacle_to_tracking(model):
+            raise JaxtransError(obstacle)
         bank = model.bank(model.rate_hz, tuning_cents)
         pitches, transitions = model.pitches + tuning_cents / 100, model.transitions(model.rate_hz)
-        weights = jax.device_put(lag_weights(pitches, model.rate_hz, model.block))
-        return cls(model, pitches, bank, transitions, tabulate(bank, model.block), weights)
+        return cls(model, pitches, bank, transitions, tabulate(bank, model.block))
+
+
+def obstacle_to_tracking(model: OscillatorParameters) -> str | None:
+    highest = int(hz_to_pitch(PASSBAND * model.rate_hz / 2) - 0.5)
+    if model.lowest_pitch < LOWEST_KEY or model.highest_pitch > highest:
+        return (
+            f"the pitch range {model.lowest_pitch} to {model.highest_pitch} must lie "
+            f"within {LOWEST_KEY} to {highest}"
+        )
+    if model.block != round(BLOCK_S * model.rate_hz, 6):
+        return (
+            f"to track pitch, block must be a hundredth of rate_hz, but they are {model.block} "
+            f"and {model.rate_hz}"
+        )
+    return None
+
+
+@one_blas_thread()
+def pitch_grid(model: OscillatorParameters, tuning_cents: float = 0.0) -> PitchGrid:
+    """Tables take a second to make, so the last are kept for the next file of a collection."""
+    key = model.fingerprint(), tuning_cents
+    if (grid := _LAST_GRID.get(key)) is None:
+        _LAST_GRID.clear()
+        grid = _LAST_GRID[key] = PitchGrid.build(model, tuning_cents)
+    return grid
 
 
 class Frames(NamedTuple):
@@ -75,10 +90,13 @@ class Tracker:
     ``power`` is that of the loud passages, if it is known beforehand.
     """
 
-    def __init__(self, grid: Grid, rate_hz: float, lag: int, batch: int, power: float = 0) -> None:
+    def __init__(
+        self, grid: PitchGrid, rate_hz: float, lag: int, batch: int, power: float = 0
+    ) -> None:
         self._grid, self._rate_hz, self._lag, self._batch = grid, rate_hz, lag, batch
         self._resampler = Resampler(rate_hz, grid.model.rate_hz, batch * grid.model.block)
-        self._survivors = silence(grid.bank, power)
+        self._survivors, self._colours = silence(grid.bank, power), grid.model.colours
+        self._memory = None if power else grid.model.live_rules.memory
         self._mute = len(self._survivors.log_weight) - 1
         shape = (1, self._mute + 1)
         self._recent = Steps(
@@ -101,7 +119,14 @@ class Tracker:
     def _advance(self, blocks: Float[np.ndarray, "block sample"]) -> Frames:
         grid = self._grid
         self._survivors, steps = advance(
-            grid.bank, grid.tables, grid.transitions, grid.model.scoring, self._survivors, blocks
+            grid.bank,
+            grid.tables,
+            grid.transitions,
+            grid.model.scoring,
+            self._survivors,
+            blocks,
+            self._colours,
+            self._memory,
         )
         recent = jax.tree.map(lambda *each: np.concatenate(each), self._recent, steps)
         powers = np.append(self._powers, (blocks**2).mean(axis=1))

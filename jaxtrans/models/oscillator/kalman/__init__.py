@@ -1,0 +1,1 @@
+"""The switching Kalman filter with exact updates: evidence, best paths, smoothing and EM."""
