@@ -81,7 +81,12 @@ class Stretch(NamedTuple):
 
     def observe(self, first: Gaussian, audio: Float[Array, " sample"], noise: AnyArray) -> Update:
         """The Kalman filter over the whole stretch."""
-        return self.update(self.gains(first.covariance, noise), first.mean, audio)
+        (mean, covariance), (after, shared) = self.sound(first), self.after(first)
+        root = jnp.linalg.cholesky(covariance + noise * jnp.eye(len(mean)))
+        whitened = solve_triangular(root, jnp.column_stack([shared.T, audio - mean]), lower=True)
+        gain, errors = whitened[:, :-1].T, whitened[:, -1]
+        belief = Gaussian(after.mean + gain @ errors, after.covariance - gain @ gain.T)
+        return Update(belief, errors, 2 * jnp.log(jnp.diag(root)).sum())
 
 
 class Oscillators(NamedTuple):

@@ -30,7 +30,7 @@ from jaxtrans.priors.scoring import IMPOSSIBLE, log_chance
 
 _MOST_WORK = 1e11  # multiplications: about a minute
 _LEAST_WORK = 3000  # what the smallest update costs in overheads, in the same unit
-_MOVES_TRIED = 3  # for each history kept; the others are too improbable beforehand
+_MOVES_TRIED = 2  # for each history kept, when a guide makes it safe to try only the likeliest
 
 
 class Ancestry(NamedTuple):
@@ -140,14 +140,21 @@ def forward(
         targets, chances = jax.vmap(transitions.moves)(last.pitch[holding])  # Eq. 19
         moved, parents = targets.ravel(), holding.repeat(targets.shape[1])
         prior = log_weight[parents, HOLD] + log_chance(chances).ravel()
-        if keep is not None and len(moved) > _MOVES_TRIED * keep:
+        ending = every
+        if guide is not None:
+            ending = jax.lax.top_k(log_weight[:, MUTE], num_mute)[1]
             moves = Ancestry(prior, jnp.full(len(prior), HOLD), moved, parents)
-            prior, _, moved, parents = _take(moves, _best(_MOVES_TRIED * keep, moves, guide))
-        stretch = _join(_take(muted, last.pitch), _take(held, moved))
-        first = _take(beliefs, jnp.append(every, parents))
+            tried = min(len(moved), _MOVES_TRIED * num_sounding)
+            prior, _, moved, parents = _take(moves, _best(tried, moves, guide))
+        stretch = _join(_take(muted, last.pitch[ending]), _take(held, moved))
+        first = _take(beliefs, jnp.append(ending, parents))
         update = jax.vmap(Stretch.observe, (0, 0, None, None))(stretch, first, samples, bank.noise)
-        ended = scored(MUTE, log_weight[:, MUTE], last.pitch, every, _take(update, every))
-        lasting = scored(HOLD, prior, moved, parents, _take(update, slice(len(every), None)))
+        of_mute, of_held = (
+            _take(update, slice(len(ending))),
+            _take(update, slice(len(ending), None)),
+        )
+        ended = scored(MUTE, log_weight[ending, MUTE], last.pitch[ending], ending, of_mute)
+        lasting = scored(HOLD, prior, moved, parents, of_held)
 
         chances = jax.vmap(transitions.pitches, (None, 0, 0))(ONSET, was_sounding, last.pitch)
         ways = log_weight[:, ONSET, None] + log_chance(chances)
