@@ -13,7 +13,7 @@ from jaxtrans.priors.scoring import Scoring
 PITCHES = np.array([57, 64, 70, 75])
 BANK = HarmonicTimbre.generic(2)._replace(noise=np.array(1e-3)).bank(PITCHES, 4000, 1e-3)
 SEARCH = oscillator.Model.paper().polyphony.replace(
-    window=64, voices=4, screen=False, inference="metropolis", metropolis_steps=10, shortest_s=0
+    window=64, voices=4, screen=False, inference="metropolis", metropolis_steps=10, shortest_s=0.01
 )
 
 
