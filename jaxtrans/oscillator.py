@@ -13,6 +13,7 @@ from jaxtrans.models.oscillator.kalman.results import Filtered, Path
 from jaxtrans.models.oscillator.kalman.switching import best_path, filter
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.roll.chords import Chord, chord_search
+from jaxtrans.models.oscillator.roll.search import SearchedRoll, window_search
 from jaxtrans.models.oscillator.settings import (
     Cleaning,
     LineRules,
@@ -21,6 +22,7 @@ from jaxtrans.models.oscillator.settings import (
     Polyphony,
     Style,
 )
+from jaxtrans.models.oscillator.waveforms import NoteSound, Smoothed, smooth
 from jaxtrans.priors.generators import Tolerance
 from jaxtrans.priors.scoring import Scoring
 
@@ -32,10 +34,13 @@ __all__ = [
     "LineRules",
     "LiveRules",
     "Model",
+    "NoteSound",
     "Path",
     "Periodicity",
     "Polyphony",
     "Scoring",
+    "SearchedRoll",
+    "Smoothed",
     "Style",
     "Tolerance",
     "best_path",
@@ -43,4 +48,6 @@ __all__ = [
     "decode",
     "em",
     "filter",
+    "smooth",
+    "window_search",
 ]

@@ -5,12 +5,12 @@ the first half.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.arrays import AnyArray
 
@@ -53,6 +53,15 @@ class Stretch(NamedTuple):
     def sound(self, first: Gaussian) -> Gaussian:
         spread = self.response @ first.covariance @ self.response.T
         return Gaussian(self.response @ first.mean, spread + self.sound_noise)
+
+    def masked(self, observed: Bool[Array, " sample"], noise: AnyArray) -> tuple[Self, Array]:
+        """With its noise, such that a zero at each unobserved sample has a variance of one."""
+        heard_only = self._replace(
+            response=self.response * observed[:, None],
+            sound_noise=self.sound_noise * jnp.outer(observed, observed),
+            shared_noise=self.shared_noise * observed,
+        )
+        return heard_only, jnp.where(observed, noise, 1)
 
     def after(self, first: Gaussian) -> tuple[Gaussian, Float[Array, "state sample"]]:
         """The state after the stretch, and its covariance with the sound."""
@@ -192,10 +201,18 @@ def struck(variance: Float[AnyArray, " harmonic"]) -> Gaussian:
     return Gaussian(jnp.zeros_like(both(variance)), jnp.diag(both(variance)))
 
 
-def condition(belief: Gaussian, sample: Float[Array, ""], noise: Float[AnyArray, ""]) -> Update:
-    """The Kalman update on one sample."""
+def condition(
+    belief: Gaussian, sample: Float[Array, ""], noise: AnyArray, observed: AnyArray | bool = True
+) -> Update:
+    """The Kalman update on one sample. An unobserved one has no error, and changes nothing."""
     shared = heard(belief.covariance)
     error, variance = sample - heard(belief.mean), heard(shared) + noise
+    if observed is not True:
+        shared, error, variance = (
+            observed * shared,
+            observed * error,
+            jnp.where(observed, variance, 1),
+        )
     updated = Gaussian(
         belief.mean + shared * (error / variance),
         belief.covariance - jnp.outer(shared, shared) / variance,

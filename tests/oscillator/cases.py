@@ -31,3 +31,12 @@ def note(length, start=0, stop=np.inf, hz=220):
 
 
 CASES = {"em": lambda: oscillator.em(tiny(block=4, keep=2), note(24, 4, 16))}
+
+
+def shortened(data):
+    return data.replace(audio=data.audio[:16])
+
+
+def masked(data, fill):
+    observed = ~np.isin(np.arange(len(data.audio)), [6, 7, 8, 9, 10, 11, 13])
+    return data.replace(audio=np.where(observed, data.audio, fill), observed=observed)

@@ -4,14 +4,19 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxtrans.core.masks import extended
 from jaxtrans.core.runtime.threads import one_blas_thread
+from jaxtrans.infer import fit
 from jaxtrans.models.oscillator.data import Data, Waveform
+from jaxtrans.models.oscillator.kalman.em import em
 from jaxtrans.models.oscillator.kalman.switching import best_path
 from jaxtrans.models.oscillator.line.contour import find_contour
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.notes import reads_contours
 from jaxtrans.models.oscillator.roll.search import find_spans
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
+
+_LEARNING_S = 3  # a few notes; each step of EM smooths them all
 
 
 @one_blas_thread()
@@ -34,7 +39,11 @@ def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> dict
     """
     waveform = Waveform.from_data(data)
     if model.polyphony.voices == 1:
-        return decode_line(model, waveform)
+        line = decode_line(model, waveform)
+        line["event"] = extended(
+            line["event"], len(data.audio) // model.block, min(line["event"][-1], HOLD)
+        )
+        return line | {"pitch": extended(line["pitch"], len(line["event"]), line["pitch"][-1])}
     spans = find_spans(model, waveform, jax.random.key(0) if key is None else key)
     sounding = np.zeros((len(data.audio), len(model.keys)), np.int8)
     for span in spans:
@@ -45,11 +54,17 @@ def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> dict
 
 def decode_line(model: Model, waveform: Waveform) -> dict[str, np.ndarray]:
     """The contour of ``pitch``. A model that the fast filter cannot run gets ``best_path``."""
+    fitted: dict[str, np.ndarray] = {}
+    if model.learning_steps:
+        excerpt = waveform._replace(length=min(waveform.length, _LEARNING_S * waveform.rate_hz))
+        algorithm, key = em(model, excerpt.data()), jax.random.key(0)  # EM draws nothing
+        fitted = jax.device_get(fit(algorithm, key, model.learning_steps, progress=False).latents)
+        model = model.replace(**fitted)
     if not reads_contours(model, waveform):
-        return jax.device_get(best_path(model, waveform.data(), model.keep).latents)
+        return fitted | jax.device_get(best_path(model, waveform.data(), model.keep).latents)
     measures = find_contour(model, waveform)._asdict()
     contour = measures.pop("pitch") - waveform.tuning_cents / 100
-    return {**line_sites(model, contour), **measures}
+    return fitted | line_sites(model, contour) | measures
 
 
 def line_sites(model: Model, contour: Float[np.ndarray, " block"]) -> dict[str, np.ndarray]:

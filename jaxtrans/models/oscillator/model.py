@@ -5,17 +5,22 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.masks import extended
+from jaxtrans.core.results.sound import Sound
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import Arrays, BaseModel
 from jaxtrans.models.oscillator.data import Data, Waveform
 from jaxtrans.models.oscillator.notes import read_notes
 from jaxtrans.models.oscillator.parameters import OscillatorParameters
 from jaxtrans.models.oscillator.settings import Polyphony
+from jaxtrans.models.oscillator.waveforms import predictive_draw
 from jaxtrans.priors.scoring import Scoring
 
 
@@ -47,6 +52,8 @@ class Model(OscillatorParameters, BaseModel):
         cleaning, periodicity, line_rules: How a line is cleaned, corrected and cut into notes.
             Without ``line_rules``, a path's notes are those that its events mark.
         live_rules: How ``Stream`` tells its notes.
+        learning_steps: The steps of ``em`` with which ``decode`` first fits the instrument to the
+            start of a single line.
 
     Example:
         >>> model = oscillator.Model(lowest_pitch=48, highest_pitch=84)
@@ -75,9 +82,23 @@ class Model(OscillatorParameters, BaseModel):
         others |= {"linked": False, "noise_colours": None, "line_rules": None}
         return cls(polyphony=polyphony).replace(**{**plain, **grid, **others, **fields})
 
-    def prepare(self, audio: Source, rate: float | None = None, *, a4: float | None = None) -> Data:
-        with Recording(audio, rate, a4=a4) as recording:
-            return Waveform.of(recording, self.rate_hz, self.block, recording.tuning_cents).data()
+    def prepare(
+        self,
+        audio: Source,
+        rate: float | None = None,
+        *,
+        a4: float | None = None,
+        observed: ArrayLike | None = None,
+    ) -> Data:
+        with Recording(audio, rate, a4=a4, observed=observed) as recording:
+            data = Waveform.of(recording, self.rate_hz, self.block, recording.tuning_cents).data()
+            if not recording.gaps:
+                return data
+            # The silence that fills the last block is observed only if the last sample is.
+            seen = recording.observed(
+                0, max(1, int(recording.duration_s * self.rate_hz)), self.rate_hz
+            )
+            return data.replace(observed=extended(seen, len(data.audio), seen[-1]))
 
     def program(self, data: Data, observe: bool = True) -> None:
         """An instrument plays one line. The roll and the state are integrated out."""
@@ -85,6 +106,9 @@ class Model(OscillatorParameters, BaseModel):
         import numpyro.distributions as dist
 
         from jaxtrans.models.oscillator.distribution import SwitchingOscillators
+        from jaxtrans.models.oscillator.programs import refuse_outer_mask
+
+        refuse_outer_mask()
 
         def prior(mode: AnyArray) -> dist.Distribution:
             return dist.LogNormal(
@@ -95,9 +119,14 @@ class Model(OscillatorParameters, BaseModel):
             name: numpyro.sample(name, prior(mode))
             for name, mode in self.instrument._asdict().items()
         }
-        audio = data.blocks(self.block).ravel()
+        audio, mask = data.blocks(self.block).ravel(), data.mask(self.block)
         line = SwitchingOscillators(
-            self.replace(**instrument), len(audio), data.rate_hz, data.tuning_cents, data.sounding
+            self.replace(**instrument),
+            len(audio),
+            data.rate_hz,
+            data.tuning_cents,
+            data.sounding,
+            observed=mask and mask.observed.ravel(),
         )
         numpyro.sample("audio", line, obs=audio if observe else None)
 
@@ -115,6 +144,7 @@ class Model(OscillatorParameters, BaseModel):
             self.block,
             self.scoring,
             self.colours,
+            data.mask(self.block) if observe else None,
         )
 
     def piano_roll(self, data: Data, observe: bool = True) -> None:
@@ -123,11 +153,29 @@ class Model(OscillatorParameters, BaseModel):
 
         bank = self.polyphonic_bank(self.keys, data.rate_hz, data.tuning_cents)
         audio = jnp.asarray(data.audio) if observe else None
-        piano_roll(bank, len(data.audio), audio, self.roll_settings.scoring, self.polyphony.window)
+        piano_roll(
+            bank,
+            len(data.audio),
+            audio,
+            self.roll_settings.scoring,
+            self.polyphony.window,
+            data.mask(1) if observe else None,
+        )
 
     def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
         """The notes of a path or a draw, or those of the MAP path for a fitted instrument."""
         return read_notes(self, latents, data)
+
+    def predict_audio(self, latents: Mapping[str, Any], data: Data, key: PRNGKeyArray) -> Sound:
+        """A draw of the sound given the roll and the observed samples, with the gaps filled.
+
+        Example:
+            >>> model = oscillator.Model(lowest_pitch=60, highest_pitch=60)
+            >>> data = oscillator.Data(np.cos(0.2 * np.arange(800)), observed=np.arange(800) != 400)
+            >>> roll = {"sounding": np.ones((800, 1))}
+            >>> sound = model.predict_audio(roll, data, jax.random.key(0))
+        """
+        return Sound.audible(predictive_draw(self, data, latents, key), data.rate_hz)
 
     def with_arrays(self, arrays: Arrays) -> Self:
         """A profile has as many harmonics as the model."""

@@ -27,17 +27,29 @@ def read_notes(
     model: OscillatorParameters, latents: Mapping[str, Any], data: Data
 ) -> Transcription:
     """From what ``decode`` returned, or the sites of ``piano_roll``, ``melody`` or ``program``."""
-    waveform = Waveform.from_data(data)
-    if fitted := {name: latents[name] for name in HarmonicTimbre._fields if name in latents}:
-        model = model.replace(**fitted)
+    model, waveform = fitted_model(model, latents), Waveform.from_data(data)
     if "sounding" in latents:
         found = roll_notes(model, _key_spans(latents, waveform), waveform)
-    elif "event" in latents or fitted:
-        path = latents if "event" in latents else best_path(model, data, model.keep).latents
-        found = line_notes(model, path, waveform)
     else:
-        raise JaxtransError("latents must hold sounding, event and pitch, or an instrument's sites")
+        found = line_notes(model, line_path(model, latents, data), waveform)
     return replace(found, duration_s=waveform.duration_s, model="oscillator")
+
+
+def fitted_model(model: OscillatorParameters, latents: Mapping[str, Any]) -> OscillatorParameters:
+    """With any of the instrument's sites in place of its fields."""
+    fitted = {name: latents[name] for name in HarmonicTimbre._fields if name in latents}
+    return model.replace(**fitted) if fitted else model
+
+
+def line_path(
+    model: OscillatorParameters, latents: Mapping[str, Any], data: Data
+) -> Mapping[str, Any]:
+    """The latents if they hold a path, or the best one if they hold only an instrument."""
+    if "event" in latents and "pitch" in latents:
+        return latents
+    if latents.keys().isdisjoint(HarmonicTimbre._fields):
+        raise JaxtransError("latents must hold sounding, event and pitch, or an instrument's sites")
+    return best_path(model, data, model.keep).latents
 
 
 def roll_notes(
@@ -62,6 +74,7 @@ def line_notes(
     model: OscillatorParameters, latents: Mapping[str, Any], waveform: Waveform
 ) -> Transcription:
     """By the model's ``line_rules`` where they can be applied, and otherwise by the events."""
+    model = fitted_model(model, latents)
     event, pitch = (
         np.asarray(latents[name])[: waveform.length // model.block] for name in ("event", "pitch")
     )
@@ -92,8 +105,8 @@ def line_notes(
 
 def reads_contours(model: OscillatorParameters, waveform: Waveform) -> bool:
     """Whether a line has frames of 10 ms, and rules by which to read them."""
-    same_rate = waveform.rate_hz == model.rate_hz
-    return model.line_rules is not None and same_rate and not obstacle_to_tracking(model)
+    has_frames = waveform.rate_hz == model.rate_hz and waveform.length >= model.block
+    return model.line_rules is not None and has_frames and not obstacle_to_tracking(model)
 
 
 def runs(sounding: Bool[np.ndarray, "sample key"]) -> list[tuple[int, int, int]]:
@@ -112,4 +125,6 @@ def _key_spans(latents: Mapping[str, Any], waveform: Waveform) -> list[KeySpan]:
 
 
 def _power(waveform: Waveform, start: int, stop: int) -> float:
-    return float(np.mean(waveform.read(start, stop - start) ** 2))
+    observed = waveform.observed(start, stop - start)
+    count = stop - start if observed is None else max(1, int(observed.sum()))
+    return float(np.sum(waveform.read(start, stop - start) ** 2)) / count

@@ -86,6 +86,7 @@ class OscillatorParameters(Checked):
     periodicity: Periodicity = eqx.field(default_factory=Periodicity)
     line_rules: LineRules | None = eqx.field(default_factory=LineRules)
     live_rules: LiveRules = eqx.field(default_factory=LiveRules)
+    learning_steps: int = count(0)
 
     def __check_init__(self) -> None:
         check_range(self.lowest_pitch, self.highest_pitch)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.core.runtime.kernels import highest_precision, precise
 from jaxtrans.models.oscillator.data import Data
-from jaxtrans.models.oscillator.kalman.smoother import smooth
+from jaxtrans.models.oscillator.kalman.smoother import shock_moments
 from jaxtrans.models.oscillator.kalman.switching import forward
 from jaxtrans.models.oscillator.model import Model
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET
@@ -57,6 +57,7 @@ class em(eqx.Module):
     model: Model
     data: Data
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
         """From the model's own instrument."""
         instrument = self.model.instrument._replace(**latents or {})
@@ -64,6 +65,7 @@ class em(eqx.Module):
         objective, direction = _assess(self.model, self.data, instrument)
         return State(instrument, objective, direction, jnp.ones_like(direction))
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         values, unravel = ravel_pytree(state.instrument)
         length = state.step_length
@@ -166,14 +168,21 @@ def _expect(model: Model, data: Data, bank: Bank, event: Array, pitch: Array) ->
     event, pitch = event.repeat(model.block), pitch.repeat(model.block)
     event = jnp.where((event == ONSET) & (jnp.arange(len(audio)) % model.block > 0), HOLD, event)
     steps = bank.step(pitch, event != MUTE, event == ONSET)
-    moments = smooth(steps, bank.noise, audio, rescale=model.scoring.floor is not None)
+    observed = inside = jnp.ones(len(audio), bool)
+    if mask := data.mask(model.block):
+        observed, inside = mask.observed.ravel(), mask.inside.repeat(model.block)
+    moments = shock_moments(steps, bank.noise, audio, observed, model.scoring.floor is not None)
 
     def total(values: Array) -> Array:
-        return jnp.zeros((3, len(bank.angle), values.shape[1])).at[event, pitch].add(values)
+        return (
+            jnp.zeros((3, len(bank.angle), values.shape[1]))
+            .at[event, pitch]
+            .add(inside[:, None] * values)
+        )
 
     samples = total(jnp.ones((len(audio), 1)))
     shock, carried, cross = map(total, moments[:3])
-    return _Statistics(bank, samples, shock, carried, cross, moments.noise.sum())
+    return _Statistics(bank, samples, shock, carried, cross, (inside * moments.noise).sum())
 
 
 def _bounded(move: Array) -> Array:

@@ -9,6 +9,7 @@ all copies of the old one. So under a tolerance the pruning looks ahead. It alwa
 history that agrees with the path of the fast filter, which follows every pitch.
 """
 
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -98,7 +99,8 @@ def forward(
     model: OscillatorParameters, data: Data, keep: int | None, maximise: bool
 ) -> tuple[Float[Array, ""], Ancestry]:
     """The logarithm of the product of the weights' normalisers, and all the histories held."""
-    audio = data.blocks(model.block)
+    audio, mask = data.blocks(model.block), data.mask(model.block)
+    counts = jnp.full(len(audio), model.block) if mask is None else mask.observed.sum(axis=1)
     if data.sounding is not None:
         check_field("sounding", data.sounding, shape=(len(audio),))
     bank, transitions = model.bank(data.rate_hz, data.tuning_cents), model.transitions(data.rate_hz)
@@ -116,18 +118,34 @@ def forward(
     fresh_gains = jax.vmap(lambda each: each.gains(nothing.covariance, bank.noise))(fresh)
     as_noise = guide = None
     if (colours := model.colours) is not None:
-        as_noise = model.scoring(*noise_misfit(colours, bank.noise, audio), model.block).max(axis=1)
+        misfits = noise_misfit(colours, bank.noise, audio, mask and mask.observed)
+        as_noise = model.scoring(*misfits, counts[:, None]).max(axis=1)
     if keep is not None and model.tolerance is not None:
         guide = likely_path(
-            *jax.lax.stop_gradient((bank, transitions, model.scoring, audio, colours))
+            *jax.lax.stop_gradient((bank, transitions, model.scoring, audio, colours, mask))
         )
 
     def step(before: _Histories, now: tuple) -> tuple[_Histories, tuple[Array, Ancestry]]:
-        (last, beliefs), (samples, known, as_noise, guide) = before, now
+        (last, beliefs), (samples, count, mask, known, as_noise, guide) = before, now
+
+        def observe(stretch: Stretch, first: Gaussian) -> Update:
+            stretch, noise = (
+                stretch.masked(mask.observed, bank.noise) if mask else (stretch, bank.noise)
+            )
+            return stretch.observe(first, samples, noise)
+
+        def tabled() -> Update:
+            return jax.vmap(Stretch.update, (0, 0, None, None))(
+                fresh, fresh_gains, nothing.mean, samples
+            )
+
+        def afresh() -> Update:
+            return jax.vmap(observe, (0, None))(fresh, nothing)
+
         log_weight = last.log_weight[:, None] + log_events
 
         def scored(event: int, prior: Array, pitch: Array, parent: Array, update: Update) -> tuple:
-            score = model.scoring.of(update.errors, update.log_det)
+            score = model.scoring((update.errors**2).sum(axis=1), update.log_det, count)
             if as_noise is not None and event == MUTE:
                 score = jnp.maximum(score, as_noise)
             total = prior + score
@@ -148,7 +166,7 @@ def forward(
             prior, _, moved, parents = _take(moves, _best(tried, moves, guide))
         stretch = _join(_take(muted, last.pitch[ending]), _take(held, moved))
         first = _take(beliefs, jnp.append(ending, parents))
-        update = jax.vmap(Stretch.observe, (0, 0, None, None))(stretch, first, samples, bank.noise)
+        update = jax.vmap(observe)(stretch, first)
         of_mute, of_held = (
             _take(update, slice(len(ending))),
             _take(update, slice(len(ending), None)),
@@ -159,9 +177,13 @@ def forward(
         chances = jax.vmap(transitions.pitches, (None, 0, 0))(ONSET, was_sounding, last.pitch)
         ways = log_weight[:, ONSET, None] + log_chance(chances)
         entry = ways.max(axis=0) if maximise else logsumexp(ways, axis=0)
-        update = jax.vmap(Stretch.update, (0, 0, None, None))(
-            fresh, fresh_gains, nothing.mean, samples
-        )
+        if mask is None:
+            update = tabled()
+        else:  # the condition waits for the batch above, which keeps their LAPACK calls apart
+            whole, _ = jax.lax.optimization_barrier(
+                (mask.observed.all() | ~mask.inside, jax.lax.stop_gradient(update.log_det))
+            )
+            update = jax.lax.cond(whole, tabled, afresh)
         begun = scored(ONSET, entry, pitches, ways.argmax(axis=0), update)
 
         sounding = _join(begun, lasting)
@@ -171,12 +193,16 @@ def forward(
         )
         log_scale = logsumexp(kept.log_weight)
         kept = kept._replace(log_weight=kept.log_weight - log_scale)
+        if mask is not None:  # in padding every history goes on as it was, at no cost
+            as_before = last._replace(event=jnp.minimum(last.event, HOLD), parent=every)
+            kept = jax.tree.map(partial(jnp.where, mask.inside), kept, as_before)
+            log_scale = jnp.where(mask.inside, log_scale, 0)
         return (kept, beliefs), (log_scale, kept)
 
     zeros = jnp.zeros(len(every), int)
     silence = Ancestry(jnp.where(every == 0, 0, IMPOSSIBLE), zeros, zeros, zeros)
     first = silence, jax.vmap(struck)(0 * bank.drive[zeros])
-    inputs = audio, data.sounding, as_noise, guide
+    inputs = audio, counts, mask, data.sounding, as_noise, guide
     _, (log_scales, ancestry) = jax.lax.scan(jax.checkpoint(step), first, inputs)
     return log_scales.sum(), ancestry
 

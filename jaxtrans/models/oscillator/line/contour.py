@@ -4,7 +4,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtrans.audio.chunks import Chunk, chunks
 from jaxtrans.core.runtime.progress import track
@@ -18,6 +19,7 @@ from jaxtrans.models.oscillator.settings import LineRules
 
 _CHUNK, _MARGIN = 1100, 40  # frames
 _LAG, _BATCH = 40, 100
+_GAP_REACH = 4  # frames on each side whose windows hear the edge of a gap
 _MOST_THREADS = 4  # a scan over frames keeps only one core busy, so chunks run side by side
 
 
@@ -62,7 +64,24 @@ def find_contour(
             if len(pieces) >= threads:
                 pieces[-threads].result()  # so that little audio is held at once
             pieces.append(pool.submit(measure, audio, chunk))
-    return Measures(*map(np.concatenate, zip(*(each.result() for each in pieces), strict=True)))
+    found = Measures(*map(np.concatenate, zip(*(each.result() for each in pieces), strict=True)))
+    observed = waveform.observed(0, num_frames * block)
+    return found if observed is None else _bridged(found, observed.reshape(-1, block), path)
+
+
+def _bridged(
+    measures: Measures, observed: Bool[np.ndarray, "frame sample"], path: np.ndarray | None
+) -> Measures:
+    """Frames that a gap disturbs repeat the last sound one, so that a note lasts through it."""
+    lost = np.pad(observed.mean(axis=1) < 0.5, _GAP_REACH)
+    disturbed = sliding_window_view(lost, 2 * _GAP_REACH + 1).any(axis=1)
+    latest = np.maximum.accumulate(~disturbed * np.arange(len(disturbed)))
+    bridged = Measures(*(np.asarray(each)[latest] for each in measures))
+    if path is not None:
+        bridged = bridged._replace(
+            pitch=np.where(disturbed & (path != path[latest]), path, bridged.pitch)
+        )
+    return bridged._replace(flux=~disturbed * bridged.flux)
 
 
 def _track(grid: PitchGrid, audio: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " frame"]:

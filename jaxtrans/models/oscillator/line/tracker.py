@@ -59,11 +59,12 @@ def obstacle_to_tracking(model: OscillatorParameters) -> str | None:
 @one_blas_thread()
 def pitch_grid(model: OscillatorParameters, tuning_cents: float = 0.0) -> PitchGrid:
     """Tables take a second to make, so the last are kept for the next file of a collection."""
-    key = model.fingerprint(), tuning_cents
+    unused = {"line_rules": None, "cleaning": None, "periodicity": None, "live_rules": None}
+    key = model.replace(**unused).fingerprint(), tuning_cents
     if (grid := _LAST_GRID.get(key)) is None:
         _LAST_GRID.clear()
         grid = _LAST_GRID[key] = PitchGrid.build(model, tuning_cents)
-    return grid
+    return grid._replace(model=model)
 
 
 class Frames(NamedTuple):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.models.oscillator.data import BlockMask
 from jaxtrans.models.oscillator.kalman.noise import noise_misfit
 from jaxtrans.models.oscillator.line.tables import Register, Tables, pairs, traced_tables
 from jaxtrans.models.oscillator.transitions import HOLD, MUTE, ONSET, Transitions
@@ -54,11 +55,12 @@ def advance(
     blocks: Float[Array, "block sample"],
     colours: Float[Array, " colour"] | None = None,
     memory: float | None = None,
+    weights: Float[Array, " block"] | None = None,
 ) -> tuple[Survivors, Steps]:
     """The weights come back with the best at zero; ``log_gain`` is what was taken off.
 
     With a ``memory``, the level is unknown. The scoring's floor then follows the loudest recent
-    block, whose power fades by that factor in each block.
+    block, whose power fades by that factor in each block. ``weights`` multiply the blocks' scores.
     """
     length = blocks.shape[1]
     products = pairs(blocks[:, :, None] * blocks[:, None, :])
@@ -74,14 +76,14 @@ def advance(
         return jnp.vecdot(ahead, turn) / (jnp.vecdot(power, turn**2) + 1e-20)
 
     def step(before: Survivors, now: tuple) -> tuple[Survivors, Steps]:
-        power, energy, from_audio, as_noise = now
+        power, energy, from_audio, as_noise, weight = now
         power = before.power if memory is None else jnp.maximum(power, memory * before.power)
         log_weight, parent, mean = _branch(before, transitions)
         saving, first, later = _update(tables.registers, from_audio, mean)
         score = scoring
         if scoring.floor is not None:
             score = scoring.replace(floor=scoring.floor * power + 1e-20)
-        log_weight += jnp.append(
+        log_weight += (1 if weight is None else weight) * jnp.append(
             score(jnp.maximum(energy.at[1].add(saving), 0), tables.log_det, length),
             score(*as_noise, length).max(),
         )
@@ -94,6 +96,7 @@ def advance(
         jnp.tensordot(products, tables.precision, 1),
         [jnp.tensordot(blocks, register.from_audio, 1) for register in tables.registers],
         noise_misfit(jnp.zeros(1) if colours is None else colours, bank.noise, blocks),
+        weights,
     )
     return jax.lax.scan(step, survivors, inputs)
 
@@ -104,19 +107,31 @@ def likely_path(
     scoring: Scoring,
     blocks: Float[Array, "block sample"],
     colours: Float[Array, " colour"] | None,
+    mask: BlockMask | None,
 ) -> tuple[Int[Array, " block"], Int[Array, " block"]]:
-    """The events and pitches of the best survivor at the end."""
-    (count, length), tables = blocks.shape, traced_tables(bank, blocks.shape[1])
+    """The events and pitches of the best survivor. A block counts as far as it is observed."""
+    count, tables = len(blocks), traced_tables(bank, blocks.shape[1])
     size = min(count, _BATCH)
+    weights, inside = (
+        (mask.observed.mean(axis=1), mask.inside) if mask else (None, jnp.ones(count, bool))
+    )
 
-    def batch(before: Survivors, audio: Array) -> tuple[Survivors, tuple[Array, Array]]:
-        after, steps = advance(bank, tables, transitions, scoring, before, audio, colours)
+    def in_batches(each: Array) -> Array:
+        filling = jnp.zeros((-count % size, *each.shape[1:]), each.dtype)
+        return jnp.concatenate([each, filling]).reshape(-1, size, *each.shape[1:])
+
+    def batch(before: Survivors, now: tuple) -> tuple[Survivors, tuple[Array, Array]]:
+        after, steps = advance(
+            bank, tables, transitions, scoring, before, now[0], colours, None, now[1]
+        )
         return after, (steps.log_weight.argmax(axis=1), steps.parent)
 
-    batches = jnp.pad(blocks, ((0, -count % size), (0, 0))).reshape(-1, size, length)
-    _, steps = jax.lax.scan(batch, silence(bank, 1), batches)
+    def back(place: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(now[1], now[0][place], place), place
+
+    _, steps = jax.lax.scan(batch, silence(bank, 1), jax.tree.map(in_batches, (blocks, weights)))
     best, parents = (jax.lax.collapse(each, 0, 2)[:count] for each in steps)
-    _, places = jax.lax.scan(lambda at, parent: (parent[at], at), best[-1], parents, reverse=True)
+    _, places = jax.lax.scan(back, best[inside.sum() - 1], (parents, inside), reverse=True)
     age, pitch = jnp.divmod(places, len(bank.angle))
     return jnp.array([ONSET, HOLD, MUTE])[age], pitch
 

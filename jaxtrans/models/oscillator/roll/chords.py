@@ -42,16 +42,20 @@ class Problem(NamedTuple):
     log_odds: Float[Array, " row"]
     noise: Float[Array, ""]
     scoring: Scoring
+    observed: Bool[Array, "*window sample"] | None = None
 
     def total(self, chosen: Bool[Array, " row"]) -> Gaussian:
         mean, covariance = (jnp.tensordot(chosen, each, 1) for each in self.sounds)
         return Gaussian(mean, covariance + self.noise * jnp.eye(len(mean)))
 
     def fit(self, sound: Gaussian) -> Float[Array, ""]:
-        root = jax.lax.linalg.cholesky(sound.covariance, symmetrize_input=False)
-        errors = solve_triangular(root, (self.audio - sound.mean).T, lower=True)
-        log_det = 2 * jnp.log(jnp.diag(root)).sum()
-        score = self.scoring((errors**2).sum(axis=0), log_det, len(errors)).sum()
+        def of(audio: Array, observed: Array | None) -> Array:
+            root, errors = whiten(sound, audio, observed)
+            count = len(root) if observed is None else observed.sum()
+            return self.scoring((errors**2).sum(axis=0), 2 * jnp.log(jnp.diag(root)).sum(), count)
+
+        apart = self.observed is not None and self.audio.ndim > 1  # each has its own covariance
+        score = (jax.vmap(of) if apart else of)(self.audio, self.observed).sum()
         return jnp.where(jnp.isnan(score), -jnp.inf, score)
 
     def score(self, chosen: Bool[Array, " row"]) -> Float[Array, ""]:
@@ -59,6 +63,18 @@ class Problem(NamedTuple):
 
     def flip(self, chosen: Bool[Array, " row"], row: Int[Array, ""]) -> Bool[Array, " row"]:
         return (chosen & (self.generator != self.generator[row])).at[row].set(~chosen[row])
+
+
+def whiten(
+    sound: Gaussian, audio: Float[Array, "*window sample"], observed: Bool[Array, " sample"] | None
+) -> tuple[Float[Array, "sample sample"], Float[Array, "sample *window"]]:
+    """The Cholesky factor and the errors. An unobserved sample has unit variance and no error."""
+    errors, covariance = audio - sound.mean, sound.covariance
+    if observed is not None:
+        errors = errors * observed
+        covariance = jnp.where(jnp.outer(observed, observed), covariance, jnp.eye(len(observed)))
+    root = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    return root, solve_triangular(root, errors.T, lower=True)
 
 
 class Chord(NamedTuple):
@@ -130,10 +146,20 @@ def chord_problem(model: OscillatorParameters, data: Data) -> Problem:
     audio, pitches = data.blocks(window), jnp.arange(len(bank.angle))
     sounds = Gaussian(jnp.zeros((len(pitches), window)), jax.vmap(covariance)(pitches))
     start, stop = bank.switch
-    log_odds = logit(start) + (audio.size - 1) * (jnp.log1p(-stop) - jnp.log1p(-start))
-    log_odds += bank.switch_bonus - audio.size * bank.sounding_cost
+    mask = data.mask(window)
+    length, heard = (window * mask.inside.sum(), mask.observed.sum()) if mask else 2 * [audio.size]
+    log_odds = logit(start) + (length - 1) * (jnp.log1p(-stop) - jnp.log1p(-start))
+    log_odds += bank.switch_bonus - heard * bank.sounding_cost
     each = jnp.full(len(pitches), log_odds)
-    return Problem(audio, sounds, pitches, each, bank.noise, model.roll_settings.scoring)
+    return Problem(
+        audio,
+        sounds,
+        pitches,
+        each,
+        bank.noise,
+        model.roll_settings.scoring,
+        mask and mask.observed,
+    )
 
 
 @precise()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.models.oscillator.roll.chords import Problem, improve, metropolis
+from jaxtrans.models.oscillator.roll.chords import Problem, improve, metropolis, whiten
 from jaxtrans.models.oscillator.roll.shortlist import likely_chord
 from jaxtrans.models.oscillator.settings import Polyphony
 from jaxtrans.priors.generators import Bank
@@ -62,10 +62,12 @@ class _Voice(NamedTuple):
         doubt = jnp.outer(mean, mean) * (together - jnp.outer(heard, heard))
         return Gaussian(mean * heard, covariance * together + doubt)
 
-    def log_odds(self, bank: Bank, change: Array, window: int) -> Array:
+    def log_odds(self, bank: Bank, change: Array, window: int, observed: Array | None) -> Array:
         """Of this row under the Markov prior, against being mute from the first sample."""
         (begin, end), (start, stop) = bank.switch, self.span(change, window)
-        lasting = (stop - start) * (jnp.log1p(-end) - jnp.log1p(-begin) - bank.sounding_cost)
+        heard = jnp.arange(window + 1) if observed is None else jnp.append(0, observed.cumsum())
+        lasting = (stop - start) * (jnp.log1p(-end) - jnp.log1p(-begin))
+        lasting -= (heard[stop] - heard[start]) * bank.sounding_cost
         log_begin, log_end = jnp.log(bank.switch) + bank.switch_bonus
         return lasting + jnp.where(self.sounding, -log_end * (stop == window), log_begin)
 
@@ -81,13 +83,16 @@ def settle(
     search: Polyphony,
     roll: Generators,
     audio: Float[Array, " window"],
+    observed: Bool[Array, " window"] | None = None,
 ) -> tuple[Generators, Settled]:
     window, lag = search.window, search.lag
     every = _Voice(jnp.arange(len(bank.angle)), *roll)
-    throughout = every.log_odds(bank, roll.sounding * window, window)
+    throughout = every.log_odds(bank, roll.sounding * window, window, observed)
     likely, gains = likely_chord(
         bank, spectra, search.scoring, audio, throughout, roll.sounding, search.voices
     )
+    if observed is not None:  # the spectrum of a gap suggests nothing
+        likely = jnp.where(observed.mean() < 0.5, roll.sounding, likely)
     rank = jnp.where(roll.sounding, 2, jnp.where(likely, 1, gains))
     voices = _take(every, jax.lax.top_k(rank, min(search.voices, len(rank)))[1])
 
@@ -104,11 +109,12 @@ def settle(
     changes, sound, log_odds = jax.lax.cond(
         search.screen & (likely == roll.sounding).all(),
         hold,
-        lambda: _search(rng_key, bank, search, voices, likely, audio),
+        lambda: _search(rng_key, bank, search, voices, likely, audio, observed),
     )
     start, stop = voices.span(changes, window)
     sounding = (start < lag) & (stop >= lag)
-    mean, covariance = _carried(bank, voices, start, sound, audio[:lag])
+    seen = None if observed is None else observed[:lag]
+    mean, covariance = _carried(bank, voices, start, sound, audio[:lag], seen)
     belief = Gaussian(mean * sounding[:, None], covariance * sounding[:, None, None])
     settled = Settled(start.clip(max=lag), stop.clip(max=lag), log_odds, (mean**2).sum(axis=1) / 2)
     return jax.tree.map(
@@ -124,6 +130,7 @@ def _search(
     voices: _Voice,
     likely: Bool[Array, " pitch"],
     audio: Float[Array, " window"],
+    observed: Bool[Array, " window"] | None = None,
 ) -> tuple[Int[Array, " voice"], Gaussian, Float[Array, " voice"]]:
     """Each voice's change point, their sound together, and the log odds of each one's row."""
     window, places = search.window, search.places
@@ -134,8 +141,8 @@ def _search(
         sounds = jax.vmap(lambda voice, change: voice.sound(bank, change, window, blur))(
             rows, changes
         )
-        log_odds = rows.log_odds(bank, changes, window)
-        return Problem(audio, sounds, owner, log_odds, bank.noise, search.scoring)
+        log_odds = rows.log_odds(bank, changes, window, observed)
+        return Problem(audio, sounds, owner, log_odds, bank.noise, search.scoring, observed)
 
     owner, place = jnp.divmod(jnp.arange(len(every) * places), places)
     rows = _take(voices, owner)
@@ -197,14 +204,17 @@ def _sharpened(
     return jax.lax.fori_loop(0, moving.sum(), sharpen, (changes, sound))[0]
 
 
-def _carried(bank: Bank, voices: _Voice, starts: Array, sound: Gaussian, audio: Array) -> Gaussian:
+def _carried(
+    bank: Bank, voices: _Voice, starts: Array, sound: Gaussian, audio: Array, observed: Array | None
+) -> Gaussian:
     """Each voice's state after ``audio``, if it sounds until then."""
     length = len(audio)
-    root = jnp.linalg.cholesky(sound.covariance[:length, :length])
-    errors = solve_triangular(root, audio - sound.mean[:length], lower=True)
+    first = Gaussian(sound.mean[:length], sound.covariance[:length, :length])
+    root, errors = whiten(first, audio, observed)
 
     def carry(voice: _Voice, start: Array) -> Gaussian:
         after, shared = voice.stretch(bank, start, length).after(voice.belief)
+        shared = shared if observed is None else shared * observed
         gain = solve_triangular(root, shared.T, lower=True).T
         return Gaussian(after.mean + gain @ errors, after.covariance - gain @ gain.T)
 
