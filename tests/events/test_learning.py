@@ -42,3 +42,11 @@ def test_what_does_worse_on_the_notes_held_back_is_not_kept(monkeypatch):
         profile = jaxtrans.learn([(play(TUNE), Transcription(TUNE))] * 2, RATE)
     assert set(profile.arrays) == {"templates", "worth"}
     np.testing.assert_allclose(profile.arrays["templates"], events.Model().templates)
+
+
+def test_labels_that_lag_move_the_onsets_and_a_profile_keeps_that(monkeypatch):
+    monkeypatch.setattr(adaptation, "adapt", lambda network, _: network)
+    late = Transcription([replace(note, onset_s=note.onset_s + 0.07) for note in TUNE])
+    profile = jaxtrans.learn([(play(TUNE), late)] * 2, RATE)
+    found = jaxtrans.transcribe(play(TUNE), RATE, profile=profile)
+    assert jaxtrans.evaluate(late, found)["note_f"] == 1

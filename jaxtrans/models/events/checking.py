@@ -12,6 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.music.note import Note
+from jaxtrans.models.events.decode.candidates import describe_notes
+from jaxtrans.models.events.decode.evidence import Evidence
 from jaxtrans.models.events.decode.hypothesis import cut_sections
 from jaxtrans.models.events.decode.preparing import gather_evidence
 from jaxtrans.models.events.decode.search import decide
@@ -82,20 +84,38 @@ def score(trials: Iterable[tuple[Model, Sequence[Passage]]]) -> Score:
     hits, total = np.zeros(3), 0
     for model, passages in trials:
         for recording, notes, _ in opened(_pieces(passages)):
-            found = _transcribed(model, recording)
+            found, _ = _transcribed(model, recording)
             hits += _hits(notes, found)
             total += len(notes) + len(found)
     usual, close, whole = 2 * hits / max(total, 1)
     return Score(float(usual), float(close + whole) / 2)
 
 
-def _transcribed(model: Model, recording: Recording) -> Sequence[Note]:
+def departures(model: Model, passages: Sequence[Passage]) -> Float[np.ndarray, "pair 3"]:
+    """For each note near a label: how much later and higher that is, and whether it is sung."""
+    rows = [np.zeros((0, 3))]
+    for recording, notes, _ in opened(_pieces(passages)):
+        found, evidence = _transcribed(model, recording)
+        assert evidence.proposal
+        lag_s, _, above = (_table(notes)[:, None] - _table(found)).transpose(2, 0, 1)
+        near = (np.abs(lag_s) < 2 * _ONSET_S) & (np.abs(above) < 1)
+        true, ours = np.nonzero(near & (near.sum(axis=0) == 1))
+        sung = describe_notes(evidence.proposal, found).vocal[ours] > 0.5
+        rows.append(np.c_[lag_s[true, ours], above[true, ours], sung])
+    return np.concatenate(rows)
+
+
+def _table(notes: Sequence[Note]) -> Float[np.ndarray, "note 3"]:
+    return np.reshape([(n.onset_s, n.offset_s, n.pitch + n.cents / 100) for n in notes], (-1, 3))
+
+
+def _transcribed(model: Model, recording: Recording) -> tuple[Sequence[Note], Evidence]:
     evidence = gather_evidence(model, recording)
     reader, notes = NoteReader(model, evidence), []
     for each in decide(model, evidence, cut_sections(evidence.num_steps)):
         given = each.section.candidates.given
         notes += reader.read(each.notes, each.around(), given, each.confidence)
-    return reader.finish(notes).notes
+    return reader.finish(notes).notes, evidence
 
 
 def _pieces(passages: Sequence[Passage]) -> list[Passage]:
@@ -126,8 +146,7 @@ def _joined(singles: Sequence[Passage]) -> Passage:
 
 def _hits(true: Sequence[Note], found: Sequence[Note]) -> list[int]:
     """How many pairs match in each of the three ways. A label's pitch counts with its cents."""
-    ours = np.array([(n.onset_s, n.offset_s, n.pitch + n.cents / 100) for n in true])
-    theirs = np.array([(n.onset_s, n.offset_s, n.pitch) for n in found]).reshape(-1, 3)
+    ours, theirs = _table(true), _table([replace(note, cents=0.0) for note in found])
     onset_s, offset_s, semitones = np.abs(ours[:, None] - theirs).transpose(2, 0, 1)
     usual = (semitones <= 0.5) & (onset_s <= _ONSET_S)
     ends = offset_s <= np.maximum(_ONSET_S, _OFFSET_SHARE * (ours[:, 1:2] - ours[:, :1]))

@@ -1,10 +1,11 @@
-"""A profile from labelled audio: templates by the same EM as in transcription, and the network.
+"""A profile from labelled audio: templates, the labels' conventions, and the network.
 
 Each is first learned from either half of the material and tried on the other half. What does not
 help there stays as it was.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -30,11 +31,24 @@ from jaxtrans.priors.templates import fill_unheard, normalised
 
 _PASSES = 3
 _NETWORK_SHARES = (0.5, 1.0)  # of the way to the adapted network, which are tried in turn
-_LEAST_GAIN = 0.005  # in the sum of the two scores, below which a new network is not worth the risk
+_LEAST_GAIN = 0.005  # in the sum of the two scores, below which a change is not worth its risk
+_FEWEST_PAIRS = 10  # of a label and a note, from which a convention is measured
 _PRIOR_CONCENTRATION = 30.0  # counts; one quiet note outweighs it
 _LEARNED_CONCENTRATION = 3000.0  # counts; a profile of the very instrument gives way less than ours
 _GAP_STEPS = 8  # of silence between two examples
 _RINGING_S = 1.0  # a note that ended this long before a section still sounds in it
+
+
+class _Attempt(NamedTuple):
+    """A model learned from all the material, and its like from each half, scored on the other."""
+
+    whole: Model
+    halves: Sequence[Model]
+    score: Score
+
+    def beats(self, other: "_Attempt") -> bool:
+        gain = sum(self.score) - sum(other.score)
+        return self.score.note_f >= other.score.note_f and gain > _LEAST_GAIN
 
 
 def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
@@ -43,32 +57,61 @@ def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
     if not all(taught):  # one note, which leaves nothing to hold back
         return _with_templates(model, passages)
 
-    def held_back(models: Iterable[Model]) -> Score:
-        return checking.score(zip(models, reversed(taught), strict=True))
+    def attempt(whole: Model, *halves: Model) -> _Attempt:
+        return _Attempt(whole, halves, checking.score(zip(halves, taught[::-1], strict=True)))
 
-    learned, tried, best = model, [model, model], held_back([model, model])
-    shaped = [_with_templates(model, half) for half in taught]
-    if (score := held_back(shaped)).note_f >= best.note_f:
-        learned, tried, best = _with_templates(model, passages), shaped, score
+    plain = attempt(model, model, model)
+    shaped = attempt(*(_with_templates(model, each) for each in (passages, *taught)))
+    best = start = shaped if shaped.score.note_f >= plain.score.note_f else plain
+    music = [[passage for passage in half if len(passage.notes) > 1] for half in taught]
+    for models in _refinements([start.whole, *start.halves], music) if all(music) else ():
+        if (tried := attempt(*models)).beats(best):
+            best = tried
+    if best is plain:
+        warn("learning did not help on the notes held back, so the profile changes nothing")
+    return best.whole
 
+
+def _refinements(
+    models: Sequence[Model], halves: Sequence[Sequence[Passage]]
+) -> Iterator[list[Model]]:
+    """Rival ways to follow the labels, for the models of the whole and of each half."""
+    apart = [checking.departures(models[0], half) for half in halves]
+    apart.insert(0, np.concatenate(apart))
+    timed = list(map(_with_timing, models, apart))
+    yield timed
+    if apart[0][:, 2].sum() >= _FEWEST_PAIRS:
+        yield list(map(_with_sung_keys, models, apart))
+        yield list(map(_with_sung_keys, timed, apart))
+    network = models[0].network
     lessons = [
-        [each for example in opened(half) for each in adaptation.excerpts(model.network, example)]
-        for half in taught
+        [each for example in opened(half) for each in adaptation.excerpts(network, example)]
+        for half in halves
     ]
-    networks = [adaptation.adapt(model.network, each) for each in lessons]
+    first, second = (adaptation.adapt(network, each) for each in lessons)
+    adapted = adaptation.blend(first, second, 0.5), first, second
     for share in _NETWORK_SHARES if any(lessons) else ():
-        moved = [adaptation.blend(model.network, each, share) for each in networks]
-        score = held_back(a.replace(network=b) for a, b in zip(tried, moved, strict=True))
-        if score.note_f >= best.note_f and sum(score) > sum(best) + _LEAST_GAIN:
-            learned, best = (
-                learned.replace(network=adaptation.blend(moved[0], moved[1], 0.5)),
-                score,
-            )
-    if learned is model:
-        warn(
-            "learning did not help on the notes that were held back, so the profile changes nothing"
-        )
-    return learned
+        yield [
+            model.replace(network=adaptation.blend(network, each, share))
+            for model, each in zip(models, adapted, strict=True)
+        ]
+
+
+def _with_timing(model: Model, departures: Float[np.ndarray, "pair 3"]) -> Model:
+    """Onsets move to where the labels mostly put them."""
+    played_s, sung_s = (_usual(departures[departures[:, 2] == sung, 0], 0.0) for sung in (0, 1))
+    lead_s, sung_lead_s = model.timing.lead_s - played_s, model.timing.sung_lead_s - sung_s
+    return model.replace(timing=model.timing.replace(lead_s=lead_s, sung_lead_s=sung_lead_s))
+
+
+def _with_sung_keys(model: Model, departures: Float[np.ndarray, "pair 3"]) -> Model:
+    """A sung note takes the key nearest to where the labels would put its pitch."""
+    above = _usual(departures[departures[:, 2] == 1, 1], model.pitch.sung_flat_semitones)
+    return model.replace(pitch=model.pitch.replace(sung_flat_semitones=above))
+
+
+def _usual(values: Float[np.ndarray, " pair"], otherwise: float) -> float:
+    return float(np.median(values)) if len(values) >= _FEWEST_PAIRS else otherwise
 
 
 def _with_templates(model: Model, passages: Iterable[Passage]) -> Model:

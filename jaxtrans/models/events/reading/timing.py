@@ -21,6 +21,7 @@ class TimingRules(Checked):
 
     Attributes:
         lead_s: An instrument's note is heard to start this long before it has grown.
+        sung_lead_s: The same for a singer, whose note is heard to start with its vowel.
         choir_lead_s: The same for voices that start within ``together_s``, which swell slowly.
         rooms_s: Two time constants of a room.
         piano_releases_s, other_releases_s: How much later a note ends in those two rooms. A note is
@@ -28,6 +29,7 @@ class TimingRules(Checked):
     """
 
     lead_s: float = numeric(0.004)
+    sung_lead_s: float = numeric(-0.005)
     choir_lead_s: float = numeric(0.03)
     together_s: float = numeric(0.1, NONNEGATIVE)
     rooms_s: Any = numeric(np.array([0.08, 0.16]), POSITIVE, (2,))
@@ -40,7 +42,8 @@ class TimingRules(Checked):
         before, after = (
             np.searchsorted(starts_s, notes.onset_s + side * self.together_s) for side in (-1, 1)
         )
-        return -np.where(sung, self.choir_lead_s * (after - before >= _CHOIR_VOICES), self.lead_s)
+        sung_s = np.where(after - before >= _CHOIR_VOICES, self.choir_lead_s, self.sung_lead_s)
+        return -np.where(sung, sung_s, self.lead_s)
 
     def offset_shifts_s(
         self, notes: Candidates, on_piano: Float[np.ndarray, " note"], room_s: float
