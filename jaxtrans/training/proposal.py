@@ -7,7 +7,7 @@ import argparse
 import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from jaxtrans.models.events.network.architecture import Network
 from jaxtrans.models.events.network.supervision import LOSS_WEIGHTS, Example, crop, loss
 from jaxtrans.training.examples import RealRecording, from_clip, from_recording, real_recordings
 from jaxtrans.training.simulation.clips import Simulator
+from jaxtrans.training.simulation.replay import load_takes
 
 # Many of a band's notes are masked, so their edges count for less, and their timbres for more.
 _BAND_WEIGHTS = tuple(np.multiply(LOSS_WEIGHTS, (0.6, 0.6, 0.8, 1, 1, 0.3, 1, 1.3, 0.3)).tolist())
@@ -168,8 +169,9 @@ if __name__ == "__main__":
     parser.add_argument("--learning-rate", type=float, default=Recipe.learning_rate)
     parser.add_argument("--dtype", choices=("float32", "bfloat16"), default=Recipe.dtype)
     arguments = parser.parse_args()
+    simulator = Simulator.load(arguments.bank, arguments.material)
     train(
-        Simulator.load(arguments.bank, arguments.material),
+        replace(simulator, real=load_takes(arguments.bank)),
         real_recordings(arguments.material),
         Recipe(
             arguments.steps,

@@ -17,7 +17,7 @@ from jaxtrans.training.simulation.desk import mix_down
 from jaxtrans.training.simulation.drummer import invent_beat, play_kit
 from jaxtrans.training.simulation.phonemes import Speech
 from jaxtrans.training.simulation.repertoire import Repertoire
-from jaxtrans.training.simulation.replay import load_takes, replay
+from jaxtrans.training.simulation.replay import replay
 from jaxtrans.training.simulation.sampler import play_held, play_steady, play_struck
 from jaxtrans.training.simulation.scores import CLIP_S, Event, Plan
 from jaxtrans.training.simulation.studio import Studio, colour, hum, read_all
@@ -54,14 +54,14 @@ class Simulator:
     music: Repertoire = field(default_factory=Repertoire)
     studio: Studio = field(default_factory=Studio)
     speech: Speech | None = None
-    real: Sequence[Take] = ()  # whole recordings, model-labelled
+    real: Sequence[Take] = ()  # whole recordings, whose labels are a model's and have gaps
 
     @classmethod
     def load(cls, bank: Path, material: Path) -> "Simulator":
         spoken = read_all(material / "recordings" / "speech")
         speech = Speech.analyse(spoken) if spoken else None
         studio = Studio.load(material / "recordings")
-        return cls(load_bank(bank), Repertoire.load(bank), studio, speech, load_takes(bank))
+        return cls(load_bank(bank), Repertoire.load(bank), studio, speech)
 
     def clip(self, rng: Generator, ensemble: str | None = None) -> Clip:
         shares = np.array([share for share, _ in ENSEMBLES.values()])
