@@ -3,6 +3,9 @@ import tempfile
 
 import jax
 import pytest
+import shapes
+
+shapes.install()
 
 QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
 

@@ -1,6 +1,8 @@
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -51,11 +53,40 @@ def test_families_keep_to_themselves_and_away_from_files():
             "base",
             "family",
             "program",
+            "parts",
         }
         assert "formats" not in {name[0] for name in ours(module)}, module
         assert not {"pathlib", "os", "io", "soundfile"} & {name[0] for name in imports(module)}, (
             module
         )
+
+
+def test_imports_have_no_circles_even_inside_functions():
+    modules = {module.with_suffix("").parts: module for module in MODULES}
+    modules = {tuple(p for p in parts if p != "__init__"): path for parts, path in modules.items()}
+
+    def holder(name):
+        return next(tuple(name[:n]) for n in range(len(name), 0, -1) if tuple(name[:n]) in modules)
+
+    graph = {name: set(map(holder, ours(path))) - {name} for name, path in modules.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_name_means_one_type():
+    """Every family has its own of these, and the released names stay."""
+    repeated = {"Model", "Data", "State", "Info", "em", "NoteRules", "Filtered"}
+    names = Counter(
+        node.name
+        for module in MODULES
+        for node in ast.parse((ROOT / module).read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert {name for name, count in names.items() if count > 1} <= repeated
+
+
+def test_no_folder_is_too_long_to_read():
+    sizes = Counter(module.parent for module in MODULES if module.stem != "__init__")
+    assert not [folder for folder, size in sizes.items() if size > 17]
 
 
 @pytest.mark.parametrize("name", jaxtrans.__all__)

@@ -30,8 +30,8 @@ class Gaps:
         if self._observed is not None and not self._observed.any():
             raise JaxtransError("no sample is observed, so there is nothing to infer from")
         self._rate_hz = 1.0
-        changes = [] if self._observed is None else np.diff(self._observed, prepend=1, append=1)
-        self._edges = np.flatnonzero(changes).reshape(-1, 2).astype(float)
+        mask = np.ones(1, bool) if self._observed is None else self._observed
+        self._edges = np.flatnonzero(np.diff(mask, prepend=True, append=True)).reshape(-1, 2) * 1.0
 
     def __bool__(self) -> bool:
         return len(self._edges) > 0

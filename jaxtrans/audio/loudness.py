@@ -43,7 +43,7 @@ def as_sound(
     """A model's counts as audio, with random phases."""
     if counts.shape[1] != NUM_BINS:
         raise JaxtransError(f"only a spectrogram with the {NUM_BINS} bins of prepare can be heard")
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key)))
+    rng = np.random.default_rng(int(jax.random.bits(key)))
     return Sound.audible(resynthesise(rng, to_magnitudes(counts), hop, tuning_cents), RATE_HZ)
 
 

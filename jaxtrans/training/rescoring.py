@@ -70,14 +70,18 @@ def regress(
     return weights
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def parse_arguments(description: str | None, clips: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("bank", type=Path)
     parser.add_argument("material", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--clips", type=int, default=450)
+    parser.add_argument("--clips", type=int, default=clips)
     parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+if __name__ == "__main__":
+    arguments = parse_arguments(__doc__, clips=450)
     simulator = Simulator.load(arguments.bank, arguments.material)
     found = list(examples(Model(), simulator, arguments.clips, arguments.seed))
     rows = np.concatenate([features(candidates, trial) for candidates, trial, _ in found])

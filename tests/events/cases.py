@@ -43,6 +43,19 @@ def proposal():
 
 
 DATA = events.Data(COUNTS, bend=BEND, proposal=proposal(), start=NOTES)
+
+
+def shortened(data, steps=24):
+    planes = Planes(*(each[: 2 * steps] for each in data.proposal.planes))
+    heard = Output(planes, data.proposal.timbre[:, :steps], data.proposal.pedal[:steps])
+    return data.replace(counts=data.counts[:steps], bend=data.bend[:steps], proposal=heard)
+
+
+def masked(data, fill):
+    observed = np.abs(np.arange(STEPS) - 12) > 2
+    return data.replace(counts=np.where(observed[:, None], data.counts, fill), observed=observed)
+
+
 CASES = {
     "em": lambda: events.em(MODEL, DATA),
     "metropolis": lambda: events.metropolis(MODEL, DATA),

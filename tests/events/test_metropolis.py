@@ -16,7 +16,7 @@ from jaxtrans.models.events.sampler.change import Change
 from jaxtrans.models.events.sampler.metropolis import MoveNoise, State
 from jaxtrans.models.events.sound import Notes
 
-BIRTHS = Births.of(MODEL, DATA, TEMPLATES)
+BIRTHS = Births.of(MODEL, DATA, ACOUSTICS)
 START = Notes(*map(jnp.asarray, NOTES))
 
 
@@ -46,21 +46,26 @@ def move(randomness):
         ("birth", 23, 40, 0.5),  # splits a note
         ("death", 17, 40, 0.5),  # merges two
         ("death", 30, 40, 0.5),
-        *(("walk", 0, 0, which) for which in (0.1, 0.3, 0.6, 0.9)),
+        *(("walk", 0, 0, which) for which in (0.1, 0.3, 0.5, 0.7)),
+        ("jump", 0, 0, 0.9),
     ],
 )
 def test_each_moves_ratio_is_the_programs(kind, frame, key, which):
-    uniform, normal = jnp.array([which, 0.4, 0.3, 0.6, 0.7]), jnp.array([1.2, -0.5, 0.3])
-    randomness = MoveNoise(kind != "walk", frame, key, 0.2, uniform, normal, 0.0)
+    uniform, normal = (
+        jnp.array([which, 0.4, 0.3, 0.6, 0.7, 0.2, 0.8, 0.4]),
+        jnp.array([1.2, -0.5, 0.3]),
+    )
+    randomness = MoveNoise(kind in ("birth", "death"), frame, key, 0.2, uniform, normal, 0.0)
     notes, place, log_ratio, mean = move(randomness)
     old, new = START.at(place), notes.at(place)
-    assert int(new.alive) - int(old.alive) == {"birth": 1, "death": -1, "walk": 0}[kind]
+    assert int(new.alive) - int(old.alive) == {"birth": 1, "death": -1}.get(kind, 0)
     lengths = [note.offset_s - note.onset_s for note in (old, new)]
     stretched = jnp.log(lengths[1] / lengths[0]) * (old.onset_s == new.onset_s)
     hastings = {
         "birth": jnp.log(1) - BIRTHS.log_density(frame, new),
         "death": BIRTHS.log_density(frame, old) - jnp.log(2),
         "walk": jnp.log(new.amplitude / old.amplitude).sum() + stretched,
+        "jump": BIRTHS.log_offset_density(old) - BIRTHS.log_offset_density(new),
     }
     expected = density(notes) - density(START) + hastings[kind]
     assert log_ratio == pytest.approx(float(expected), abs=0.02)
@@ -71,7 +76,7 @@ def test_births_are_drawn_with_the_density_that_they_claim():
     """Weighted by one over that density, they measure the volume of a box."""
     keys, count = jax.random.split(jax.random.key(0)), 200_000
     draw = jax.vmap(lambda u, n: BIRTHS.draw(jnp.int32(6), jnp.int32(52), u, n))
-    born = draw(jax.random.uniform(keys[0], (count, 5)), jax.random.normal(keys[1], (count, 3)))
+    born = draw(jax.random.uniform(keys[0], (count, 8)), jax.random.normal(keys[1], (count, 3)))
     log_q = jax.jit(jax.vmap(BIRTHS.log_density, (None, 0)))(6, born)
     low = jnp.exp(jnp.median(jnp.log(born.amplitude), axis=0)) / 3
     inside = (jnp.abs(born.onset_s - 0.12) < 0.01) & (jnp.abs(born.offset_s - 0.22) < 0.05)

@@ -52,6 +52,8 @@ class em(eqx.Module):
     model: Model
     data: Data
 
+    ignored_sites = ("confidence", "count")  # so that decode's latents, or a draw, can be a start
+
     @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
         model, data, latents = self.model, self.data, latents or {}

@@ -184,6 +184,10 @@ def log_likelihood(counts: Counts, mean: Counts) -> Counts:
     return gain(counts, jnp.maximum(counts, FLOOR), mean)
 
 
-def gain(counts: Counts, mean: Counts, new_mean: Counts) -> Counts:
+def gain(
+    counts: Float[AnyArray, "*#cell"],
+    mean: Float[AnyArray, "*#cell"],
+    new_mean: Float[AnyArray, "*#cell"],
+) -> Float[Array, "*cell"]:
     """The rise in log likelihood of each cell."""
     return counts * jnp.log(new_mean / mean) - (new_mean - mean)

@@ -55,6 +55,8 @@ def draw(
         sites=_SITES,
         init_latents={"templates": fit.templates, "noise": fit.noise, "room": fit.room},
         progress=False,
+        check=False,
+        log_likelihood=False,
     )
     sites, draws = jax.device_get(run.draws), []
     for index in range(count):

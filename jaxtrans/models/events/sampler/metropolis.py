@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtrans.core.music.pitch import NUM_KEYS
@@ -19,14 +20,14 @@ from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.em import em
 from jaxtrans.models.events.latents import as_latents
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.sampler.births import Births
+from jaxtrans.models.events.sampler.births import NUM_UNIFORMS, Births
 from jaxtrans.models.events.sampler.change import Change
 from jaxtrans.models.events.sound import NUM_PARTS, Acoustics, Counts, Notes
 
 _EM_STEPS = 3
 _START_WEIGHT = 0.7  # a power on the network's odds, so that chains start further apart than draws
 _START_LOG_SPREAD = 0.3  # of the first amplitudes
-_DISTURBANCES = ("amplitude", "onset", "length", "held")
+_DISTURBANCES = ("amplitude", "onset", "length", "held", "offset")
 _LOG_AMPLITUDE_STEP, _ONSET_STEP_S, _LOG_LENGTH_STEP = 0.4, 0.015, 0.2
 
 
@@ -49,7 +50,7 @@ class MoveNoise(NamedTuple):
     frame: Int[Array, "*move"]
     key: Int[Array, "*move"]
     choice: Float[Array, "*move"]
-    uniform: Float[Array, "*move 5"]
+    uniform: Float[Array, "*move use"]
     normal: Float[Array, "*move part"]
     threshold: Float[Array, "*move"]
 
@@ -65,6 +66,10 @@ class metropolis(eqx.Module):
     data: Data
 
     summary_sites = ("count",)
+    fixed_sites = ("templates", "noise", "room")
+    ignored_sites = em.ignored_sites
+    # Chains forget their start quickly, but a doubtful note can live for dozens of steps.
+    default_warmup, default_thinning = 50, 2
 
     @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
@@ -86,7 +91,13 @@ class metropolis(eqx.Module):
 
     @highest_precision
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        births = Births.of(self.model, self.data, state.acoustics.templates)
+        sweep = metropolis._sweep
+        # On a CPU, chains in step with one another would all pay for the longest note of any.
+        sweep = sequential_vmap(sweep) if jax.default_backend() == "cpu" else sweep
+        return sweep(*jax.tree.map(jnp.asarray, (self, key, state)))
+
+    def _sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        births = Births.of(self.model, self.data, state.acoustics)
         moves_key, empty_key = jax.random.split(key)
 
         def move(carry: tuple[Notes, Counts], randomness: MoveNoise) -> tuple[tuple, Array]:
@@ -108,6 +119,13 @@ class metropolis(eqx.Module):
     def latents(self, state: State) -> dict[str, Array]:
         return as_latents(*state) | {"count": state.notes.alive.sum()}
 
+    @highest_precision
+    def log_likelihood(self, state: State) -> dict[str, Float[Array, " step"]]:
+        """A point is one step of the spectrogram. Its density has the model's power on it."""
+        counts, mean = self.data.counts, sound.render(state.notes, state.acoustics)
+        each = counts * jnp.log(mean) - mean - jax.scipy.special.gammaln(counts + 1.0)
+        return {"counts": self.model.inverse_temperature * (self.data.weights() * each).sum(axis=1)}
+
     def propose(
         self, births: Births, notes: Notes, randomness: MoveNoise
     ) -> tuple[Int[Array, ""], Notes, Float[Array, ""]]:
@@ -115,7 +133,7 @@ class metropolis(eqx.Module):
         place, new, log_hastings = jax.tree.map(
             lambda a, b: jnp.where(randomness.visits, a, b),
             _visit(births, notes, randomness),
-            _disturb(notes, randomness),
+            _disturb(births, notes, randomness),
         )
         old, others = notes.at(place), notes._replace(alive=notes.alive.at[place].set(False))
         before, after = (self._log_odds(births.beliefs, note, others) for note in (old, new))
@@ -169,7 +187,7 @@ class metropolis(eqx.Module):
     def _randomness(self, key: PRNGKeyArray, births: Births) -> MoveNoise:
         moves, keys = self.data.steps, jax.random.split(key)
         kind, cell, choice, threshold, *uniform = jax.random.uniform(
-            keys[0], (9, moves), minval=1e-9
+            keys[0], (4 + NUM_UNIFORMS, moves), minval=1e-9
         )
         normal = jax.random.normal(keys[1], (moves, NUM_PARTS))
         frame, on_key = births.cells(cell)
@@ -191,19 +209,24 @@ def _visit(births: Births, notes: Notes, randomness: MoveNoise) -> tuple[Array, 
     return place, note._replace(alive=birth), log_hastings
 
 
-def _disturb(notes: Notes, randomness: MoveNoise) -> tuple[Array, Notes, Array]:
-    """A random walk in one property of a random living note. Walks in logarithms have Jacobians."""
+def _disturb(births: Births, notes: Notes, randomness: MoveNoise) -> tuple[Array, Notes, Array]:
+    """Walk or redraw one property of a random living note. Walks in logarithms have Jacobians."""
     place, normal = _pick(notes.alive, randomness.choice), randomness.normal
     note, chosen = notes.at(place), (randomness.uniform[0] * len(_DISTURBANCES)).astype(int)
-    amplitude, onset, length, held = jnp.arange(len(_DISTURBANCES)) == chosen
+    amplitude, onset, length, held, offset = jnp.arange(len(_DISTURBANCES)) == chosen
     louder, longer = amplitude * _LOG_AMPLITUDE_STEP * normal, length * _LOG_LENGTH_STEP * normal[0]
+    first = births.beliefs.frame(note.onset_s)
+    redrawn_s = births.draw_offset_s(note.key, first, *randomness.uniform[2:4])
+    stretched_s = note.offset_s + (note.offset_s - note.onset_s) * jnp.expm1(longer)
     new = note._replace(
         amplitude=note.amplitude * jnp.exp(louder),
         onset_s=note.onset_s + onset * _ONSET_STEP_S * normal[0],
-        offset_s=note.offset_s + (note.offset_s - note.onset_s) * jnp.expm1(longer),
+        offset_s=jnp.where(offset, redrawn_s, stretched_s),
         held=jnp.where(held, randomness.uniform[1], note.held),
     )
-    return place, new, jnp.where(note.alive, louder.sum() + longer, -jnp.inf)
+    jump = births.log_offset_density(note) - births.log_offset_density(new)
+    log_hastings = jnp.where(offset, jump, louder.sum() + longer)
+    return place, new, jnp.where(note.alive, log_hastings, -jnp.inf)
 
 
 def _pick(among: Bool[Array, " note"], uniform: Float[Array, ""]) -> Int[Array, ""]:

@@ -1,0 +1,142 @@
+"""Every field of the model changes what a command does."""
+
+import copy
+import warnings
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from events.test_piano import broken_chord, piano
+from events.test_sounds import BASS_LINE, CHORALE, additive, chords, flute, in_a_hall, line, plucked
+from fields import field_paths, with_field
+from sounds import RATE, TUNE, play
+
+import jaxtrans
+from jaxtrans import JaxtransError, Note, events
+from jaxtrans.models.events.decode import preparing
+from jaxtrans.training.simulation import scores, voice
+
+MODEL, PROPOSE = events.Model(), preparing.propose
+STEADY = [Note(0.3 + 0.4 * k, 0.6 + 0.4 * k, 60 + k) for k in range(16)]
+
+
+def sung(seed, notes):
+    events = [scores.Event(note.onset_s, note.offset_s, note.pitch, 0.7) for note in notes]
+    return voice.sing(np.random.default_rng(seed), events, None).sound
+
+
+@cache
+def sound(kind):
+    if kind == "piano":
+        bars = [
+            broken_chord(0.4 + 2.4 * k, root, k != 1) for k, root in enumerate([48, 45, 41, 43])
+        ]
+        return piano([note for bar in bars for note in bar])
+    if kind == "dry piano":
+        return piano(broken_chord(0.4, 48, False) + broken_chord(2.8, 45, False))
+    if kind == "winds":
+        tune = in_a_hall(flute(line([72, 76, 79, 84, 83, 83, 81, 77], 0.5)))
+        low = play(line([48, 55, 52], 1.4, 0.2), len(tune) / RATE, decay=0, vibrato_cents=70)
+        return tune + low
+    if kind == "strings":
+        notes = line([57, 62, 64, 59], 1.2, gap_s=0.15)
+        return plucked(notes, contour=lambda t: 2 * np.clip((t - 0.2) / 0.1, 0, 1))
+    if kind == "choir":
+        return sum(sung(part, chords(CHORALE, 1.5)[part::4]) for part in range(4))
+    if kind == "singer":
+        return sung(3, line([60, 62, 64, 64, 65, 67, 66, 64, 62, 60, 59, 60], 0.45))
+    if kind == "speech":
+        return voice.speak(np.random.default_rng(4), None).sound
+    if kind == "flams":
+        return play([Note(s, s + 0.4, 67) for k in range(8) for s in (k + 0.3, k + 0.36 + k / 400)])
+    if kind == "hum":
+        return play([Note(0, 3, 57, 12), Note(1, 2, 72, 120)], decay=0)
+    return additive(BASS_LINE, {1: 1}) if kind == "bass" else play(STEADY)
+
+
+def run(model, kind):
+    if kind == "live":
+        stream = jaxtrans.Stream(RATE, model=model)
+        return stream.feed(play(TUNE[:2] + TUNE[:1], decay=3)[: 2 * RATE]) + stream.feed(play(TUNE))
+    if kind == "no network":
+        data = events.Data(MODEL.prepare(sound("piano"), RATE).counts)
+        return model.notes(events.decode(model, data), data)
+    if kind == "gap":
+        hidden = np.abs(np.arange(len(sound("winds"))) / RATE - 1.1) < 0.05
+        return jaxtrans.transcribe(np.ma.masked_array(sound("winds"), hidden), RATE, model=model)
+    given = [note.shifted(0.04) for note in STEADY[::2]] if kind == "given" else None
+    return jaxtrans.transcribe(sound(kind), RATE, model=model, given=given, bends=True)
+
+
+@cache
+def usual(kind):
+    return run(MODEL, kind)
+
+
+def notes_of(result):
+    """Without the posterior's arrays, which are not what the command is for."""
+    if isinstance(result, list):
+        return result
+    return result.notes, result.pedal, [(note.cents, note.release_s) for note in result]
+
+
+KINDS = [
+    "piano",
+    "winds",
+    "singer",
+    "strings",
+    "choir",
+    "speech",
+    "bass",
+    "dry piano",
+    "hum",
+    "flams",
+]
+FIRST_KINDS = {
+    "given": ["given"],
+    "residual": ["no network"],
+    "live": ["live"],
+    "speech": ["speech", "singer"],
+    "bends": ["winds", "strings"],
+    "pedal": ["piano", "dry piano", "strings"],
+    "repeat_cost": ["flams", "singer", "choir"],
+    "offsets.longest_bridge_s": ["gap"],
+}
+
+
+def changes(path):
+    if path == "network":
+        return [lambda old: jax.tree.map(lambda weights: 0.99 * weights, old)]
+    if path in ("fit.em_steps", "residual.updates"):
+        return [1]
+    factors = [lambda old, k=k: old * k for k in (0.01, 30, 1.8, 0, -30)]
+    return [*factors, 1.0]
+
+
+@pytest.fixture(autouse=True)
+def proposals_are_reused(monkeypatch, kept={}):  # noqa: B006
+    """The network takes most of the time, and only one field changes what it says."""
+
+    def propose(network, recording):
+        key = id(network), recording.read(0, recording.num_samples).tobytes()
+        if key not in kept:
+            kept[key] = network, PROPOSE(network, recording)
+        return copy.deepcopy(kept[key][1])
+
+    monkeypatch.setattr(preparing, "propose", propose)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", field_paths(MODEL))
+def test_a_field_changes_the_notes(path):
+    warnings.simplefilter("ignore", jaxtrans.JaxtransWarning)
+    for kind in FIRST_KINDS.get(path) or FIRST_KINDS.get(path.partition(".")[0], KINDS):
+        for change in changes(path):
+            try:
+                model = with_field(MODEL, path, change)
+            except JaxtransError:
+                continue
+            if notes_of(run(model, kind)) != notes_of(usual(kind)):
+                return
+    pytest.fail(f"{path} changes nothing")
