@@ -26,7 +26,7 @@ from jaxtrans.models.events.data import pack
 from jaxtrans.models.events.decode.evidence import Evidence
 from jaxtrans.models.events.decode.hypothesis import Hypothesis
 from jaxtrans.models.events.decode.preparing import gather_evidence
-from jaxtrans.models.events.reading.reader import NoteReader, Surroundings
+from jaxtrans.models.events.reading.reader import PlaceReader, Surroundings
 from jaxtrans.tasks.evaluate import match_notes, merge_unisons
 
 COLUMNS = ("note_f", "note_offset_f", "frame_f")
@@ -47,7 +47,7 @@ def proposal_alone(model: events.Model, evidence: Evidence, threshold: float) ->
     first = Hypothesis.proposed(model, evidence)
     found, alive, ends_s = first.revised(model, evidence, first.candidates.mass > threshold)
     notes = pack(found.key, found.onset_s, ends_s, found.held, alive, len(alive))
-    reader, around = NoteReader(model, evidence), Surroundings(model.templates[0], 0, np.ones(1))
+    reader, around = PlaceReader(model, evidence), Surroundings(model.templates[0], 0, np.ones(1))
     return reader.finish(
         reader.read(notes._replace(amplitude=10 * notes.amplitude), around, found.given)
     )

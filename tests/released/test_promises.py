@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
-from released.write import MODELS, NOTES, parameters
+from released.write import MODELS, NOTES, parameters, public
 
 import jaxtrans
 from jaxtrans.cli.app import app
@@ -37,8 +37,7 @@ def assert_accepts(function, before, name):
 
 def test_public_names_keep_their_parameters_members_and_fields(release):
     for name, before in read(release / "interface.json")["names"].items():
-        assert name in jaxtrans.__all__
-        value = getattr(jaxtrans, name)
+        value = dict(public())[name]
         assert_accepts(value, before["parameters"], name)
         assert list(getattr(value, "_fields", ())) == before["fields"], name
         for member, signature in before["members"].items():

@@ -1,6 +1,6 @@
 """Write what a release stores and what it offers, for later versions to be tested against.
 
-With that release importable as ``jaxtrans``:  python tests/released/write.py tests/released
+With that release importable as ``jaxtrans``:  python tests/released/write.py tests/released/VERSION
 """
 
 import inspect
@@ -31,11 +31,18 @@ def parameters(function):
     return [[each.name, each.kind.name, each.default is not each.empty] for each in found]
 
 
+def public(module=jaxtrans, prefix=""):
+    """Each public name and its value, with those of the public modules as ``events.Model``."""
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield from (
+            public(value, f"{name}.") if inspect.ismodule(value) else [(prefix + name, value)]
+        )
+
+
 def interface():
     names = {}
-    for name in jaxtrans.__all__:
-        if inspect.ismodule(value := getattr(jaxtrans, name)):
-            continue
+    for name, value in public():
         own = vars(value) if inspect.isclass(value) else {}
         members = {key: getattr(value, key) for key in own if not key.startswith("_")}
         names[name] = {
@@ -77,4 +84,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1], jaxtrans.__version__))
+    main(Path(sys.argv[1]))

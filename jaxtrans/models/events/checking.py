@@ -18,7 +18,7 @@ from jaxtrans.models.events.decode.hypothesis import cut_sections
 from jaxtrans.models.events.decode.preparing import gather_evidence
 from jaxtrans.models.events.decode.search import decide
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.reading.reader import NoteReader
+from jaxtrans.models.events.reading.reader import PlaceReader
 from jaxtrans.models.family import TrainingExample
 
 _CHECKED_S, _PIECE_S = 180.0, 28.0  # of each half, in pieces that each fit one section
@@ -111,7 +111,7 @@ def _table(notes: Sequence[Note]) -> Float[np.ndarray, "note 3"]:
 
 def _transcribed(model: Model, recording: Recording) -> tuple[Sequence[Note], Evidence]:
     evidence = gather_evidence(model, recording)
-    reader, notes = NoteReader(model, evidence), []
+    reader, notes = PlaceReader(model, evidence), []
     for each in decide(model, evidence, cut_sections(evidence.num_steps)):
         given = each.section.candidates.given
         notes += reader.read(each.notes, each.around(), given, each.confidence)

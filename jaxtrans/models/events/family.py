@@ -21,7 +21,7 @@ from jaxtrans.models.events.decode.search import decide
 from jaxtrans.models.events.decode.sections import load_kernel
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.reading.bends import with_bends
-from jaxtrans.models.events.reading.reader import NoteReader, ended
+from jaxtrans.models.events.reading.reader import PlaceReader, ended
 from jaxtrans.models.events.reading.timbres import PIANOS
 from jaxtrans.models.events.sound import STEP, STEP_S, Counts
 from jaxtrans.models.family import Family, Options, TrainingExample
@@ -44,7 +44,7 @@ class Events(Family):
         sections = cut_sections(-(-recording.num_samples // STEP))
         load_kernel(model, sections[0].size)
         evidence = gather_evidence(model, recording, options.given, options.ruled_out)
-        reader, notes, rooms_s, acceptance = NoteReader(model, evidence), [], [], []
+        reader, notes, rooms_s, acceptance = PlaceReader(model, evidence), [], [], []
         samples: list[list[Note]] = [[] for _ in range(options.samples)]
         rows, timbres = [np.zeros((0, 3))], [np.zeros((0, len(TIMBRES)))]
         for decision in decide(model, evidence, sections):

@@ -39,7 +39,7 @@ from jaxtrans.models.events.network.architecture import Network
 from jaxtrans.models.events.reading.bends import BendRules
 from jaxtrans.models.events.reading.intonation import PitchRules
 from jaxtrans.models.events.reading.pedal import PedalRules
-from jaxtrans.models.events.reading.reader import NoteReader
+from jaxtrans.models.events.reading.reader import PlaceReader
 from jaxtrans.models.events.reading.timbres import TimbreRules
 from jaxtrans.models.events.reading.timing import TimingRules
 from jaxtrans.models.events.reading.velocity import VelocityRules
@@ -189,7 +189,7 @@ class Model(BaseModel):
 
     def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
         """The living notes. Their confidence is that from ``decode``, or else the network's."""
-        reader = NoteReader(self, Evidence.of(data))
+        reader = PlaceReader(self, Evidence.of(data))
         return reader.finish(reader.read_latents(latents, data))
 
     def predict_audio(self, latents: Mapping[str, Any], data: Data, key: PRNGKeyArray) -> Sound:

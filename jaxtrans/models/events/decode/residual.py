@@ -43,8 +43,8 @@ class ResidualRules(Checked):
     least_mass: float = numeric(0.06, POSITIVE)
     least_growth: float = numeric(0.2, PROBABILITY)
     quietest: float = numeric(0.03, POSITIVE)
-    ended_share: float = numeric(0.08, NONNEGATIVE)
-    damped_share: float = numeric(0.35, NONNEGATIVE)
+    ended_share: float = numeric(0.15, NONNEGATIVE)
+    damped_share: float = numeric(0.1, NONNEGATIVE)
     rescoring: Any = numeric(shipped("events", "residual"), shape=("round", "feature"))
 
 

@@ -48,7 +48,7 @@ class Surroundings(NamedTuple):
     first_step: int = 0
 
 
-class NoteReader(NamedTuple):
+class PlaceReader(NamedTuple):
     model: ReadingModel
     evidence: Evidence
 
