@@ -2,17 +2,32 @@
 
 >>> model = factorization.Model()
 >>> data = model.prepare("take.wav")
->>> fit = infer.fit(factorization.em(model, data), jax.random.key(0), num_steps=30)
->>> model.notes(fit.latents, data)
+>>> notes = model.notes(factorization.decode(model, data), data)
 """
 
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.em import em
-from jaxtrans.models.factorization.gibbs import gibbs
+from jaxtrans.models.factorization.decoding import decode
+from jaxtrans.models.factorization.factors.em import em
+from jaxtrans.models.factorization.factors.gibbs import gibbs
+from jaxtrans.models.factorization.factors.variational import vb
 from jaxtrans.models.factorization.model import Model
 from jaxtrans.models.factorization.notes import NoteRules
-from jaxtrans.models.factorization.roll_gibbs import roll_gibbs
-from jaxtrans.models.factorization.search import restrict, search
-from jaxtrans.models.factorization.variational import vb
+from jaxtrans.models.factorization.roll.gibbs import roll_gibbs
+from jaxtrans.models.factorization.roll.search import restrict, search
+from jaxtrans.models.factorization.settings import RollSampling, RollSearch, TemplateAdaptation
 
-__all__ = ["Data", "Model", "NoteRules", "em", "gibbs", "restrict", "roll_gibbs", "search", "vb"]
+__all__ = [
+    "Data",
+    "Model",
+    "NoteRules",
+    "RollSampling",
+    "RollSearch",
+    "TemplateAdaptation",
+    "decode",
+    "em",
+    "gibbs",
+    "restrict",
+    "roll_gibbs",
+    "search",
+    "vb",
+]

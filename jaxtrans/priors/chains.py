@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+LogInitial = Float[Array, " state"]
+LogTransition = Float[Array, "state state"]
+LogEmissions = Float[Array, "frame state"]
 _LEAST = 1e-12  # so that a state the prior forbids and the data demand leaves some mass
 
 
 def viterbi(
-    log_initial: Float[Array, " state"],
-    log_transition: Float[Array, "state state"],
-    log_emissions: Float[Array, "frame state"],
+    log_initial: LogInitial, log_transition: LogTransition, log_emissions: LogEmissions
 ) -> Int[Array, " frame"]:
     """The likeliest path."""
 
@@ -26,9 +27,7 @@ def viterbi(
 
 
 def marginals(
-    log_initial: Float[Array, " state"],
-    log_transition: Float[Array, "state state"],
-    log_emissions: Float[Array, "frame state"],
+    log_initial: LogInitial, log_transition: LogTransition, log_emissions: LogEmissions
 ) -> Float[Array, "frame state"]:
     """The posterior of each frame's state, by the forward and backward passes."""
     emissions = jax.nn.softmax(log_emissions).clip(_LEAST)
@@ -47,9 +46,7 @@ def marginals(
 
 
 def log_evidence(
-    log_initial: Float[Array, " state"],
-    log_transition: Float[Array, "state state"],
-    log_emissions: Float[Array, "frame state"],
+    log_initial: LogInitial, log_transition: LogTransition, log_emissions: LogEmissions
 ) -> Float[Array, ""]:
     """The log likelihood with the path summed out."""
     return _filter(log_initial, log_transition, log_emissions)[1].sum()
@@ -57,9 +54,9 @@ def log_evidence(
 
 def sample_path(
     key: PRNGKeyArray,
-    log_initial: Float[Array, " state"],
-    log_transition: Float[Array, "state state"],
-    log_emissions: Float[Array, "frame state"],
+    log_initial: LogInitial,
+    log_transition: LogTransition,
+    log_emissions: LogEmissions,
 ) -> Int[Array, " frame"]:
     """An exact draw from the posterior, by forward filtering and backward sampling."""
     filtered = _filter(log_initial, log_transition, log_emissions)[0]
@@ -73,9 +70,7 @@ def sample_path(
 
 
 def _filter(
-    log_initial: Float[Array, " state"],
-    log_transition: Float[Array, "state state"],
-    log_emissions: Float[Array, "frame state"],
+    log_initial: LogInitial, log_transition: LogTransition, log_emissions: LogEmissions
 ) -> tuple[Float[Array, "frame state"], Float[Array, " frame"]]:
     """log p(state | the frames so far), and log p(frame | those before it)."""
 

@@ -85,10 +85,8 @@ class MarkovRoll(dist.Distribution):
     def log_prob(self, value: Any) -> Float[Array, "*each"]:
         prior = roll.RollPrior(self.log_initial, self.log_transition)
         states = jnp.asarray(value).astype(int)
-        inside = self.support(value)
-        return jnp.where(
-            inside, jnp.vectorize(prior.log_prob, signature="(f,k)->()")(states), -jnp.inf
-        )
+        log_prob = jnp.vectorize(prior.log_prob, signature="(f,k)->()")(states)
+        return jnp.where(self.support(value), log_prob, -jnp.inf)
 
     def log_evidence(self, log_emissions: Float[Array, "frame key state"]) -> Float[Array, ""]:
         """The log likelihood with the roll summed out, given each key's in each state and frame."""

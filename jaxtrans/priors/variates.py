@@ -80,20 +80,11 @@ def binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
         halved = jnp.where(median <= chance, jnp.stack(succeeded), jnp.stack(failed))
         return turn + 1, *jnp.where(is_large(trials, chance), halved, jnp.stack(state[1:]))
 
-    first: tuple[Array, ...] = (
-        jnp.asarray(0),
-        jnp.zeros_like(chance),
-        trials.astype(chance.dtype),
-        chance,
-    )
-    _, successes, trials, chance = jax.lax.while_loop(
-        lambda s: is_large(*s[2:]).any(), halve, first
-    )
-    rarer = _inverted(
-        streams.uniform(key, _INVERSION_STREAM, chance.shape),
-        trials,
-        jnp.minimum(chance, 1 - chance),
-    )
+    first: tuple[Array, ...] = jnp.asarray(0), 0 * chance, trials.astype(chance.dtype), chance
+    last = jax.lax.while_loop(lambda state: is_large(*state[2:]).any(), halve, first)
+    _, successes, trials, chance = last
+    uniform = streams.uniform(key, _INVERSION_STREAM, chance.shape)
+    rarer = _inverted(uniform, trials, jnp.minimum(chance, 1 - chance))
     return successes + jnp.where(chance > 0.5, trials - rarer, rarer)
 
 

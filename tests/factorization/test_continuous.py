@@ -11,10 +11,10 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 from jaxtrans import factorization, infer
-from jaxtrans.models.factorization.conjugate import Factors
-from jaxtrans.models.factorization.em import free_excitations
-from jaxtrans.models.factorization.parameters import factor_problem
-from jaxtrans.models.factorization.variational import lower_bound
+from jaxtrans.models.factorization.factors.conjugate import Factors
+from jaxtrans.models.factorization.factors.variational import lower_bound
+from jaxtrans.models.factorization.likelihoods import free_excitations
+from jaxtrans.models.factorization.problems import factor_problem
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),

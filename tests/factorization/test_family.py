@@ -6,14 +6,11 @@ from sounds import RATE, TUNE, assert_same_notes, play
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, Transcription, factorization
-from jaxtrans.audio.loudness import Analyser
-from jaxtrans.audio.recording import Recording
 from jaxtrans.formats.profiles import shipped_arrays
 from jaxtrans.models.factorization import decoding
-from jaxtrans.models.factorization.adaptation import INFERENCES
-from jaxtrans.models.factorization.constants import HOP
-from jaxtrans.models.factorization.model import PRIORS
 from jaxtrans.models.factorization.notes import NoteRules, draw_strokes, note_prob, note_spans
+from jaxtrans.models.factorization.parameters import PRIORS
+from jaxtrans.models.factorization.settings import INFERENCES
 
 
 @pytest.mark.parametrize(
@@ -29,15 +26,16 @@ def test_every_prior_and_inference_finds_the_tune(options):
     assert jaxtrans.evaluate(Transcription(TUNE), found)["frame_f"] > 0.85
 
 
-def test_results_do_not_depend_on_where_chunks_are_cut():
+def test_results_do_not_depend_on_where_chunks_are_cut(monkeypatch):
     notes = [
         replace(n, onset_s=n.onset_s + t, offset_s=n.offset_s + t)
         for t in (0, 3.7, 7.4)
         for n in TUNE
     ]
-    with Recording(play(notes), RATE) as recording:
-        given = factorization.Model(), Analyser(recording, HOP), recording.duration_s, 0
-        results = [decoding.transcribe(*given, margin_frames=margin) for margin in (32, 110)]
+    results = []
+    for margin in (32, 110):
+        monkeypatch.setattr(decoding, "MARGIN_FRAMES", margin)
+        results.append(jaxtrans.transcribe(play(notes), RATE, model="intensity"))
     assert len(results[0]) >= len(notes)
     assert_same_notes(*results, onset_s=1e-9, offset_s=1e-9)
 

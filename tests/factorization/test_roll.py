@@ -13,9 +13,9 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 from jaxtrans import factorization, infer
-from jaxtrans.models.factorization import rows
 from jaxtrans.models.factorization.learning import excitation_map_step
-from jaxtrans.models.factorization.search import best_rows, greedy, roll_problem
+from jaxtrans.models.factorization.roll import rows
+from jaxtrans.models.factorization.roll.search import best_rows, greedy, roll_problem
 from jaxtrans.priors.gamma import Gamma
 
 pytestmark = [

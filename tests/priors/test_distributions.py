@@ -14,7 +14,6 @@ from scipy import integrate, special, stats
 from jaxtrans import JaxtransError
 from jaxtrans.distributions import GammaChain, MarkovRoll
 from jaxtrans.priors import streams, variates
-from jaxtrans.priors.gamma import Gamma, poisson_evidence
 
 KEY = jax.random.key(0)
 ROLLS = np.array(list(itertools.product(range(3), repeat=4))).reshape(-1, 2, 2)
@@ -86,26 +85,6 @@ def test_bad_parameters_are_named():
         MarkovRoll.switching(-0.1, 0.1, 5)
     with pytest.raises(JaxtransError, match="decay must be positive"):
         GammaChain(1.0, 1.0, 1.0, np.nan, num_frames=3)
-
-
-def test_poisson_gamma_em_stops_at_the_mode():
-    basis, counts = jnp.array([[1.0, 2, 0], [0, 1, 3]]), jnp.array([4.0, 9, 5])
-    prior, value = Gamma(2.0, 0.5), jnp.ones(2)
-
-    def render(value):
-        return value @ basis + 0.1
-
-    def step(_, value):
-        return prior.updated(poisson_evidence(render, value, counts)).mode
-
-    def density(value):
-        return jnp.sum(counts * jnp.log(render(value)) - render(value)) + jnp.sum(
-            jnp.log(value) - 0.5 * value
-        )
-
-    np.testing.assert_allclose(
-        jax.grad(density)(jax.lax.fori_loop(0, 99, step, value)), 0, atol=1e-4
-    )
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from jaxtrans.models.factorization.constants import HOP_S, NUM_NOISE_BANDS
 class Data(Checked):
     """A spectrogram, with any knowledge of what sounds in it.
 
-    >>> data = factorization.Data(magnitudes)  # frame by bin, in the bins of the model's templates
+    >>> data = factorization.Data(np.ones((8, 297)))  # frame by the templates' bins
 
     Attributes:
         magnitudes: For ``intensity`` these are counts, and their scale says how sure they are.

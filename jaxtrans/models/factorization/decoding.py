@@ -1,187 +1,165 @@
-"""From a recording of any length to notes: search each chunk, and draw rolls around the result."""
+"""From a spectrogram of any length to a roll: adapt the templates, then search chunk by chunk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import tee
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxtrans.audio.chunks import Chunk, chunks
-from jaxtrans.audio.loudness import Analyser
-from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.music.note import Note
+from jaxtrans.audio.chunks import Chunk, chunks, spread
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.core.runtime.progress import track
-from jaxtrans.infer import sample
+from jaxtrans.infer import fit, sample
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.factorization import notes, search
-from jaxtrans.models.factorization.adaptation import with_sources
-from jaxtrans.models.factorization.constants import HOP_S, NUM_NOISE_BANDS
+from jaxtrans.models.factorization import notes, problems
+from jaxtrans.models.factorization.constants import HOP_S
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.model import Model
-from jaxtrans.models.factorization.notes import HostRoll
-from jaxtrans.models.factorization.roll_gibbs import roll_gibbs
+from jaxtrans.models.factorization.factors.em import em
+from jaxtrans.models.factorization.factors.gibbs import gibbs
+from jaxtrans.models.factorization.factors.variational import vb
+from jaxtrans.models.factorization.model import Model, read_notes
+from jaxtrans.models.factorization.roll import search
+from jaxtrans.models.factorization.roll.gibbs import roll_gibbs
+from jaxtrans.models.factorization.settings import TemplateAdaptation
 
 CHUNK_FRAMES, MARGIN_FRAMES = 384, 32
-_CONFIDENCE_SWEEPS = 3  # more hardly lower the log loss, and each adds a tenth to the time
-_NUM_CHAINS, _WARMUP_SWEEPS = 4, 6
+_DRAWS_ONLY: dict = {"progress": False, "check": False, "log_likelihood": False}
+ReadChunk = Callable[[Chunk], Data]
 
 
-class _Decoded(NamedTuple):
-    """``note_prob`` is the chance that a note starts in or beside a frame."""
+def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> Latents:
+    """What ``transcribe`` infers from the data's spectrogram. The key moves only ``note_prob``,
+    unless the templates adapt by ``gibbs``.
 
-    roll: HostRoll
-    sounding: Float[np.ndarray, "frame key"]
-    note_prob: Float[np.ndarray, "frame key"]
-    drawn_rolls: Int[np.ndarray, "frame draw key"]
-    drawn_strokes: Bool[np.ndarray, "frame draw key"]
+    >>> model = factorization.Model()
+    >>> data = model.prepare("take.wav")
+    >>> notes = model.notes(factorization.decode(model, data), data)
+
+    Returns:
+        The adapted ``templates``, and by frame and key the best ``roll``, the chance that the key
+        is ``sounding``, and the chance ``note_prob`` that a note starts in or beside the frame.
+    """
+    problems.check_data(model, data)
+
+    def read(chunk: Chunk) -> Data:
+        frames = np.clip(chunk.start + np.arange(chunk.size), 0, len(data.magnitudes) - 1)
+        return Data(np.asarray(data.magnitudes, np.float32)[frames])
+
+    key = jax.random.key(0) if key is None else key
+    return decode_chunks(model, read, len(data.magnitudes), key)
 
 
-def transcribe(
-    model: Model,
-    analyse: Analyser,
-    duration_s: float,
-    seed: int,
-    num_samples: int = 0,
-    margin_frames: int = MARGIN_FRAMES,
-) -> Transcription:
-    pieces = chunks(analyse.num_frames, CHUNK_FRAMES, margin_frames)
-    every = _decode(model, pieces, map(analyse, pieces), seed, num_samples)
+def decode_chunks(
+    model: Model, read: ReadChunk, num_frames: int, key: PRNGKeyArray, num_samples: int = 0
+) -> Latents:
+    """``decode`` for a spectrogram that is never whole in memory. Silence lies around it."""
+
+    def in_silence(chunk: Chunk) -> Data:
+        data, frames = read(chunk), chunk.start + np.arange(chunk.size)
+        return Data(np.asarray(data.magnitudes) * ((frames >= 0) & (frames < num_frames))[:, None])
+
+    if model.adaptation.steps and not callable(model.likelihood):  # adapting needs conjugacy
+        count = 1 if model.adaptation.inference == "gibbs" else model.adaptation.chunks
+        model = _adapted(model, [*map(in_silence, spread(num_frames, CHUNK_FRAMES, count))], key)
+    pieces = chunks(num_frames, CHUNK_FRAMES, MARGIN_FRAMES)
+    keys = (np.asarray(jax.random.key_data(jax.random.fold_in(key, c.first))) for c in pieces)
+    decoded = _decode_each(model, keys, map(in_silence, pieces), num_samples)
     own = [
-        _Decoded(*(each[chunk.own] for each in decoded))
-        for chunk, decoded in zip(track(pieces, "Transcribing"), every, strict=True)
+        {name: array[chunk.own] for name, array in latents.items()}
+        for chunk, latents in zip(track(pieces, "Transcribing"), decoded, strict=True)
     ]
-    whole = _Decoded(*map(np.concatenate, zip(*own, strict=True)))
-    return _transcription(model, whole, HOP_S, duration_s, 0.0)
+    whole = {name: np.concatenate([each[name] for each in own]) for name in own[0]}
+    return whole | {"templates": np.asarray(model.templates)}
 
 
-def notes_of_latents(model: Model, latents: Latents, data: Data) -> Transcription:
-    frames, (keys, timbres, bins) = len(data.magnitudes), model.templates.shape
-    if "roll" in latents:
-        roll = _site(latents, "roll", (frames, keys))
-        no_draws = np.zeros((frames, 0, keys), bool)
-        note_prob = notes.note_prob(roll, model.note_rules)
-        decoded = _Decoded(roll, (roll > 0).astype(np.float16), note_prob, no_draws, no_draws)
-    else:
-        sources = _site(latents, "templates", (keys * timbres + NUM_NOISE_BANDS, bins))
-        model = with_sources(model, sources)
-        (decoded,) = _decode(model, chunks(frames, frames), iter([data.magnitudes]), 0, 0)
-    hop_s = float(data.hop_s)
-    duration_s = frames * hop_s if data.duration_s is None else float(data.duration_s)
-    return _transcription(model, decoded, hop_s, duration_s, float(data.tuning_cents))
+def with_samples(model: Model, found: Transcription, latents: Latents) -> Transcription:
+    """With the notes of the drawn rolls, and their summaries by chain and draw for diagnostics."""
+    rolls, strokes = (latents[name].swapaxes(0, 1) for name in ("drawn_rolls", "drawn_strokes"))
+    timing = latents["note_prob"], HOP_S, found.duration_s
+    samples = [
+        read_notes(model, notes.spans(struck, roll, model.note_rules), roll, *timing)
+        for roll, struck in zip(rolls, strokes, strict=True)
+    ]
+    chains = min(model.sampling.chains, len(samples))
+    sums = np.array([(len(draw), sum(note.duration_s for note in draw)) for draw in samples])
+    count, seconds = sums[: len(sums) // chains * chains].reshape(-1, chains, 2).T
+    summaries = {"draws.count": count, "draws.sounding_s": seconds}
+    return replace(found, samples=samples, posterior={**found.posterior, **summaries})
 
 
-def _site(latents: Latents, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    if np.shape(latents.get(name, ())) != shape:
-        raise JaxtransError(
-            f"notes needs the latents of one fit or one draw, whose {name} has shape {shape}"
-        )
-    return np.asarray(latents[name])
+@precise("settings")
+def fit_templates(
+    model: Model, data: Data, key: PRNGKeyArray, settings: TemplateAdaptation
+) -> Float[Array, "source_or_band bin"]:
+    """Every fit starts at the centres of the priors, and so only ``gibbs`` depends on the key."""
+    centres = {"excitations": problems.factor_problem(model, data).priors.excitations}
+    algorithm = vb(model, data) if settings.inference == "vb" else em(model, data, overshoot=0.0)
+    latents = fit(algorithm, key, settings.steps, init_latents=centres, check=False).latents
+    if settings.inference != "gibbs":
+        return latents["templates"]
+    sampler = gibbs(model, data, overrelaxation=0.0)  # or so few draws would swing about the start
+    sizes: dict = {"num_chains": 2, "num_warmup": 1, "num_samples": settings.draws}
+    run = sample(sampler, key, sites="templates", init_latents=latents, **sizes, **_DRAWS_ONLY)
+    return run.draws["templates"].mean(axis=(0, 1))
 
 
-def _decode(
-    model: Model, pieces: Sequence[Chunk], spectrograms: Iterator[Array], seed: int, count: int
-) -> Iterator[_Decoded]:
-    """Each chunk has random numbers of its own, fixed by the seed and its first frame."""
-    searched, kept = tee(spectrograms)
-    fits = map_batched(search.search_kernel, search.shared(model), searched, model.observation)
+def _adapted(model: Model, pieces: list[Data], key: PRNGKeyArray) -> Model:
+    """One round of generalised EM over the roll and the templates, whose prior is the model's."""
+    data, found = jax.tree.map(
+        lambda *each: np.concatenate(each) if np.ndim(each[0]) else each[0],
+        *zip(pieces, search.search_each(model, pieces), strict=True),
+    )
+    data = search.restrict(model, data, found)
+    if data.linked is not None:
+        unbroken = np.arange(len(data.magnitudes)) % CHUNK_FRAMES > 0  # the chunks lie apart
+        data = data.replace(linked=data.linked & unbroken[:, None])
+    sources = fit_templates(model, data, key, model.adaptation)
+    return model.replace(templates=problems.key_templates(model, sources))
+
+
+def _decode_each(
+    model: Model, keys: Iterator[np.ndarray], pieces: Iterator[Data], num_samples: int
+) -> Iterator[Latents]:
+    searched, kept = tee(pieces)
     ahead, behind = tee(
-        (np.array([seed, chunk.first], np.uint32), Data(x, noise=fit.noise, blend=fit.blend), fit)
-        for chunk, x, fit in zip(pieces, kept, fits, strict=True)
+        (key, data.replace(noise=found.noise, blend=found.blend), found)
+        for key, data, found in zip(keys, kept, search.search_each(model, searched), strict=True)
     )
     rules = model.note_rules
-    for nearby, (key, data, fit) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
-        best = np.asarray(fit.roll, np.uint8)
-        note_prob = np.mean([notes.note_prob(each, rules) for each in (best, *nearby)], axis=0)
-        rng, rolls = np.random.default_rng(key), _posterior_rolls(model, data, key, count)
-        strokes = np.zeros(rolls.shape, bool)
-        for index, roll in enumerate(rolls):
-            strokes[index] = notes.draw_strokes(rng, roll, rules)
-        chances = (np.asarray(each, np.float16) for each in (fit.sounding, note_prob))
-        drawn = (each.swapaxes(0, 1) for each in (rolls, strokes))
-        yield _Decoded(best, *chances, *drawn)
+    for near, (key, data, found) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
+        best = np.asarray(found.roll, np.uint8)
+        note_prob = np.mean([notes.note_prob(each, rules) for each in (best, *near)], axis=0)
+        latents = {"roll": best, "sounding": np.asarray(found.sounding, np.float16)}
+        if num_samples:
+            rng, rolls = np.random.default_rng(key), _drawn_rolls(model, data, key, num_samples)
+            strokes = np.stack([notes.draw_strokes(rng, roll, rules) for roll in rolls], axis=1)
+            latents |= {"drawn_rolls": np.stack(rolls, axis=1), "drawn_strokes": strokes}
+        yield latents | {"note_prob": note_prob.astype(np.float16)}
 
 
 @precise()
 def _nearby(
-    model: Model, item: tuple[PRNGKeyArray, Data, search.RollFit]
+    model: Model, item: tuple[UInt32[Array, " word"], Data, search.RollFit]
 ) -> Int[Array, "draw frame key"]:
     """A few sweeps from the best roll, over the keys that sound in it."""
-    key, data, fit = item
-    sampler = roll_gibbs(model, data, keys=fit.roll.any(axis=0))
-    run = sample(
-        sampler,
-        key,
-        num_chains=1,
-        num_warmup=0,
-        num_samples=_CONFIDENCE_SWEEPS,
-        init_latents=fit.latents,
-    )
-    return run.draws["roll"][0]
+    key, data, found = item
+    sampler = roll_gibbs(model, data, keys=found.roll.any(axis=0))
+
+    def sweep(roll: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        return (sampler.step(key, roll)[0],) * 2
+
+    keys = jax.random.split(key, model.sampling.confidence_sweeps)
+    return jax.lax.scan(sweep, sampler.init(key, found.latents), keys)[1]
 
 
-def _posterior_rolls(model: Model, data: Data, key: np.ndarray, count: int) -> np.ndarray:
+def _drawn_rolls(model: Model, data: Data, key: np.ndarray, count: int) -> list[notes.HostRoll]:
     """Draws from chains that start apart, taken from the chains in turn."""
-    shape = len(data.magnitudes), len(model.templates)
-    if not count:
-        return np.zeros((0, *shape), np.int8)
-    chains = min(count, _NUM_CHAINS)
-    run = sample(
-        roll_gibbs(model, data),
-        jax.random.fold_in(key, 1),
-        num_chains=chains,
-        num_warmup=_WARMUP_SWEEPS,
-        num_samples=-(-count // chains),
-        progress=False,
-    )
-    return np.asarray(run.draws["roll"]).swapaxes(0, 1).reshape(-1, *shape)[:count]
-
-
-def _transcription(
-    model: Model, decoded: _Decoded, hop_s: float, duration_s: float, tuning_cents: float
-) -> Transcription:
-    rules, levels = model.note_rules, model.excitation_map.shape[1]
-
-    def as_notes(roll: HostRoll, spans: Iterator[notes.Span]) -> list[Note]:
-        return [
-            Note(
-                round(start * hop_s, 3),
-                min(round(stop * hop_s, 3), duration_s),
-                model.lowest_pitch + key,
-                max(1, round((roll[start:stop, key].max() - 0.5) * 127 / levels)),
-                "piano",
-                float(decoded.note_prob[start, key]),
-            )
-            for key, start, stop in spans
-            if start * hop_s < duration_s
-        ]
-
-    drawn = zip(*(each.swapaxes(0, 1) for each in decoded[-2:]), strict=True)
-    samples = [as_notes(roll, notes.spans(strokes, roll, rules)) for roll, strokes in drawn]
-    posterior = {
-        "hop_s": np.array(hop_s),
-        "roll": decoded.roll,
-        "sounding": decoded.sounding,
-        "templates": np.asarray(model.templates),
-    }
-    return Transcription(
-        as_notes(decoded.roll, notes.note_spans(decoded.roll, rules)),
-        duration_s=duration_s,
-        model=model.name,
-        tuning_cents=tuning_cents,
-        posterior=posterior | _by_chain(samples),
-        samples=samples,
-    )
-
-
-def _by_chain(samples: Sequence[Sequence[Note]]) -> dict[str, np.ndarray]:
-    """Summaries of the draws, shaped chain by draw, for diagnostics."""
-    if not (chains := min(_NUM_CHAINS, len(samples))):
-        return {}
-    sums = np.array([(len(draw), sum(note.duration_s for note in draw)) for draw in samples])
-    count, seconds = sums[: len(sums) // chains * chains].reshape(-1, chains, 2).T
-    return {"draws.count": count, "draws.sounding_s": seconds}
+    chains = min(count, model.sampling.chains)
+    sizes: dict = {"num_warmup": model.sampling.warmup_sweeps, "num_samples": -(-count // chains)}
+    sampler, key = roll_gibbs(model, data), jax.random.fold_in(key, 1)
+    run = sample(sampler, key, num_chains=chains, **sizes, **_DRAWS_ONLY)
+    return list(np.concatenate(np.asarray(run.draws["roll"]).swapaxes(0, 1))[:count])

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.chunks import spread
 from jaxtrans.audio.loudness import Analyser, to_magnitudes
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
@@ -16,21 +15,14 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.models.factorization import decoding, learning, parameters
-from jaxtrans.models.factorization.adaptation import INFERENCES, adapted
-from jaxtrans.models.factorization.constants import (
-    HOP,
-    HOP_S,
-    NUM_LEVELS,
-    NUM_NOISE_BANDS,
-    TIMBRE_AGES_S,
-)
+from jaxtrans.models.factorization import constants, decoding, learning, problems
+from jaxtrans.models.factorization.constants import HOP, HOP_S, NUM_LEVELS, NUM_NOISE_BANDS
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.settings import INFERENCES
 from jaxtrans.models.family import Family, Options, TrainingExample
 from jaxtrans.models.program import Program
 
-_ADAPTATION_CHUNKS = 3
 _SYNTH_CONCENTRATION = 400  # of each frame's fall; the model's own coupling would warble
 
 
@@ -45,27 +37,24 @@ class Factorization(Family):
     def configure(self, model: Model, options: Options) -> Model:
         if options.likelihood:
             if self.name != "intensity" or not callable(options.likelihood):
-                raise JaxtransError(
-                    "a likelihood of your own is a function, and goes with intensity"
-                )
+                raise JaxtransError("a likelihood of your own is a function, and needs intensity")
             model = model.replace(likelihood=options.likelihood)
         if options.inference and callable(model.likelihood):
-            raise JaxtransError(
-                "a likelihood of your own goes with intensity, and with no inference"
-            )
+            raise JaxtransError("a likelihood of your own goes with no inference")
+        if options.inference:
+            model = model.replace(adaptation=model.adaptation.replace(inference=options.inference))
         return model.replace(prior=options.prior) if options.prior else model
 
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
         analyse = Analyser(recording, HOP)
-        parameters.check_data(model, Data(np.zeros((1, NUM_BINS))))
-        if not callable(model.likelihood):  # adapting needs conjugacy
-            chosen = spread(analyse.num_frames, decoding.CHUNK_FRAMES, _ADAPTATION_CHUNKS)
-            inference = options.inference or INFERENCES[0]
-            model = adapted(model, list(map(analyse, chosen)), inference, options.seed)
-        found = decoding.transcribe(
-            model, analyse, recording.duration_s, options.seed, options.samples
+        problems.check_data(model, Data(np.zeros((1, NUM_BINS))))
+        frames, key = analyse.num_frames, jax.random.key(options.seed)
+        latents = decoding.decode_chunks(
+            model, lambda chunk: Data(analyse(chunk)), frames, key, options.samples
         )
-        return replace(found, tuning_cents=recording.tuning_cents)
+        times = {"duration_s": recording.duration_s, "tuning_cents": recording.tuning_cents}
+        found = model.notes(latents, Data(np.zeros((frames, 0)), **times))
+        return decoding.with_samples(model, found, latents) if options.samples else found
 
     def learn(self, examples: Iterable[TrainingExample], model: Model) -> Model:
         return learning.learn(_on_the_grid(model), examples)
@@ -82,7 +71,7 @@ class Factorization(Family):
         in_use = learning.timbres_in_use(notes, len(counts))[:, keys]
         excitations = in_use * model.excitation_map[:, NUM_LEVELS // 2, None]
         data = Data(counts, excitations, noise=np.zeros((len(counts), NUM_NOISE_BANDS)))
-        likelihood, priors, magnitudes = parameters.factor_problem(model, data)
+        likelihood, priors, magnitudes = problems.factor_problem(model, data)
         arguments = {"likelihood": likelihood, "priors": priors}
         guess = {"templates": priors.templates, "excitations": priors.excitations}
         return Program(factorization, arguments, {"magnitudes": magnitudes}, guess=guess)
@@ -92,7 +81,7 @@ class Factorization(Family):
         from jaxtrans.priors.distributions import MarkovRoll
 
         frames = int(np.ceil(duration_s / HOP_S))
-        prior = parameters.roll_prior(model.replace(prior="decay", roll_prior=model.roll_prior))
+        prior = problems.roll_prior(model.replace(prior="decay", roll_prior=model.roll_prior))
         roll = MarkovRoll(*prior, frames).sample(jax.random.key(seed))
         unheard = Data(np.zeros((frames, 1), np.float32), duration_s=duration_s)
         return [replace(note, confidence=1.0) for note in model.notes({"roll": roll}, unheard)]
@@ -115,7 +104,7 @@ class Factorization(Family):
 
 def _on_the_grid(model: Model) -> Model:
     """Labelled notes are laid on the shipped keys, timbres and levels, so the model needs those."""
-    wanted = (NUM_KEYS, len(TIMBRE_AGES_S), NUM_BINS), (NUM_KEYS, NUM_LEVELS), LOWEST_KEY
+    wanted = (NUM_KEYS, len(constants.TIMBRE_AGES_S), NUM_BINS), (NUM_KEYS, NUM_LEVELS), LOWEST_KEY
     if (model.templates.shape, model.excitation_map.shape, model.lowest_pitch) != wanted:
         raise JaxtransError(
             "this needs templates of shape {}, an excitation_map of shape {} and a lowest_pitch "

@@ -14,26 +14,16 @@ from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY, NUM_KEYS
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.core.runtime.progress import track
-from jaxtrans.models.factorization import em, search
-from jaxtrans.models.factorization.adaptation import fit_templates, with_sources
-from jaxtrans.models.factorization.constants import (
-    HOP,
-    HOP_S,
-    NUM_LEVELS,
-    NUM_NOISE_BANDS,
-    TIMBRE_AGES_S,
-)
+from jaxtrans.models.factorization import constants, problems
+from jaxtrans.models.factorization.constants import HOP, HOP_S, NUM_LEVELS, TIMBRE_AGES_S
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram
+from jaxtrans.models.factorization.decoding import fit_templates
+from jaxtrans.models.factorization.factors import em
+from jaxtrans.models.factorization.likelihoods import Likelihood, free_excitations, product
 from jaxtrans.models.factorization.model import Model
-from jaxtrans.models.factorization.moments import Expectation, Moments
-from jaxtrans.models.factorization.parameters import (
-    Keyboard,
-    Nuisance,
-    floor_mean,
-    with_noise_bands,
-)
-from jaxtrans.models.factorization.rows import Roll
+from jaxtrans.models.factorization.problems import Keyboard, Nuisance, PianoRoll
+from jaxtrans.models.factorization.roll import search
+from jaxtrans.models.factorization.settings import TemplateAdaptation
 from jaxtrans.models.family import TrainingExample
 from jaxtrans.priors.gamma import Gamma
 from jaxtrans.priors.roll import estimate_rates
@@ -62,7 +52,7 @@ def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
     magnitudes = jnp.maximum(np.concatenate(spectra), model.floor)
     roll, known = np.concatenate(rolls), np.concatenate(trusted)
     fitted, free = _fit_templates(model, np.concatenate(timbres), magnitudes)
-    totals, given = search.divide(free, magnitudes, NUM_KEYS, floor_mean(model))
+    totals, given = search.divide(free, magnitudes, NUM_KEYS, problems.floor_mean(model))
     given, before = Nuisance(*(each[known] for each in given)), model.to_arrays()
     arrays = {
         "templates": fill_unheard(
@@ -98,28 +88,21 @@ def excitation_map_step(
     likelihood: Likelihood,
     keyboard: Keyboard,
     prior: Gamma,
-    roll: Roll,
+    roll: PianoRoll,
     given: Nuisance,
-    magnitudes: Spectrogram,
+    magnitudes: Float[Array, "frame bin"],
 ) -> Keyboard:
     """One EM step for the map F in ``piano_roll``, pooling the frames of each key and velocity.
 
-    ``prior`` is on the map's natural form. Each frame's noise is one more source, of its own.
+    ``prior`` is on the map's natural form.
     """
-    sign, (keys, levels) = likelihood.sign, keyboard.excitation_map.shape
-
-    def one_frame(states: Array, given: Nuisance, magnitudes: Array) -> Gamma:
-        active = jnp.append(states > 0, True)[None].astype(magnitudes.dtype)
-        own = jnp.append(keyboard.excite(jnp.maximum(states, 1)), 1.0)[None]
-        blended = jnp.sum(given.blend[..., None] * keyboard.templates, axis=1)
-        other = jnp.concatenate([blended, given.noise[None]])
-        factors = Moments.at(own**sign), Moments.at(other**sign)
-        predicted = likelihood.predict(*factors, active)
-        at = Expectation(magnitudes[None], predicted, *factors, active)
-        evidence = likelihood.excitation_evidence(at)
-        return Gamma(*(each[0, :keys] for each in evidence))
-
-    frames = jax.lax.map(lambda each: one_frame(*each), (roll, given, magnitudes), batch_size=64)
+    sign, levels = likelihood.sign, keyboard.excitation_map.shape[1]
+    rising, falling = (
+        jnp.sum(product(slope, keyboard.sources.T).reshape(given.blend.shape) * given.blend, axis=2)
+        for slope in likelihood.slopes(magnitudes, keyboard.sound(roll, given))
+    )
+    cells = jnp.full_like(rising, magnitudes.shape[1])
+    frames = likelihood.gain_evidence(keyboard.excite(roll), rising, falling, cells)
     chosen = keyboard.likelihood_weight * jax.nn.one_hot(roll - 1, levels)
     evidence = Gamma(*(jnp.sum(each[..., None] * chosen, axis=0) for each in frames))
     return keyboard._replace(excitation_map=em.mode(prior.updated(evidence), sign).mean ** sign)
@@ -129,17 +112,18 @@ def _fit_templates(
     model: Model, in_use: Bool[np.ndarray, "frame key timbre"], magnitudes: Array
 ) -> tuple[Model, Float[Array, "frame source_or_band"]]:
     """EM with the labels saying which sources sound. Also returns the free excitations."""
-    likelihood, floor = model.observation, floor_mean(model)
+    likelihood, floor = model.observation, problems.floor_mean(model)
     sounding = in_use.reshape(len(in_use), -1).astype(np.float32)
-    active = np.pad(sounding, ((0, 0), (0, NUM_NOISE_BANDS)), constant_values=1)
+    active = np.pad(sounding, ((0, 0), (0, constants.NUM_NOISE_BANDS)), constant_values=1)
     model = model.replace(template_concentration=_TEMPLATE_CONCENTRATION)
-    num_steps = 2 * likelihood.power**2  # EM is slower for variance
+    settings = TemplateAdaptation(steps=2 * likelihood.power**2)  # EM is slower for variance
     for _ in track(range(_ROUNDS), "Learning"):
-        sources = with_noise_bands(Keyboard.of(model).sources)
-        free = em.free_excitations(likelihood, sources, active, floor, magnitudes, _FREE_ITERATIONS)
-        notes, noise = np.split(np.asarray(free), [-NUM_NOISE_BANDS], axis=1)
+        sources = problems.with_noise_bands(Keyboard.of(model).sources)
+        free = free_excitations(likelihood, sources, active, floor, magnitudes, _FREE_ITERATIONS)
+        notes, noise = np.split(np.asarray(free), [-constants.NUM_NOISE_BANDS], axis=1)
         data = Data(magnitudes, in_use * notes.clip(floor).reshape(in_use.shape), noise=noise)
-        model = with_sources(model, fit_templates(model, data, jax.random.key(0), "em", num_steps))
+        sources = fit_templates(model, data, jax.random.key(0), settings)
+        model = model.replace(templates=problems.key_templates(model, sources))
     return model, free
 
 

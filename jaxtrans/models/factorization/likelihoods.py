@@ -6,16 +6,16 @@ conditional, so one set of algorithms serves both. That power is the parameter's
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrans.models.factorization.moments import Expectation, Moments
+from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.priors import streams, variates
-from jaxtrans.priors.gamma import Gamma, poisson_evidence
+from jaxtrans.priors.gamma import Gamma
 
 Spectrogram = Float[Array, "frame bin"]
 _LEAST_SLOPE = 1e-9  # keeps a multiplicative update from dividing by zero
@@ -31,6 +31,39 @@ def _over_frames(gains: Float[Array, "frame source"], cells: Spectrogram) -> Arr
     return product(jax.lax.optimization_barrier(gains.T), cells)
 
 
+class Natural(NamedTuple):
+    """E[u] of a natural form u, and the gap E[log u] - log E[u], which is zero for a point."""
+
+    mean: Array
+    gap: Array
+
+    @property
+    def log(self) -> Array:
+        return jnp.log(self.mean) + self.gap
+
+    @property
+    def geometric(self) -> Array:
+        return self.mean * jnp.exp(self.gap)
+
+    @staticmethod
+    def at(natural: Array) -> "Natural":
+        return Natural(natural, jnp.zeros_like(natural))
+
+    @staticmethod
+    def of(gamma: Gamma) -> "Natural":
+        return Natural(gamma.mean, gamma.gap)
+
+
+class Expectation(NamedTuple):
+    """What an E step is taken at. ``predicted`` is what ``Likelihood.predict`` gives for it."""
+
+    magnitudes: Spectrogram
+    predicted: Spectrogram
+    excitations: Natural
+    templates: Natural
+    active: Float[Array, "frame source"]
+
+
 class Likelihood(Protocol):
     sign: ClassVar[int]
     power: ClassVar[int]  # templates times excitations model the magnitude to this power
@@ -44,13 +77,16 @@ class Likelihood(Protocol):
     def constant(self, magnitudes: Array) -> Array:
         """The sum over all cells of what ``log_prob`` leaves out."""
 
-    def predict(self, excitations: Moments, templates: Moments, active: Array) -> Spectrogram:
+    def predict(self, excitations: Natural, templates: Natural, active: Array) -> Spectrogram:
         """The sum of the sources, as the E step weighs them. At point values it is the mean."""
 
     def excitation_evidence(self, at: Expectation) -> Gamma:
         """What the expected sources say of the excitations (Eq. 6)."""
 
-    def template_evidence(self, at: Expectation, excitations: Moments) -> Gamma:
+    def gain_evidence(self, gains: Array, rising: Array, falling: Array, cells: Array) -> Gamma:
+        """The same at point values, from the ``slopes`` in each gain and its number of cells."""
+
+    def template_evidence(self, at: Expectation, excitations: Natural) -> Gamma:
         """What the same sources say of the templates, once the ``excitations`` have moved on."""
 
     def bound(self, at: Expectation) -> Array:
@@ -82,17 +118,18 @@ class Intensity:
     def constant(self, magnitudes: Array) -> Array:
         return -gammaln(magnitudes + 1).sum()
 
-    def predict(self, excitations: Moments, templates: Moments, active: Array) -> Spectrogram:
+    def predict(self, excitations: Natural, templates: Natural, active: Array) -> Spectrogram:
         return product(excitations.geometric * active, templates.geometric)
 
     def excitation_evidence(self, at: Expectation) -> Gamma:
         gains, spectra = at.excitations.geometric * at.active, at.templates.geometric
-        counts, _ = poisson_evidence(
-            lambda each: product(each, spectra), gains, at.magnitudes, at.predicted
-        )
+        counts = gains * product(at.magnitudes / at.predicted, spectra.T)
         return Gamma(counts, at.active * at.templates.mean.sum(axis=1)[None])
 
-    def template_evidence(self, at: Expectation, excitations: Moments) -> Gamma:
+    def gain_evidence(self, gains: Array, rising: Array, falling: Array, cells: Array) -> Gamma:
+        return Gamma(gains * rising, falling)
+
+    def template_evidence(self, at: Expectation, excitations: Natural) -> Gamma:
         support = _over_frames(at.excitations.geometric * at.active, at.magnitudes / at.predicted)
         exposure = (excitations.mean * at.active).sum(axis=0)[:, None]
         return Gamma(at.templates.geometric * support, exposure)
@@ -147,16 +184,19 @@ class Variance:
     def constant(self, magnitudes: Array) -> Array:
         return -magnitudes.size * jnp.log(jnp.pi)
 
-    def predict(self, excitations: Moments, templates: Moments, active: Array) -> Spectrogram:
+    def predict(self, excitations: Natural, templates: Natural, active: Array) -> Spectrogram:
         return product(active / excitations.mean, 1 / templates.mean)
 
     def excitation_evidence(self, at: Expectation) -> Gamma:
-        """A source of variance v has an expected energy of v + v² times the slope."""
         gains, cells = at.active / at.excitations.mean, at.active * at.magnitudes.shape[1]
         excess = product(self._slope(at), 1 / at.templates.mean.T)
-        return Gamma(cells, jnp.maximum(gains * (cells + gains * excess), 0))
+        return self.gain_evidence(gains, excess, jnp.zeros(()), cells)
 
-    def template_evidence(self, at: Expectation, excitations: Moments) -> Gamma:
+    def gain_evidence(self, gains: Array, rising: Array, falling: Array, cells: Array) -> Gamma:
+        """A source of variance v has an expected energy of v + v² times the slope."""
+        return Gamma(cells, jnp.maximum(gains * (cells + gains * (rising - falling)), 0))
+
+    def template_evidence(self, at: Expectation, excitations: Natural) -> Gamma:
         gains, spectra = at.active / at.excitations.mean, 1 / at.templates.mean
         relative = gains * excitations.mean
         excess = _over_frames(relative * gains, self._slope(at))
@@ -183,3 +223,27 @@ class Variance:
 
 
 LIKELIHOODS: dict[str, Likelihood] = {"intensity": Intensity(), "variance": Variance()}
+
+
+@precise("likelihood", "iterations")
+def free_excitations(
+    likelihood: Likelihood,
+    templates: Float[Array, "source bin"],
+    active: Float[Array, "frame source"],
+    rest: Spectrogram | float,
+    magnitudes: Spectrogram,
+    iterations: int,
+) -> Float[Array, "frame source"]:
+    """Maximum-likelihood excitations under fixed templates, on top of ``rest``.
+
+    For ``intensity`` the multiplicative update is the EM step. For ``variance`` it is a
+    majorise-minimise step, which gets there in far fewer iterations than EM.
+    """
+
+    def update(_: int, excitations: Array) -> Array:
+        slopes = likelihood.slopes(magnitudes, product(excitations, templates) + rest)
+        rising, falling = (product(slope, templates.T) for slope in slopes)
+        return excitations * (rising / falling) ** (1 / likelihood.power)
+
+    first = active * product(jnp.asarray(magnitudes) ** likelihood.power, templates.T)
+    return jax.lax.fori_loop(0, iterations, update, first)

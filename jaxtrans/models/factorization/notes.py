@@ -11,13 +11,11 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, count, numeric
+from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, Checked, count, numeric
 
 HostRoll = Int[np.ndarray, "frame key"]
 Span = tuple[int, int, int]  # a key, its first frame, and the frame after its last
 
-_PEAK_SHARE = 0.7  # of a stroke's strength; the rest is the level that it then holds
-_EDGE_LEVELS = 2  # further than this below its peak, the window's edge only hears a stroke coming
 _ROUNDING = 1e-6
 
 
@@ -36,6 +34,9 @@ class NoteRules(Checked):
         min_rise: The rise within ``ramp_frames`` that shows a hammer.
         min_fall: The fall within about ``ramp_frames`` that shows the damper.
         ramp_frames: How long a sudden change takes to pass through the analysis window.
+        peak_share: The peak's share of a stroke's strength. The rest is the level that it holds.
+        edge_levels: A note starts once it is this near its peak, as the window hears it coming.
+        min_frames: Anything shorter is a click.
     """
 
     min_level: float = numeric(2.2, POSITIVE)
@@ -49,6 +50,9 @@ class NoteRules(Checked):
     bass_keys: int = count(20)
     ramp_frames: int = count(3, least=1)
     context_frames: int = count(8)
+    peak_share: float = numeric(0.7, PROBABILITY)
+    edge_levels: int = count(2)
+    min_frames: int = count(2, least=1)
 
 
 def note_spans(roll: HostRoll, rules: NoteRules) -> Iterator[Span]:
@@ -91,7 +95,7 @@ def spans(
         ends = np.append(np.flatnonzero(damped[:, key] & ~strokes[:, key]), len(roll))
         for start, following in pairwise([*starts, len(roll)]):
             stop = min(following, ends[np.searchsorted(ends, start)])
-            if stop - start > 1:  # one frame is a click
+            if stop - start >= rules.min_frames:
                 yield int(key), int(start), int(stop)
 
 
@@ -100,7 +104,7 @@ def stroke_margins(roll: HostRoll, rules: NoteRules) -> Float[np.ndarray, "frame
     window, ramp, reach = _Window(roll, rules), rules.ramp_frames, rules.context_frames
     now, peak = window.at(0), window.highest(0, ramp - 1)
     rises = peak - window.before() >= rules.min_rise
-    rises &= (now > window.at(-1)) & (now >= peak - _EDGE_LEVELS)
+    rises &= (now > window.at(-1)) & (now >= peak - rules.edge_levels)
     padded = np.pad(peak, ((0, 0), (1, 1)))
     beside = np.maximum(padded[:, :-2], padded[:, 2:])
     rises &= (peak >= beside) | (window.at(ramp) > 0)  # an attack splashes briefly onto neighbours
@@ -108,9 +112,9 @@ def stroke_margins(roll: HostRoll, rules: NoteRules) -> Float[np.ndarray, "frame
     frame, key = np.nonzero(rises)
     loudest = window.highest(-reach, reach).max(axis=1)[frame]
     needed = rules.min_level + rules.masking * loudest + rules.bass_margin * (key < rules.bass_keys)
-    held = window.at(ramp + 1)[frame, key]
+    held, share = window.at(ramp + 1)[frame, key], float(rules.peak_share)
     margins = np.full(roll.shape, -np.inf, np.float32)
-    margins[frame, key] = _PEAK_SHARE * peak[frame, key] + (1 - _PEAK_SHARE) * held - needed
+    margins[frame, key] = share * peak[frame, key] + (1 - share) * held - needed
     return margins
 
 

@@ -1,138 +1,121 @@
-"""The arguments of the two programs in ``programs.py``, worked out from a model and its data."""
+"""The hyperparameters of ``intensity`` and ``variance``. ``Model`` documents them."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxtrans.core.errors import JaxtransError
-from jaxtrans.core.fields import LOG_PROBABILITY, check_field
-from jaxtrans.models.factorization.constants import NUM_NOISE_BANDS
-from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
+from jaxtrans.core.fields import LOG_PROBABILITY, POSITIVE, Support, check_field, count, numeric
+from jaxtrans.core.music.pitch import LOWEST_KEY
+from jaxtrans.models.base import Arrays, BaseModel, ProfileSource, as_profile, shipped
+from jaxtrans.models.factorization.likelihoods import LIKELIHOODS, Custom, Likelihood
+from jaxtrans.models.factorization.notes import NoteRules
+from jaxtrans.models.factorization.settings import RollSampling, RollSearch, TemplateAdaptation
 from jaxtrans.priors import roll as roll_priors
+from jaxtrans.priors.keys import KeyPrior
 from jaxtrans.priors.roll import RollPrior
-from jaxtrans.priors.templates import noise_bands
 
-if TYPE_CHECKING:
-    from jaxtrans.models.factorization.model import Model
-
-_BAND_CONCENTRATION = 1e4  # keeps the noise bands as they are
-_LEAST_LOG_PROB = -1e4  # the search needs an impossible step to be merely very unlikely
-
-
-class FactorPriors(NamedTuple):
-    """Priors for ``factorization``. The sources are the keys' templates, then the noise bands.
-
-    Attributes:
-        templates, excitations: The centres of their priors.
-        active: 1 where a source sounds, else 0. Every frame needs one, or it has no variance.
-        linked: Where an excitation follows the one before, about ``decay`` times it, in place of
-            its own centre. False in the first frame, and None if there are no chains at all.
-    """
-
-    templates: Float[Array, "source bin"]
-    template_concentration: Float[Array, "source 1"]
-    excitations: Float[Array, "frame source"]
-    excitation_concentration: Float[Array, ""]
-    active: Float[Array, "frame source"]
-    linked: Bool[Array, "frame source"] | None
-    decay: Float[Array, " source"]
-    coupling: Float[Array, ""]
+PRIORS = ("markov", "decay", "independent")
+_ABOVE_ONE = Support("finite and above 1", lambda x: np.isfinite(x) & (x > 1))  # to have a mode
+_CHANCE = Support("above 0 and below 1", lambda x: (x > 0) & (x < 1))
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "intensity": {"floor": 0.1, "likelihood_weight": 0.27, "template_concentration": 11.0},
+    "variance": {"floor": 3.0, "likelihood_weight": 0.3, "template_concentration": 31.0},
+}
 
 
-class FactorProblem(NamedTuple):
-    likelihood: Likelihood
-    priors: FactorPriors
-    magnitudes: Spectrogram
+class Hyperparameters(BaseModel):
+    """The fields of ``Model``, apart from its methods, which call the kernels that read them."""
 
+    likelihood: str | Callable = eqx.field(default="intensity", static=True)
+    prior: str | Callable = eqx.field(default=PRIORS[0], static=True)
+    templates: Float[Array, "key timbre bin"] = numeric(None, POSITIVE, ("key", "timbre", "bin"))
+    excitation_map: Float[Array, "key level"] = numeric(None, POSITIVE, ("key", "level"))
+    decay: Float[Array, " key"] = numeric(None, POSITIVE, ("key",))
+    onset_prob: float = numeric(None, _CHANCE)
+    offset_prob: float = numeric(None, _CHANCE)
+    restrike_prob: float = numeric(0.15, _CHANCE)
+    coupling: float = numeric(10.0, _ABOVE_ONE)
+    template_concentration: float = numeric(None, _ABOVE_ONE)
+    excitation_concentration: float = numeric(2.0, _ABOVE_ONE)
+    floor: float = numeric(None, POSITIVE)
+    likelihood_weight: float = numeric(None, POSITIVE)
+    roll_prior: RollPrior | None = None
+    note_rules: NoteRules = eqx.field(default_factory=NoteRules)
+    lowest_pitch: int = count(LOWEST_KEY)
+    search: RollSearch = eqx.field(default_factory=RollSearch)
+    adaptation: TemplateAdaptation = eqx.field(default_factory=TemplateAdaptation)
+    sampling: RollSampling = eqx.field(default_factory=RollSampling)
 
-class Nuisance(NamedTuple):
-    """What ``piano_roll`` takes as given: the noise, and how each key's templates blend."""
+    def __post_init__(self) -> None:
+        if not callable(self.likelihood) and self.likelihood not in tuple(LIKELIHOODS):
+            raise JaxtransError(
+                f"there is no likelihood {self.likelihood!r}; choose from {', '.join(LIKELIHOODS)}"
+            )
+        for name, value in _completed(self).items():
+            object.__setattr__(self, name, value)
+        if callable(self.prior) or self.prior not in PRIORS:
+            change = _as_function(self.prior)
+            object.__setattr__(self, "prior", PRIORS[0])
+            object.__setattr__(self, "roll_prior", change(named_roll_prior(self)))
 
-    noise: Float[Array, "*frame bin"]
-    blend: Float[Array, "*frame key timbre"]
+    def __check_init__(self) -> None:
+        if (prior := self.roll_prior) is not None:
+            keys, states = len(self.decay), self.excitation_map.shape[1] + 1
+            shapes = [(keys, states), (keys, states, states)]
+            if not isinstance(prior, tuple) or [np.shape(each) for each in prior] != shapes:
+                raise JaxtransError(f"the prior must give a RollPrior with shapes {shapes}")
+            for name, each in zip(RollPrior._fields, prior, strict=True):
+                check_field(f"the prior's {name}", each, LOG_PROBABILITY)
 
+    @property
+    def name(self) -> str:
+        return "intensity" if callable(self.likelihood) else self.likelihood
 
-class Keyboard(NamedTuple):
-    """The paper's templates T and excitation map F, and the power on the likelihood."""
+    @property
+    def observation(self) -> Likelihood:
+        """The formulas of the likelihood."""
+        return Custom(self.likelihood) if callable(self.likelihood) else LIKELIHOODS[self.name]
 
-    templates: Float[Array, "key timbre bin"]
-    excitation_map: Float[Array, "key level"]
-    likelihood_weight: Float[Array, ""]
+    def replace(self, **changes: Any) -> Self:
+        wanted = changes.get("likelihood", self.likelihood)
+        if self.name != ("intensity" if callable(wanted) else wanted):
+            raise JaxtransError(
+                "the other fields are in the units of the likelihood, so replace cannot change "
+                f"it; build Model(likelihood={wanted!r:.40})"
+            )
+        return super().replace(**({"roll_prior": None} if "prior" in changes else {}) | changes)
 
     @classmethod
-    def of(cls, model: "Model") -> "Keyboard":
-        return cls(*(jnp.asarray(getattr(model, name), float) for name in cls._fields))
+    def from_profile(cls, profile: ProfileSource) -> Self:
+        profile = as_profile(profile)
+        return cls("variance" if profile.model == "variance" else "intensity").with_profile(profile)
 
-    @property
-    def by_state(self) -> Float[Array, "key state"]:
-        """The map with a first column for silence."""
-        return jnp.pad(self.excitation_map, ((0, 0), (1, 0)))
-
-    @property
-    def sources(self) -> Float[Array, "source bin"]:
-        return self.templates.reshape(-1, self.templates.shape[-1])
-
-    def excite(self, roll: Int[Array, "*frame key"]) -> Float[Array, "*frame key"]:
-        keys = jnp.broadcast_to(jnp.arange(roll.shape[-1]), roll.shape)
-        return self.by_state[keys, roll]
-
-    def sound(self, roll: Int[Array, "*frame key"], given: Nuisance) -> Float[Array, "*frame bin"]:
-        excitations = (self.excite(roll)[..., None] * given.blend).reshape(*roll.shape[:-1], -1)
-        return product(excitations, self.sources) + given.noise
-
-
-class RollProblem(NamedTuple):
-    likelihood: Likelihood
-    keyboard: Keyboard
-    prior: RollPrior
-    given: Nuisance
-    magnitudes: Spectrogram
-
-
-def factor_problem(model: "Model", data: Data) -> FactorProblem:
-    check_data(model, data)
-    if callable(model.likelihood):
-        raise JaxtransError(
-            "a likelihood of your own has no conjugate prior, so use search or roll_gibbs with it"
+    def with_arrays(self, arrays: Arrays) -> Self:
+        for name, own in self.to_arrays().items():
+            check_field(name, arrays[name], POSITIVE, np.shape(own))
+        return self.replace(
+            **_fields(arrays),
+            template_concentration=1 + _usual_strength(self) * float(arrays["firmness"][0]),
+            note_rules=self.note_rules.replace(min_level=float(arrays["softest"][0])),
         )
-    (keys, timbres, bins), frames = model.templates.shape, len(data.magnitudes)
-    softest = jnp.broadcast_to(model.excitation_map[:, :1], (frames, keys, timbres))
-    notes = softest if data.excitations is None else data.excitations
-    noise = jnp.broadcast_to(softest.mean(), (frames, NUM_NOISE_BANDS))
-    least = floor_mean(model) * bins / NUM_NOISE_BANDS
-    noise = (noise if data.noise is None else data.noise) + least
-    centres = jnp.concatenate([notes.reshape(frames, -1), noise], axis=1)
 
-    def by_source(by_key: Any, bands: Any) -> Array:
-        """Each key's value for each of its templates, and then a value for the bands."""
-        repeated = jnp.repeat(by_key, timbres, axis=-1)
-        return jnp.append(repeated, jnp.full((*repeated.shape[:-1], NUM_NOISE_BANDS), bands), -1)
-
-    concentration = by_source(jnp.full(keys, model.template_concentration), _BAND_CONCENTRATION)
-    priors = FactorPriors(
-        templates=with_noise_bands(model.templates.reshape(-1, bins)),
-        template_concentration=concentration[:, None],
-        excitations=jnp.where(centres > 0, centres, 1.0),
-        excitation_concentration=jnp.asarray(model.excitation_concentration),
-        active=(centres > 0).astype(float),
-        linked=None if data.linked is None else by_source(data.linked > 0, False).at[0].set(False),
-        decay=by_source(model.decay, 1.0),
-        coupling=jnp.asarray(model.coupling),
-    )
-    magnitudes = jnp.maximum(jnp.asarray(data.magnitudes, float), model.floor)
-    return FactorProblem(model.observation, priors, magnitudes)
+    def to_arrays(self) -> Arrays:
+        return {
+            "templates": np.asarray(self.templates),
+            "excitations": np.asarray(self.excitation_map),
+            "decay": np.asarray(self.decay),
+            "rates": np.array([self.onset_prob, self.offset_prob]),
+            "firmness": np.array([(self.template_concentration - 1) / _usual_strength(self)]),
+            "softest": np.array([self.note_rules.min_level]),
+        }
 
 
-def roll_prior(model: "Model") -> RollPrior:
-    if model.roll_prior is None:
-        return named_roll_prior(model)
-    return RollPrior(*(jnp.maximum(each, _LEAST_LOG_PROB) for each in model.roll_prior))
-
-
-def named_roll_prior(model: "Model") -> RollPrior:
+def named_roll_prior(model: Hyperparameters) -> RollPrior:
     rates = jnp.asarray([model.onset_prob, model.offset_prob])
     if model.prior == "decay":
         coupling = model.coupling / model.observation.power**2
@@ -142,38 +125,34 @@ def named_roll_prior(model: "Model") -> RollPrior:
     return make(rates, *model.excitation_map.shape)
 
 
-def floor_mean(model: "Model") -> float:
-    """The floor in the units of templates times excitations."""
-    return model.floor**model.observation.power
+def _fields(arrays: Arrays) -> dict[str, Any]:
+    rates = dict(zip(("onset_prob", "offset_prob"), arrays["rates"].tolist(), strict=True))
+    same = {name: arrays[name] for name in ("templates", "decay")}
+    return {"excitation_map": arrays["excitations"], **same, **rates}
 
 
-def with_noise_bands(templates: Float[Array, "source bin"]) -> Float[Array, "source_or_band bin"]:
-    return jnp.concatenate([templates, noise_bands(NUM_NOISE_BANDS, templates.shape[1])])
+def _completed(model: Hyperparameters) -> dict[str, Any]:
+    """Values for the fields left open. Templates for other keys get the average piano key's."""
+    stored = ("templates", "excitations", "decay", "rates")
+    usual = _fields({name: shipped(model.name, name)() for name in stored}) | _SETTINGS[model.name]
+    shape = np.shape(usual["templates"] if model.templates is None else model.templates)
+    if shape and shape[0] != len(usual["decay"]):
+        for name in ("excitation_map", "decay"):
+            usual[name] = np.repeat(usual[name].mean(axis=0, keepdims=True), shape[0], axis=0)
+    values = {name: value for name, value in usual.items() if getattr(model, name) is None}
+    if len(shape) == 2:  # one template a key
+        values["templates"] = model.templates.reshape(shape[0], 1, shape[1])
+    return values
 
 
-def check_roll_prior(prior: Any, keys: int, levels: int) -> None:
-    shapes = [(keys, levels + 1), (keys, levels + 1, levels + 1)]
-    if not isinstance(prior, tuple) or [np.shape(each) for each in prior] != shapes:
-        raise JaxtransError(f"the prior must give a RollPrior with shapes {shapes}")
-    for name, each in zip(RollPrior._fields, prior, strict=True):
-        check_field(f"the prior's {name}", each, LOG_PROBABILITY)
+def _usual_strength(model: Hyperparameters) -> float:
+    """A profile's ``firmness`` multiplies this: the counts that the templates' prior is worth."""
+    return _SETTINGS[model.name]["template_concentration"] - 1
 
 
-def check_data(model: "Model", data: Data) -> None:
-    if not isinstance(data, Data):
-        raise JaxtransError("data must come from model.prepare or factorization.Data")
-    (keys, timbres, bins), frames = model.templates.shape, len(data.magnitudes)
-    if not frames:
-        raise JaxtransError("magnitudes must have at least one frame")
-    by_source = (frames, keys, timbres)
-    wanted = {
-        "magnitudes": (frames, bins),
-        "excitations": by_source,
-        "blend": by_source,
-        "linked": (frames, keys),
-    }
-    for name, shape in wanted.items():
-        if (value := getattr(data, name)) is not None and value.shape != shape:
-            raise JaxtransError(
-                f"{name} must have shape {shape} to suit the model's templates, not {value.shape}"
-            )
+def _as_function(prior: str | Callable) -> Callable[[RollPrior], RollPrior]:
+    if callable(prior):
+        return prior
+    if not str(prior).lower().endswith(("major", "minor")):
+        raise JaxtransError(f"there is no prior {prior!r}; choose from {', '.join(PRIORS)}")
+    return KeyPrior(prior)

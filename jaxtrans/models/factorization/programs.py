@@ -7,7 +7,7 @@ from numpyro.distributions.transforms import PowerTransform
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.models.factorization.likelihoods import Custom, Intensity, Likelihood, Spectrogram
-from jaxtrans.models.factorization.parameters import FactorPriors, Keyboard, Nuisance
+from jaxtrans.models.factorization.problems import FactorPriors, Keyboard, Nuisance
 from jaxtrans.priors.distributions import GammaChain, MarkovRoll
 from jaxtrans.priors.roll import RollPrior
 

@@ -1,35 +1,35 @@
 """The search for the likeliest roll of ``piano_roll``. Changing one key is a rank-one update."""
 
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.core.runtime.kernels import precise
-from jaxtrans.models.factorization import parameters, rows
+from jaxtrans.models.factorization import problems
 from jaxtrans.models.factorization.constants import NUM_NOISE_BANDS
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.em import free_excitations
-from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
+from jaxtrans.models.factorization.likelihoods import (
+    Likelihood,
+    Spectrogram,
+    free_excitations,
+    product,
+)
 from jaxtrans.models.factorization.notes import note_spans
-from jaxtrans.models.factorization.parameters import Keyboard, Nuisance, RollProblem
-from jaxtrans.models.factorization.rows import Roll
+from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.models.factorization.problems import Keyboard, Nuisance, PianoRoll, RollProblem
+from jaxtrans.models.factorization.roll import rows
+from jaxtrans.models.factorization.settings import RollSearch
 from jaxtrans.priors import chains
 from jaxtrans.priors.roll import RollPrior
 from jaxtrans.priors.templates import noise_bands
 
-if TYPE_CHECKING:
-    from jaxtrans.models.factorization.model import Model
-
-_FREE_ITERATIONS, _NOISE_ITERATIONS = 25, 8
-_GREEDY_MOVES, _SHORTLIST = 6, 2  # in each frame; keys that each move scores in full
-_LENIENCY = 4.0  # one frame is judged alone more kindly, so that faint notes reach the row search
 _LEAST_SHARE = 1e-3  # of the floor; it gives a silent key an even blend
-
-Shared = tuple[Keyboard, RollPrior, float]  # the last is the floor's mean
 
 
 class RollFit(NamedTuple):
@@ -42,31 +42,38 @@ class RollFit(NamedTuple):
         objective: The log density of ``roll_program`` given those two, up to a constant.
     """
 
-    roll: Roll
+    roll: PianoRoll
     sounding: Float[Array, "frame key"]
     noise: Float[Array, "frame band"]
     blend: Float[Array, "frame key timbre"]
     objective: Float[Array, ""]
 
     @property
-    def latents(self) -> dict[str, Roll]:
+    def latents(self) -> dict[str, PianoRoll]:
         return {"roll": self.roll}
 
 
-def search(model: "Model", data: Data) -> RollFit:
+def search(model: Hyperparameters, data: Data) -> RollFit:
     """Search for the likeliest roll under the model's templates. The function is pure.
 
-    >>> found = factorization.search(model, data)
-    >>> model.notes(found.latents, data)
+    >>> model = factorization.Model()
+    >>> found = factorization.search(model, data := model.prepare("take.wav"))
+    >>> notes = model.notes(found.latents, data)
     """
-    parameters.check_data(model, data)
-    return search_kernel(shared(model), jnp.asarray(data.magnitudes, float), model.observation)
+    problems.check_data(model, data)
+    return _search(_shared(model), jnp.asarray(data.magnitudes, float), model.observation)
 
 
-def restrict(model: "Model", data: Data, found: RollFit | None = None) -> Data:
+def search_each(model: Hyperparameters, pieces: Iterable[Data]) -> Iterator[RollFit]:
+    """``search`` for chunks of one size, in batches over the devices."""
+    return map_batched(_search, _shared(model), (x.magnitudes for x in pieces), model.observation)
+
+
+def restrict(model: Hyperparameters, data: Data, found: RollFit | None = None) -> Data:
     """Let only the notes that the search finds sound, with priors centred on their levels.
 
-    >>> data = factorization.restrict(model, factorization.Data(magnitudes))
+    >>> model = factorization.Model()
+    >>> data = factorization.restrict(model, factorization.Data(np.ones((8, 297))))
 
     Templates can then adapt to a recording, without a key that merely resonates learning to pass
     for a note. This runs on the host. ``found`` saves searching again.
@@ -86,41 +93,42 @@ def restrict(model: "Model", data: Data, found: RollFit | None = None) -> Data:
     )
 
 
-def roll_problem(model: "Model", data: Data) -> RollProblem:
+def roll_problem(model: Hyperparameters, data: Data) -> RollProblem:
     """Where the data lack the noise or the blend, the search fits them."""
-    parameters.check_data(model, data)
+    problems.check_data(model, data)
     noise, blend = data.noise, data.blend
     if noise is None or blend is None:
         found = search(model, data)
         noise = found.noise if noise is None else noise
         blend = found.blend if blend is None else blend
-    keyboard, prior, floor = shared(model)
+    keyboard, prior, floor, _ = _shared(model)
     magnitudes = jnp.asarray(data.magnitudes, float)
     given = Nuisance(noise_spectrogram(noise, magnitudes, floor), jnp.asarray(blend, float))
     return RollProblem(model.observation, keyboard, prior, given, magnitudes)
 
 
-def shared(model: "Model") -> Shared:
-    return Keyboard.of(model), parameters.roll_prior(model), parameters.floor_mean(model)
+def _shared(model: Hyperparameters) -> tuple[Keyboard, RollPrior, float, RollSearch]:
+    """All that the search reads, so that a change of another field does not compile it again."""
+    return Keyboard.of(model), problems.roll_prior(model), problems.floor_mean(model), model.search
 
 
 @precise("likelihood")
-def search_kernel(shared: Shared, magnitudes: Spectrogram, likelihood: Likelihood) -> RollFit:
+def _search(shared: tuple, magnitudes: Spectrogram, likelihood: Likelihood) -> RollFit:
     """Start from free excitations, search each frame, refit the noise, then search each row."""
-    keyboard, prior, floor = shared
-    sources = parameters.with_noise_bands(keyboard.sources)
+    keyboard, prior, floor, settings = shared
+    sources = problems.with_noise_bands(keyboard.sources)
     active = jnp.ones((len(magnitudes), len(sources)))
-    free = free_excitations(likelihood, sources, active, floor, magnitudes, _FREE_ITERATIONS)
+    free = free_excitations(likelihood, sources, active, floor, magnitudes, settings.free_steps)
     totals, given = divide(free, magnitudes, len(keyboard.templates), floor)
     roll = jnp.abs(totals[:, :, None] - keyboard.by_state[None]).argmin(axis=2)
 
-    lenient = keyboard._replace(likelihood_weight=_LENIENCY * keyboard.likelihood_weight)
+    lenient = keyboard._replace(likelihood_weight=settings.leniency * keyboard.likelihood_weight)
     problem = RollProblem(likelihood, lenient, prior, given, magnitudes)
-    roll = greedy(problem, roll, _GREEDY_MOVES, _SHORTLIST)
+    roll = greedy(problem, roll, settings.moves, settings.shortlist)
 
     notes = keyboard.sound(roll, given._replace(noise=jnp.full_like(magnitudes, floor)))
     bands, active = sources[-NUM_NOISE_BANDS:], active[:, -NUM_NOISE_BANDS:]
-    noise = free_excitations(likelihood, bands, active, notes, magnitudes, _NOISE_ITERATIONS)
+    noise = free_excitations(likelihood, bands, active, notes, magnitudes, settings.noise_steps)
     given = given._replace(noise=noise_spectrogram(noise, magnitudes, floor))
 
     problem = RollProblem(likelihood, keyboard, prior, given, magnitudes)
@@ -142,7 +150,7 @@ def noise_spectrogram(gains: Float[Array, "frame band"], like: Array, floor: flo
     return product(gains, jnp.asarray(noise_bands(NUM_NOISE_BANDS, like.shape[1]), float)) + floor
 
 
-def greedy(problem: RollProblem, roll: Roll, moves: int, shortlist: int) -> Roll:
+def greedy(problem: RollProblem, roll: PianoRoll, moves: int, shortlist: int) -> PianoRoll:
     """The paper's search, for independent frames: make the best change of one key, ``moves`` times.
 
     Each move scores every state of the ``shortlist`` keys that a quadratic guess likes best. With
@@ -179,9 +187,6 @@ def greedy(problem: RollProblem, roll: Roll, moves: int, shortlist: int) -> Roll
     return jax.lax.fori_loop(0, moves, lambda _, roll: jax.vmap(move)(roll, *frames), roll)
 
 
-def best_rows(problem: RollProblem, roll: Roll) -> tuple[Roll, Float[Array, "frame key"]]:
-    """Give each key that sounds anywhere its best whole row, by the Viterbi algorithm.
-
-    Under a Markov prior a search within one frame cannot start or remove a whole note; this can.
-    """
+def best_rows(problem: RollProblem, roll: PianoRoll) -> tuple[PianoRoll, Float[Array, "frame key"]]:
+    """Each sounding key's best row, by Viterbi. Unlike ``greedy``, this can add or drop a note."""
     return rows.sweep(problem, roll, roll.any(axis=0), lambda _, *chain: chains.viterbi(*chain))

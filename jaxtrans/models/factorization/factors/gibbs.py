@@ -1,6 +1,6 @@
 """A Gibbs sampler for ``factorization``, which draws the sources and the links on its way."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,13 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxtrans.core.fields import PROBABILITY, Checked, numeric
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.factorization import conjugate
-from jaxtrans.models.factorization.conjugate import Factors
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import product
-from jaxtrans.models.factorization.moments import Moments
-from jaxtrans.models.factorization.parameters import FactorProblem, factor_problem
+from jaxtrans.models.factorization.factors import conjugate
+from jaxtrans.models.factorization.factors.conjugate import Factors
+from jaxtrans.models.factorization.likelihoods import Natural, product
+from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.problems import FactorProblem, factor_problem
 from jaxtrans.priors.gamma import Gamma
-
-if TYPE_CHECKING:
-    from jaxtrans.models.factorization.model import Model
 
 _START_SPREAD = 1.0  # in the logarithm of an excitation, so that chains start apart
 
@@ -37,16 +34,18 @@ class _Tally(NamedTuple):
 class gibbs(Checked):
     """Draws of ``templates`` and ``excitations``. ``intensity`` rounds magnitudes to whole counts.
 
-    >>> run = infer.sample(factorization.gibbs(model, data), key, sites=["excitations", "totals"])
+    >>> model = factorization.Model(templates=np.eye(3) + 0.1)
+    >>> sampler = factorization.gibbs(model, factorization.Data(np.full((4, 3), 9)))
+    >>> run = infer.sample(sampler, jax.random.key(0), sites=["totals"])
 
     The draws also hold ``totals``: the modelled spectrogram's sum over the keys and over the noise.
 
     Attributes:
-        overrelaxation: From 0, which is the paper's plain sampler, up to 1. Each factor is drawn
-            with about this negative correlation to its last value, which speeds the chain up.
+        overrelaxation: From 0, for plain Gibbs draws, up to 1. Each factor is drawn with about this
+            negative correlation to its last value, which speeds the chain up.
     """
 
-    model: "Model"
+    model: Model
     data: Data
     overrelaxation: float = numeric(0.6, PROBABILITY)
 
@@ -58,8 +57,8 @@ class gibbs(Checked):
     def step(self, key: PRNGKeyArray, state: Factors) -> tuple[Factors, SampleInfo]:
         problem = factor_problem(self.model, self.data)
         keys, sign = jax.random.split(key, 3), problem.likelihood.sign
-        links = conjugate.link_conditional(problem, Moments.at(state.excitations**sign))
-        prior = conjugate.excitation_prior(problem, Moments.at(links.sample(keys[0])))
+        links = conjugate.link_conditional(problem, Natural.at(state.excitations**sign))
+        prior = conjugate.excitation_prior(problem, Natural.at(links.sample(keys[0])))
         prior = Gamma(*jnp.broadcast_arrays(*prior))
         _, excitations, templates = _draw_sources(
             problem, keys[1], state, prior, self.overrelaxation

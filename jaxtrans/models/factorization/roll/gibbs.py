@@ -1,28 +1,25 @@
 """A blocked Gibbs sampler for ``piano_roll``, which draws each key's whole row at once."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxtrans.core.fields import PROBABILITY, Checked, numeric
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.factorization import rows, search
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.gibbs import SampleInfo
-from jaxtrans.models.factorization.rows import Roll
+from jaxtrans.models.factorization.factors.gibbs import SampleInfo
+from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.problems import PianoRoll
+from jaxtrans.models.factorization.roll import rows, search
 from jaxtrans.priors import chains
-
-if TYPE_CHECKING:
-    from jaxtrans.models.factorization.model import Model
 
 
 class roll_gibbs(Checked):
     """Draws of the ``roll``, by forward filtering and backward sampling of each key in turn.
 
-    >>> run = infer.sample(factorization.roll_gibbs(model, data), key, num_warmup=10)
-    >>> (run.draws["roll"] > 0).mean(axis=(0, 1))  # the chance that a key sounds in a frame
+    >>> model = factorization.Model(templates=np.eye(3) + 0.1)
+    >>> sampler = factorization.roll_gibbs(model, factorization.Data(np.full((4, 3), 9)))
+    >>> sounding = (infer.sample(sampler, jax.random.key(0)).draws["roll"] > 0).mean(axis=(0, 1))
 
     The draws also hold ``polyphony``, the mean number of keys that sound. Each chain starts from
     the search's roll, with a random half of the keys silenced.
@@ -31,18 +28,18 @@ class roll_gibbs(Checked):
         keys: If given, only these keys are drawn, and the others stay as they start.
     """
 
-    model: "Model"
+    model: Model
     data: Data
     keys: Bool[Array, " key"] | None = numeric(None, PROBABILITY, ("key",))
 
-    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Roll:
+    def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> PianoRoll:
         if latents and "roll" in latents:
             return latents["roll"].astype(jnp.int8)
         roll = search.search(self.model, self.data).roll
         silenced = self._visited & jax.random.bernoulli(key, 0.5, roll.shape[1:])
         return jnp.where(silenced, 0, roll).astype(jnp.int8)
 
-    def step(self, key: PRNGKeyArray, state: Roll) -> tuple[Roll, SampleInfo]:
+    def step(self, key: PRNGKeyArray, state: PianoRoll) -> tuple[PianoRoll, SampleInfo]:
         def draw(row: Array, *chain: Array) -> Array:
             return chains.sample_path(jax.random.fold_in(key, row), *chain)
 
@@ -50,7 +47,7 @@ class roll_gibbs(Checked):
         state, _ = rows.sweep(problem, state, self._visited, draw)
         return state, SampleInfo(rows.log_density(problem, state))
 
-    def latents(self, state: Roll) -> Latents:
+    def latents(self, state: PianoRoll) -> Latents:
         return {"roll": state, "polyphony": jnp.mean(jnp.sum(state > 0, axis=1), dtype=float)}
 
     def program(self, observe: bool = True) -> None:

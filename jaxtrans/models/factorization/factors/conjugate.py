@@ -12,9 +12,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.factorization.likelihoods import Spectrogram
-from jaxtrans.models.factorization.moments import Expectation, Moments
-from jaxtrans.models.factorization.parameters import FactorProblem
+from jaxtrans.models.factorization.likelihoods import Expectation, Natural, Spectrogram
+from jaxtrans.models.factorization.problems import FactorProblem
 from jaxtrans.priors.gamma import Gamma
 
 
@@ -34,17 +33,13 @@ def first_factors(
     return Factors(problem.priors.templates, scattered)._replace(**latents or {})
 
 
-def natural(problem: FactorProblem, factors: Factors) -> tuple[Moments, Moments]:
-    templates, excitations = (Moments.at(each**problem.likelihood.sign) for each in factors)
+def natural(problem: FactorProblem, factors: Factors) -> tuple[Natural, Natural]:
+    templates, excitations = (Natural.at(each**problem.likelihood.sign) for each in factors)
     return templates, excitations
 
 
 def expectation(
-    problem: FactorProblem,
-    templates: Moments,
-    excitations: Moments,
-    *,
-    predicted: Spectrogram | None = None,
+    problem: FactorProblem, templates: Natural, excitations: Natural, predicted: Array | None = None
 ) -> Expectation:
     likelihood, priors, magnitudes = problem
     if predicted is None:
@@ -58,7 +53,7 @@ def template_prior(problem: FactorProblem) -> Gamma:
     return Gamma(jnp.broadcast_to(concentration, rate.shape), rate)
 
 
-def excitation_prior(problem: FactorProblem, links: Moments) -> Gamma:
+def excitation_prior(problem: FactorProblem, links: Natural) -> Gamma:
     """An excitation's conditional before the data: given its own link, and the next frame's."""
     priors = problem.priors
     concentration, inverse_mean = _given_link(problem, links)
@@ -69,7 +64,7 @@ def excitation_prior(problem: FactorProblem, links: Moments) -> Gamma:
     return Gamma(concentration + leads, concentration * inverse_mean.mean + onward)
 
 
-def link_conditional(problem: FactorProblem, excitations: Moments) -> Gamma:
+def link_conditional(problem: FactorProblem, excitations: Natural) -> Gamma:
     """Where nothing is linked, the links are of no consequence, and have a mean of one."""
     coupling, linked = problem.priors.coupling, problem.priors.linked
     if linked is None:
@@ -86,26 +81,21 @@ def expected_log_joint(problem: FactorProblem, at: Expectation) -> Float[Array, 
     """
     (likelihood, priors, _), templates, excitations = problem, at.templates, at.excitations
     links = link_conditional(problem, excitations)
-    inverse_centres = Moments.at(priors.templates**-likelihood.sign)
+    inverse_centres = Natural.at(priors.templates**-likelihood.sign)
     total = (
         likelihood.bound(at)
         + _log_gamma(templates, priors.template_concentration, inverse_centres).sum()
-        + _log_gamma(excitations, *_given_link(problem, Moments.of(links))).sum()
+        + _log_gamma(excitations, *_given_link(problem, Natural.of(links))).sum()
     )
     if priors.linked is None:
         return total
     decayed = _decayed(problem, priors.linked, excitations)
-    link_terms = links.entropy + _log_gamma(Moments.of(links), priors.coupling, decayed)
+    link_terms = links.entropy + _log_gamma(Natural.of(links), priors.coupling, decayed)
     return total + jnp.sum(priors.linked * link_terms)
 
 
 class State(NamedTuple):
-    """The two sites, and what follows from them and would be costly to work out again.
-
-    Attributes:
-        predicted: The mean of the spectrogram.
-        constant: The part of the log likelihood that depends only on the data.
-    """
+    """The two sites, their spectrogram's mean, and the likelihood's ``constant``."""
 
     latents: Factors
     predicted: Spectrogram
@@ -128,24 +118,24 @@ def log_density(problem: FactorProblem, state: State) -> Float[Array, ""]:
     return total + 2 * (templates.log.sum() + excitations.log.sum())  # the Jacobian of inverting
 
 
-def _given_link(problem: FactorProblem, links: Moments) -> tuple[Array, Moments]:
+def _given_link(problem: FactorProblem, links: Natural) -> tuple[Array, Natural]:
     """An excitation's concentration, and the inverse of its mean: a link, or else a constant."""
     priors = problem.priors
-    own = Moments.at(priors.excitations**-problem.likelihood.sign)
+    own = Natural.at(priors.excitations**-problem.likelihood.sign)
     if (linked := priors.linked) is None:
         return priors.excitation_concentration, own
-    inverse = Moments(*(jnp.where(linked, a, b) for a, b in zip(links, own, strict=True)))
+    inverse = Natural(*(jnp.where(linked, a, b) for a, b in zip(links, own, strict=True)))
     return jnp.where(linked, priors.coupling, priors.excitation_concentration), inverse
 
 
-def _decayed(problem: FactorProblem, linked: Array, excitations: Moments) -> Moments:
+def _decayed(problem: FactorProblem, linked: Array, excitations: Natural) -> Natural:
     """The inverse of a link's mean: the excitation before it, decayed. Unused links have one."""
     decay = problem.priors.decay**problem.likelihood.sign
-    mean, log = (jnp.roll(each, 1, axis=0) for each in excitations)
-    return Moments(jnp.where(linked, decay * mean, 1.0), linked * (jnp.log(decay) + log))
+    mean, gap = (jnp.roll(each, 1, axis=0) for each in excitations)
+    return Natural(jnp.where(linked, decay * mean, 1.0), linked * gap)
 
 
-def _log_gamma(x: Moments, concentration: Array, inverse_mean: Moments) -> Array:
+def _log_gamma(x: Natural, concentration: Array, inverse_mean: Natural) -> Array:
     """E[log Gamma(x | a, a * inverse_mean)], grouped so that large terms cancel first."""
     a, ratio = concentration, x.mean * inverse_mean.mean
     log_ratio = jnp.log(ratio) + x.gap + inverse_mean.gap

@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
-from jaxtrans.models.factorization.parameters import RollProblem
+from jaxtrans.models.factorization.likelihoods import Likelihood, product
+from jaxtrans.models.factorization.problems import PianoRoll, RollProblem
 from jaxtrans.priors import chains
 
-Roll = Int[Array, "frame key"]
 # From a key's number, its log initial and transition probabilities, and its log emissions.
 ChoosePath = Callable[[Array, Array, Array, Array], Int[Array, " frame"]]
 
 
-def log_density(problem: RollProblem, roll: Roll) -> Float[Array, ""]:
+def log_density(problem: RollProblem, roll: PianoRoll) -> Float[Array, ""]:
     """That of the program ``piano_roll``, up to a constant."""
     likelihood, keyboard, prior, given, magnitudes = problem
     fit = likelihood.log_prob(magnitudes, keyboard.sound(roll, given)).sum()
@@ -24,31 +23,31 @@ def log_density(problem: RollProblem, roll: Roll) -> Float[Array, ""]:
 
 
 def sweep(
-    problem: RollProblem, roll: Roll, visited: Bool[Array, " key"], choose: ChoosePath
-) -> tuple[Roll, Float[Array, "frame key"]]:
+    problem: RollProblem, roll: PianoRoll, visited: Bool[Array, " key"], choose: ChoosePath
+) -> tuple[PianoRoll, Float[Array, "frame key"]]:
     """Give each ``visited`` key a new row, with the other rows as they stand.
 
     Also returns the chance that each of them sounds in each frame, given the other rows.
     """
     likelihood, keyboard, prior, given, magnitudes = problem
+    order = jnp.argsort(~visited, stable=True)
 
-    def revise(mean: Spectrogram, key: Array) -> tuple:
-        by_state, chain = keyboard.by_state[key], [each[key] for each in prior]
+    def revise(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (mean, roll, sounding), key = state, order[turn]
+        by_state, (initial, transition) = keyboard.by_state[key], (each[key] for each in prior)
         template = product(given.blend[:, key], keyboard.templates[key])
         rest = jnp.maximum(mean - by_state[roll[:, key], None] * template, given.noise)
         scores = jax.vmap(partial(state_scores, likelihood, by_state))(template, rest, magnitudes)
         emissions = keyboard.likelihood_weight * (scores - scores[:, :1])
-        row = choose(key, chain[0], chain[1], emissions).astype(roll.dtype)
-        sounding = 1 - chains.marginals(chain[0], chain[1], emissions)[:, 0]
-        return rest + by_state[row, None] * template, (row, sounding)
+        row = choose(key, initial, transition, emissions).astype(roll.dtype)
+        chance = 1 - chains.marginals(initial, transition, emissions)[:, 0]
+        mean = rest + by_state[row, None] * template
+        return mean, roll.at[:, key].set(row), sounding.at[:, key].set(chance)
 
-    def visit(mean: Spectrogram, key: Array) -> tuple:
-        unchanged = mean, (roll[:, key], jnp.zeros(len(mean), mean.dtype))
-        return jax.lax.cond(visited[key], lambda: revise(mean, key), lambda: unchanged)
-
-    by_key: tuple[Array, Array]
-    _, by_key = jax.lax.scan(visit, keyboard.sound(roll, given), jnp.arange(len(visited)))
-    return by_key[0].T, by_key[1].T
+    # A loop over the visited keys alone, since ``vmap`` would run both sides of a ``cond``.
+    mean = keyboard.sound(roll, given)
+    first = mean, jnp.asarray(roll), jnp.zeros(roll.shape, mean.dtype)
+    return jax.lax.fori_loop(0, visited.sum(), revise, first)[1:]
 
 
 def state_scores(

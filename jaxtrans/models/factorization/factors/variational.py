@@ -1,20 +1,18 @@
 """Mean-field variational Bayes for ``factorization`` (Section II-B)."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.infer.protocol import Latents
-from jaxtrans.models.factorization import conjugate
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.em import START_SPREAD, FitInfo
-from jaxtrans.models.factorization.moments import Moments
-from jaxtrans.models.factorization.parameters import FactorProblem, factor_problem
+from jaxtrans.models.factorization.factors import conjugate
+from jaxtrans.models.factorization.factors.em import START_SPREAD, FitInfo
+from jaxtrans.models.factorization.likelihoods import Natural
+from jaxtrans.models.factorization.model import Model
+from jaxtrans.models.factorization.problems import FactorProblem, factor_problem
 from jaxtrans.priors.gamma import Gamma
-
-if TYPE_CHECKING:
-    from jaxtrans.models.factorization.model import Model
 
 _START_CONCENTRATION = 1e4  # the first distributions are all but points
 
@@ -29,13 +27,14 @@ class Posterior(NamedTuple):
 class vb(eqx.Module):
     """Variational Bayes. Its objective is a lower bound on the log evidence, with its constant.
 
-    >>> fit = infer.fit(factorization.vb(model, data), key, num_steps=30)
-    >>> fit.state.excitations.concentration
+    >>> model = factorization.Model()
+    >>> fit = infer.fit(factorization.vb(model, model.prepare("take.wav")), jax.random.key(0))
+    >>> shapes = fit.state.excitations.concentration
 
     The latents are the means, which for ``variance`` are harmonic means.
     """
 
-    model: "Model"
+    model: Model
     data: Data
 
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Posterior:
@@ -46,13 +45,13 @@ class vb(eqx.Module):
 
     def step(self, key: PRNGKeyArray, state: Posterior) -> tuple[Posterior, FitInfo]:
         problem = factor_problem(self.model, self.data)
-        at = conjugate.expectation(problem, *map(Moments.of, state))
+        at = conjugate.expectation(problem, *map(Natural.of, state))
 
-        links = Moments.of(conjugate.link_conditional(problem, at.excitations))
+        links = Natural.of(conjugate.link_conditional(problem, at.excitations))
         evidence = problem.likelihood.excitation_evidence(at)
         excitations = conjugate.excitation_prior(problem, links).updated(evidence)
 
-        evidence = problem.likelihood.template_evidence(at, Moments.of(excitations))
+        evidence = problem.likelihood.template_evidence(at, Natural.of(excitations))
         state = Posterior(conjugate.template_prior(problem).updated(evidence), excitations)
         return state, FitInfo(lower_bound(problem, state))
 
@@ -62,7 +61,7 @@ class vb(eqx.Module):
 
 
 def lower_bound(problem: FactorProblem, posterior: Posterior) -> Float[Array, ""]:
-    at = conjugate.expectation(problem, *map(Moments.of, posterior))
+    at = conjugate.expectation(problem, *map(Natural.of, posterior))
     expected = conjugate.expected_log_joint(problem, at)
     entropy = sum(each.entropy.sum() for each in posterior)
     return expected + problem.likelihood.constant(problem.magnitudes) + entropy

@@ -1,0 +1,1 @@
+"""Inference of continuous templates and excitations."""

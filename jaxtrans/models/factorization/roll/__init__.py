@@ -1,0 +1,1 @@
+"""Inference of the piano roll."""
