@@ -2,6 +2,7 @@
 
 from jaxtrans.models.gabor.distribution import GaborHarmonics
 from jaxtrans.models.oscillator.distribution import SwitchingOscillators
-from jaxtrans.priors.distributions import GammaChain, MarkovRoll
+from jaxtrans.priors.gamma_chain import GammaChain
+from jaxtrans.priors.markov_roll import MarkovRoll
 
 __all__ = ["GaborHarmonics", "GammaChain", "MarkovRoll", "SwitchingOscillators"]

@@ -12,6 +12,7 @@ from jaxtrans.models.factorization.factors.gibbs import gibbs
 from jaxtrans.models.factorization.factors.variational import vb
 from jaxtrans.models.factorization.model import Model
 from jaxtrans.models.factorization.notes import NoteRules
+from jaxtrans.models.factorization.roll.em import joint_em
 from jaxtrans.models.factorization.roll.gibbs import roll_gibbs
 from jaxtrans.models.factorization.roll.search import restrict, search
 from jaxtrans.models.factorization.settings import RollSampling, RollSearch, TemplateAdaptation
@@ -26,6 +27,7 @@ __all__ = [
     "decode",
     "em",
     "gibbs",
+    "joint_em",
     "restrict",
     "roll_gibbs",
     "search",

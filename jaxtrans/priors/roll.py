@@ -3,12 +3,15 @@
 State 0 is silence, and states 1 and up are a sounding key's levels, from soft to loud.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.core.errors import JaxtransError
 
 
 class RollPrior(NamedTuple):
@@ -22,10 +25,19 @@ class RollPrior(NamedTuple):
     log_initial: Float[Array, "key state"]
     log_transition: Float[Array, "key state next_state"]
 
-    def log_prob(self, roll: Int[Array, "frame key"]) -> Float[Array, ""]:
+    def log_prob(
+        self, roll: Int[AnyArray, "frame key"], own: Bool[Array, " frame"] | None = None
+    ) -> Float[Array, ""]:
+        """``own`` is false in any frames of padding at the end, which then count for nothing."""
         keys = jnp.arange(roll.shape[1])
         steps = self.log_transition[keys[None], roll[:-1], roll[1:]]
+        steps = steps if own is None else jnp.where(own[1:, None], steps, 0)
         return self.log_initial[keys, roll[0]].sum() + steps.sum()
+
+
+def check_num_frames(num_frames: Any) -> None:
+    if not (hasattr(num_frames, "__index__") and num_frames > 0):
+        raise JaxtransError(f"num_frames must be a whole number of at least 1, not {num_frames}")
 
 
 def estimate_rates(

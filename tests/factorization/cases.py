@@ -29,9 +29,21 @@ def tiny(likelihood="intensity", **fields):
     return model.replace(**fields), data
 
 
+def shortened(data):
+    arrays = ("magnitudes", "excitations", "linked", "noise", "blend")
+    return data.replace(**{name: getattr(data, name)[:3] for name in arrays})
+
+
+def masked(data, fill):
+    observed = np.array([True, False, True, True])
+    magnitudes = np.where(observed[:, None], data.magnitudes, fill)
+    return data.replace(magnitudes=magnitudes, observed=observed)
+
+
 CASES = {
     "em": lambda: factorization.em(*tiny()),
     "vb": lambda: factorization.vb(*tiny("variance")),
+    "joint.em": lambda: factorization.joint_em(*tiny()),
     "gibbs": lambda: factorization.gibbs(*tiny()),
     "roll_gibbs": lambda: factorization.roll_gibbs(*tiny("variance")),
 }

@@ -10,6 +10,7 @@ import jaxtrans
 from jaxtrans import KeyPrior, Note, Transcription, factorization, infer
 from jaxtrans.models.factorization.parameters import named_roll_prior
 
+USUAL, OUTCOMES = factorization.Model(), {}
 _rng = np.random.default_rng(0)
 BUSY = play(
     [
@@ -47,6 +48,7 @@ COMPILED_CHANGES = {
     "likelihood": lambda _: lambda counts, mean: -((counts - mean) ** 2) / mean,
     "prior": "independent",
     "lowest_pitch": 22,
+    "chord_prior": lambda _: lambda sounding: -(sounding.sum() ** 2),
     "note_rules.min_rise": 9,
     "note_rules.min_fall": 1,
     "note_rules.bass_keys": 80,
@@ -68,6 +70,14 @@ COMPILED_CHANGES = {
 }
 
 
+def outcome(model, long, samples):
+    if (case := (model.fingerprint(), long, samples)) not in OUTCOMES:
+        audio = np.concatenate([BUSY, *[play(TUNE)] * 3]) if long else BUSY
+        found = jaxtrans.transcribe(audio, RATE, model=model, samples=samples)
+        OUTCOMES[case] = found.notes, found.samples
+    return OUTCOMES[case]
+
+
 @pytest.mark.parametrize(
     "path",
     [
@@ -76,15 +86,10 @@ COMPILED_CHANGES = {
     ],
 )
 def test_every_field_changes_what_the_command_gives(path):
-    model = factorization.Model()
-    model = with_field(model, *NEEDS[path]) if path in NEEDS else model
-    audio = np.concatenate([BUSY, *[play(TUNE)] * 3]) if path == "adaptation.chunks" else BUSY
-    samples = 2 * (path in ("sampling.chains", "sampling.warmup_sweeps"))
-    before, after = (
-        jaxtrans.transcribe(audio, RATE, model=each, samples=samples)
-        for each in (model, with_field(model, path, (CHANGES | COMPILED_CHANGES)[path]))
-    )
-    assert (before.notes, before.samples) != (after.notes, after.samples)
+    model = with_field(USUAL, *NEEDS[path]) if path in NEEDS else USUAL
+    case = path == "adaptation.chunks", 2 * (path in ("sampling.chains", "sampling.warmup_sweeps"))
+    before = outcome(model, *case)
+    assert before != outcome(with_field(model, path, (CHANGES | COMPILED_CHANGES)[path]), *case)
 
 
 @pytest.mark.parametrize(("likelihood", "seed"), [("intensity", 0), ("variance", 5)])
@@ -104,3 +109,4 @@ def test_notes_are_read_from_the_fitted_excitations():
     gains = latents["excitations"].at[:, 3 * (64 - 21) : 3 * (65 - 21)].set(1e-3)
     pitches = {note.pitch for note in model.notes(latents | {"excitations": gains}, data)}
     assert 60 in pitches and 64 not in pitches
+    assert 64 in {note.pitch for note in model.notes({"templates": latents["templates"]}, data)}

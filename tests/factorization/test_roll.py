@@ -13,10 +13,8 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 from jaxtrans import factorization, infer
-from jaxtrans.models.factorization.learning import excitation_map_step
 from jaxtrans.models.factorization.roll import rows
 from jaxtrans.models.factorization.roll.search import best_rows, greedy, roll_problem
-from jaxtrans.priors.gamma import Gamma
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),
@@ -34,9 +32,13 @@ def problem(likelihood, **fields):
     model = tiny(likelihood, **{"likelihood_weight": 1.5} | fields)[0].replace(templates=templates)
     blend = rng.dirichlet([2, 2], (4, 2))
     data = factorization.Data(np.ones((4, 6)), noise=np.full((4, 8), 0.4), blend=blend)
-    _, keyboard, _, given, _ = roll_problem(model, data)
+    _, keyboard, _, given, *_ = roll_problem(model, data)
     mean = keyboard.sound(TRUTH, given) * rng.lognormal(0, 0.5, (4, 6))
     return model, data.replace(magnitudes=mean ** (1 / model.observation.power))
+
+
+def discord(sounding):
+    return -0.8 * sounding[0] * sounding[1]
 
 
 def density(model, data, roll):
@@ -54,7 +56,7 @@ def test_greedy_search_matches_enumeration(likelihood):
 
 
 def test_row_search_matches_enumeration_and_its_objective_is_the_programs(likelihood):
-    model, data = problem(likelihood, prior="decay")
+    model, data = problem(likelihood, prior="decay", chord_prior=discord)
     exact = densities(model, data)
     ours = jax.jit(jax.vmap(lambda roll: rows.log_density(roll_problem(model, data), roll)))(ROLLS)
     assert np.ptp(ours - exact) < 1e-8
@@ -71,7 +73,7 @@ def test_row_search_matches_enumeration_and_its_objective_is_the_programs(likeli
 
 def test_rolls_are_drawn_as_often_as_enumeration_says(likelihood):
     """Rare rolls are pooled. About one false alarm in 1,000 seeds."""
-    model, data = problem(likelihood, prior="decay", likelihood_weight=0.6)
+    model, data = problem(likelihood, prior="decay", likelihood_weight=0.6, chord_prior=discord)
     sizes = {"num_chains": 4000, "num_warmup": 12, "num_samples": 1}
     sampler = factorization.roll_gibbs(model, data)
     drawn = infer.sample(sampler, KEY, init_latents={"roll": 0 * TRUTH}, **sizes).draws["roll"]
@@ -108,20 +110,19 @@ def test_the_roll_sampler_leaves_the_joint_distribution_unchanged(likelihood):
     assert stats.ttest_1samp(changes, 0).pvalue.min() > 1e-3 / changes.shape[1]
 
 
-def test_the_excitation_map_climbs_to_its_mode(likelihood):
+def test_joint_em_climbs_to_a_mode_of_its_program_and_keeps_its_labels(likelihood):
     model, data = problem(likelihood)
-    formulas, keyboard, _, given, magnitudes = roll_problem(model, data)
-    prior, sign = Gamma(2.0, 0.5), formulas.sign
+    labels = np.full((4, 2), -1)
+    labels[0] = 1, 2
+    observed = np.random.default_rng(0).random((4, 6)) < 0.8
+    algorithm = factorization.joint_em(model, data.replace(observed=observed), labels, 3.0)
+    fit = infer.fit(algorithm, KEY, 400)
+    assert np.all(np.diff(fit.objective) > -1e-9) and fit.objective[-1] > fit.objective[0] + 0.01
+    roll = fit.latents.pop("roll")
+    assert roll[0].tolist() == [1, 2]
 
-    @jax.jit
-    @jax.value_and_grad
-    def posterior(levels):
-        log_prior = (2 * sign - 1) * jnp.log(levels) - 0.5 * levels**sign
-        return density(model.replace(excitation_map=levels), data, TRUTH) + log_prior.sum()
+    def exact(sites):
+        return log_density(algorithm.program, (), {}, sites | {"roll": roll})[0]
 
-    values = []
-    for _ in range(100):
-        values.append(posterior(keyboard.excitation_map)[0])
-        keyboard = excitation_map_step(formulas, keyboard, prior, TRUTH, given, magnitudes)
-    assert np.all(np.diff(values) > -1e-10)
-    np.testing.assert_allclose(posterior(keyboard.excitation_map)[1], 0, atol=1e-6)
+    gradient = jax.jit(jax.grad(exact))(fit.latents)
+    assert max(np.abs(gradient[name] * fit.latents[name]).max() for name in gradient) < 1e-6

@@ -46,11 +46,12 @@ def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> Late
     problems.check_data(model, data)
 
     def read(chunk: Chunk) -> Data:
-        frames = np.clip(chunk.start + np.arange(chunk.size), 0, len(data.magnitudes) - 1)
-        return Data(np.asarray(data.magnitudes, np.float32)[frames])
+        frames = np.clip(chunk.start + np.arange(chunk.size), 0, data.length - 1)
+        observed = None if data.observed is None else np.asarray(data.observed)[frames]
+        return Data(np.asarray(data.magnitudes, np.float32)[frames], observed=observed)
 
     key = jax.random.key(0) if key is None else key
-    return decode_chunks(model, read, len(data.magnitudes), key)
+    return decode_chunks(model, read, data.length, key)
 
 
 def decode_chunks(
@@ -60,7 +61,9 @@ def decode_chunks(
 
     def in_silence(chunk: Chunk) -> Data:
         data, frames = read(chunk), chunk.start + np.arange(chunk.size)
-        return Data(np.asarray(data.magnitudes) * ((frames >= 0) & (frames < num_frames))[:, None])
+        outside = (frames < 0) | (frames >= num_frames)
+        observed = None if data.observed is None else (data.observed.T | outside).T
+        return Data(np.asarray(data.magnitudes) * ~outside[:, None], observed=observed)
 
     if model.adaptation.steps and not callable(model.likelihood):  # adapting needs conjugacy
         count = 1 if model.adaptation.inference == "gibbs" else model.adaptation.chunks
@@ -101,7 +104,7 @@ def fit_templates(
     latents = fit(algorithm, key, settings.steps, init_latents=centres, check=False).latents
     if settings.inference != "gibbs":
         return latents["templates"]
-    sampler = gibbs(model, data, overrelaxation=0.0)  # or so few draws would swing about the start
+    sampler = gibbs(model, data, overrelaxation=0.0, leapfrog_steps=0)  # to stay near the mode
     sizes: dict = {"num_chains": 2, "num_warmup": 1, "num_samples": settings.draws}
     run = sample(sampler, key, sites="templates", init_latents=latents, **sizes, **_DRAWS_ONLY)
     return run.draws["templates"].mean(axis=(0, 1))
@@ -131,9 +134,12 @@ def _decode_each(
     )
     rules = model.note_rules
     for near, (key, data, found) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
-        best = np.asarray(found.roll, np.uint8)
+        best, *near = (notes.bridged(r, data.observed) for r in (found.roll, *near))
         note_prob = np.mean([notes.note_prob(each, rules) for each in (best, *near)], axis=0)
-        latents = {"roll": best, "sounding": np.asarray(found.sounding, np.float16)}
+        latents = {
+            "roll": best.astype(np.uint8),
+            "sounding": np.asarray(found.sounding, np.float16),
+        }
         if num_samples:
             rng, rolls = np.random.default_rng(key), _drawn_rolls(model, data, key, num_samples)
             strokes = np.stack([notes.draw_strokes(rng, roll, rules) for roll in rolls], axis=1)
@@ -162,4 +168,5 @@ def _drawn_rolls(model: Model, data: Data, key: np.ndarray, count: int) -> list[
     sizes: dict = {"num_warmup": model.sampling.warmup_sweeps, "num_samples": -(-count // chains)}
     sampler, key = roll_gibbs(model, data), jax.random.fold_in(key, 1)
     run = sample(sampler, key, num_chains=chains, **sizes, **_DRAWS_ONLY)
-    return list(np.concatenate(np.asarray(run.draws["roll"]).swapaxes(0, 1))[:count])
+    rolls = np.concatenate(np.asarray(run.draws["roll"]).swapaxes(0, 1))[:count]
+    return [notes.bridged(roll, data.observed) for roll in rolls]

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.loudness import Analyser, to_magnitudes
+from jaxtrans.audio.chunks import Chunk
+from jaxtrans.audio.loudness import Analyser, observed_frames, to_magnitudes
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.resynthesis import resynthesise
 from jaxtrans.audio.spectrogram import NUM_BINS
@@ -48,10 +49,13 @@ class Factorization(Family):
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
         analyse = Analyser(recording, HOP)
         problems.check_data(model, Data(np.zeros((1, NUM_BINS))))
+
+        def read(chunk: Chunk) -> Data:
+            observed = observed_frames(recording, chunk, HOP) if recording.gaps else None
+            return Data(np.asarray(analyse(chunk)), observed=observed)
+
         frames, key = analyse.num_frames, jax.random.key(options.seed)
-        latents = decoding.decode_chunks(
-            model, lambda chunk: Data(analyse(chunk)), frames, key, options.samples
-        )
+        latents = decoding.decode_chunks(model, read, frames, key, options.samples)
         times = {"duration_s": recording.duration_s, "tuning_cents": recording.tuning_cents}
         found = model.notes(latents, Data(np.zeros((frames, 0)), **times))
         return decoding.with_samples(model, found, latents) if options.samples else found
@@ -71,14 +75,14 @@ class Factorization(Family):
         in_use = learning.timbres_in_use(notes, len(counts))[:, keys]
         excitations = in_use * model.excitation_map[:, NUM_LEVELS // 2, None]
         data = Data(counts, excitations, noise=np.zeros((len(counts), NUM_NOISE_BANDS)))
-        likelihood, priors, magnitudes = problems.factor_problem(model, data)
+        likelihood, priors, magnitudes, _ = problems.factor_problem(model, data)
         arguments = {"likelihood": likelihood, "priors": priors}
         guess = {"templates": priors.templates, "excitations": priors.excitations}
         return Program(factorization, arguments, {"magnitudes": magnitudes}, guess=guess)
 
     def draw_notes(self, model: Model, duration_s: float, seed: int) -> Sequence[Note]:
         """Under ``decay``, since a level drawn afresh in each frame would be all strokes."""
-        from jaxtrans.priors.distributions import MarkovRoll
+        from jaxtrans.priors.markov_roll import MarkovRoll
 
         frames = int(np.ceil(duration_s / HOP_S))
         prior = problems.roll_prior(model.replace(prior="decay", roll_prior=model.roll_prior))

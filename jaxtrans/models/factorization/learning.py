@@ -18,11 +18,11 @@ from jaxtrans.models.factorization import constants, problems
 from jaxtrans.models.factorization.constants import HOP, HOP_S, NUM_LEVELS, TIMBRE_AGES_S
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.decoding import fit_templates
-from jaxtrans.models.factorization.factors import em
-from jaxtrans.models.factorization.likelihoods import Likelihood, free_excitations, product
+from jaxtrans.models.factorization.likelihoods import Likelihood, free_excitations
 from jaxtrans.models.factorization.model import Model
-from jaxtrans.models.factorization.problems import Keyboard, Nuisance, PianoRoll
+from jaxtrans.models.factorization.problems import Keyboard, Nuisance, RollProblem
 from jaxtrans.models.factorization.roll import search
+from jaxtrans.models.factorization.roll.em import map_step
 from jaxtrans.models.factorization.settings import TemplateAdaptation
 from jaxtrans.models.family import TrainingExample
 from jaxtrans.priors.gamma import Gamma
@@ -52,7 +52,7 @@ def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
     magnitudes = jnp.maximum(np.concatenate(spectra), model.floor)
     roll, known = np.concatenate(rolls), np.concatenate(trusted)
     fitted, free = _fit_templates(model, np.concatenate(timbres), magnitudes)
-    totals, given = search.divide(free, magnitudes, NUM_KEYS, problems.floor_mean(model))
+    totals, given = search.divide(free, Data(magnitudes), NUM_KEYS, problems.floor_mean(model))
     given, before = Nuisance(*(each[known] for each in given)), model.to_arrays()
     arrays = {
         "templates": fill_unheard(
@@ -83,31 +83,6 @@ def timbres_in_use(notes: Iterable[Note], frames: int) -> Bool[np.ndarray, "fram
     return in_use
 
 
-@precise("likelihood")
-def excitation_map_step(
-    likelihood: Likelihood,
-    keyboard: Keyboard,
-    prior: Gamma,
-    roll: PianoRoll,
-    given: Nuisance,
-    magnitudes: Float[Array, "frame bin"],
-) -> Keyboard:
-    """One EM step for the map F in ``piano_roll``, pooling the frames of each key and velocity.
-
-    ``prior`` is on the map's natural form.
-    """
-    sign, levels = likelihood.sign, keyboard.excitation_map.shape[1]
-    rising, falling = (
-        jnp.sum(product(slope, keyboard.sources.T).reshape(given.blend.shape) * given.blend, axis=2)
-        for slope in likelihood.slopes(magnitudes, keyboard.sound(roll, given))
-    )
-    cells = jnp.full_like(rising, magnitudes.shape[1])
-    frames = likelihood.gain_evidence(keyboard.excite(roll), rising, falling, cells)
-    chosen = keyboard.likelihood_weight * jax.nn.one_hot(roll - 1, levels)
-    evidence = Gamma(*(jnp.sum(each[..., None] * chosen, axis=0) for each in frames))
-    return keyboard._replace(excitation_map=em.mode(prior.updated(evidence), sign).mean ** sign)
-
-
 def _fit_templates(
     model: Model, in_use: Bool[np.ndarray, "frame key timbre"], magnitudes: Array
 ) -> tuple[Model, Float[Array, "frame source_or_band"]]:
@@ -134,8 +109,14 @@ def _fit_map(
     keyboard, sign = Keyboard.of(model.replace(likelihood_weight=1.0)), model.observation.sign
     prior = Gamma(_MAP_CONCENTRATION, (_MAP_CONCENTRATION - sign) / keyboard.excitation_map**sign)
     for _ in range(_ROUNDS if len(roll) else 0):
-        keyboard = excitation_map_step(model.observation, keyboard, prior, roll, given, magnitudes)
+        rest = keyboard, problems.roll_prior(model), given, magnitudes
+        keyboard = keyboard._replace(excitation_map=_map_step(model.observation, rest, prior, roll))
     return np.sort(keyboard.excitation_map, axis=1)
+
+
+@precise("likelihood")
+def _map_step(likelihood: Likelihood, rest: tuple, prior: Gamma, roll: Array) -> Array:
+    return map_step(RollProblem(likelihood, *rest), prior, roll)
 
 
 def _fit_decay(model: Model, excitations: Float[np.ndarray, "frame key"]) -> np.ndarray:

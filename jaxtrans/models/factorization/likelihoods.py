@@ -18,6 +18,7 @@ from jaxtrans.priors import streams, variates
 from jaxtrans.priors.gamma import Gamma
 
 Spectrogram = Float[Array, "frame bin"]
+Counted = Float[Array, "frame #bin"]  # 1 for a cell that is in the likelihood, and else 0
 _LEAST_SLOPE = 1e-9  # keeps a multiplicative update from dividing by zero
 
 
@@ -29,6 +30,18 @@ def product(left: Array, right: Array) -> Array:
 def _over_frames(gains: Float[Array, "frame source"], cells: Spectrogram) -> Array:
     """The barrier keeps the transpose out of the product, which XLA's fastest CPU kernel needs."""
     return product(jax.lax.optimization_barrier(gains.T), cells)
+
+
+def counted_bins(counted: Counted, spectra: Float[Array, "source bin"]) -> Array:
+    """Each source's sum over the bins that count in each frame."""
+    return counted * spectra.sum(axis=1) if counted.shape[1] == 1 else product(counted, spectra.T)
+
+
+def _counted_frames(counted: Counted, gains: Float[Array, "frame source"]) -> Array:
+    """Each source's sum over the frames that count in each bin."""
+    if counted.shape[1] == 1:
+        return (counted * gains).sum(axis=0)[:, None]
+    return _over_frames(gains, counted)
 
 
 class Natural(NamedTuple):
@@ -62,6 +75,7 @@ class Expectation(NamedTuple):
     excitations: Natural
     templates: Natural
     active: Float[Array, "frame source"]
+    counted: Counted
 
 
 class Likelihood(Protocol):
@@ -75,7 +89,7 @@ class Likelihood(Protocol):
         """The rising and the falling part of the derivative of ``log_prob`` in the mean."""
 
     def constant(self, magnitudes: Array) -> Array:
-        """The sum over all cells of what ``log_prob`` leaves out."""
+        """What ``log_prob`` leaves out of each cell."""
 
     def predict(self, excitations: Natural, templates: Natural, active: Array) -> Spectrogram:
         """The sum of the sources, as the E step weighs them. At point values it is the mean."""
@@ -116,27 +130,30 @@ class Intensity:
         return magnitudes / mean, jnp.ones_like(mean)
 
     def constant(self, magnitudes: Array) -> Array:
-        return -gammaln(magnitudes + 1).sum()
+        return -gammaln(magnitudes + 1)
 
     def predict(self, excitations: Natural, templates: Natural, active: Array) -> Spectrogram:
         return product(excitations.geometric * active, templates.geometric)
 
     def excitation_evidence(self, at: Expectation) -> Gamma:
         gains, spectra = at.excitations.geometric * at.active, at.templates.geometric
-        counts = gains * product(at.magnitudes / at.predicted, spectra.T)
-        return Gamma(counts, at.active * at.templates.mean.sum(axis=1)[None])
+        counts = gains * product(self._ratio(at), spectra.T)
+        return Gamma(counts, at.active * counted_bins(at.counted, at.templates.mean))
 
     def gain_evidence(self, gains: Array, rising: Array, falling: Array, cells: Array) -> Gamma:
         return Gamma(gains * rising, falling)
 
     def template_evidence(self, at: Expectation, excitations: Natural) -> Gamma:
-        support = _over_frames(at.excitations.geometric * at.active, at.magnitudes / at.predicted)
-        exposure = (excitations.mean * at.active).sum(axis=0)[:, None]
+        support = _over_frames(at.excitations.geometric * at.active, self._ratio(at))
+        exposure = _counted_frames(at.counted, excitations.mean * at.active)
         return Gamma(at.templates.geometric * support, exposure)
 
+    def _ratio(self, at: Expectation) -> Spectrogram:
+        return at.counted * at.magnitudes / at.predicted
+
     def bound(self, at: Expectation) -> Array:
-        by_source = (at.excitations.mean * at.active).sum(axis=0) * at.templates.mean.sum(axis=1)
-        return jnp.sum(at.magnitudes * jnp.log(at.predicted)) - by_source.sum()
+        expected = at.excitations.mean * at.active * counted_bins(at.counted, at.templates.mean)
+        return jnp.sum(at.counted * at.magnitudes * jnp.log(at.predicted)) - expected.sum()
 
     def coefficients(self, magnitudes: Array) -> Array:
         return jnp.round(magnitudes)
@@ -182,13 +199,13 @@ class Variance:
         return (magnitudes / mean) ** 2, 1 / mean
 
     def constant(self, magnitudes: Array) -> Array:
-        return -magnitudes.size * jnp.log(jnp.pi)
+        return jnp.full_like(magnitudes, -jnp.log(jnp.pi))
 
     def predict(self, excitations: Natural, templates: Natural, active: Array) -> Spectrogram:
         return product(active / excitations.mean, 1 / templates.mean)
 
     def excitation_evidence(self, at: Expectation) -> Gamma:
-        gains, cells = at.active / at.excitations.mean, at.active * at.magnitudes.shape[1]
+        gains, cells = at.active / at.excitations.mean, at.active * self._cells(at)
         excess = product(self._slope(at), 1 / at.templates.mean.T)
         return self.gain_evidence(gains, excess, jnp.zeros(()), cells)
 
@@ -200,15 +217,19 @@ class Variance:
         gains, spectra = at.active / at.excitations.mean, 1 / at.templates.mean
         relative = gains * excitations.mean
         excess = _over_frames(relative * gains, self._slope(at))
-        energy = spectra * (relative.sum(axis=0)[:, None] + spectra * excess)
-        return Gamma(at.active.sum(axis=0)[:, None], jnp.maximum(energy, 0))
+        energy = spectra * (_counted_frames(at.counted, relative) + spectra * excess)
+        return Gamma(_counted_frames(at.counted, at.active), jnp.maximum(energy, 0))
 
     def _slope(self, at: Expectation) -> Spectrogram:
-        return jnp.subtract(*self.slopes(at.magnitudes, at.predicted))
+        return at.counted * jnp.subtract(*self.slopes(at.magnitudes, at.predicted))
+
+    def _cells(self, at: Expectation) -> Float[Array, "frame 1"]:
+        return jnp.broadcast_to(at.counted, at.magnitudes.shape).sum(axis=1, keepdims=True)
 
     def bound(self, at: Expectation) -> Array:
-        gaps = at.magnitudes.shape[1] * at.excitations.gap + at.templates.gap.sum(axis=1)[None]
-        return self.log_prob(at.magnitudes, at.predicted).sum() + jnp.sum(at.active * gaps)
+        gaps = self._cells(at) * at.excitations.gap + counted_bins(at.counted, at.templates.gap)
+        fit = at.counted * self.log_prob(at.magnitudes, at.predicted)
+        return fit.sum() + jnp.sum(at.active * gaps)
 
     def coefficients(self, magnitudes: Array) -> Array:
         return magnitudes + 0j
@@ -230,9 +251,10 @@ def free_excitations(
     likelihood: Likelihood,
     templates: Float[Array, "source bin"],
     active: Float[Array, "frame source"],
-    rest: Spectrogram | float,
+    rest: Array | float,
     magnitudes: Spectrogram,
     iterations: int,
+    counted: Counted | float = 1.0,
 ) -> Float[Array, "frame source"]:
     """Maximum-likelihood excitations under fixed templates, on top of ``rest``.
 
@@ -242,8 +264,8 @@ def free_excitations(
 
     def update(_: int, excitations: Array) -> Array:
         slopes = likelihood.slopes(magnitudes, product(excitations, templates) + rest)
-        rising, falling = (product(slope, templates.T) for slope in slopes)
-        return excitations * (rising / falling) ** (1 / likelihood.power)
+        rising, falling = (product(jnp.where(counted, slope, 0), templates.T) for slope in slopes)
+        return excitations * (rising / jnp.where(falling > 0, falling, 1)) ** (1 / likelihood.power)
 
     first = active * product(jnp.asarray(magnitudes) ** likelihood.power, templates.T)
     return jax.lax.fori_loop(0, iterations, update, first)

@@ -7,6 +7,7 @@ damper falls, and stirs faintly under the hammers of others.
 from collections.abc import Iterator
 from functools import reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -53,6 +54,22 @@ class NoteRules(Checked):
     peak_share: float = numeric(0.7, PROBABILITY)
     edge_levels: int = count(2)
     min_frames: int = count(2, least=1)
+
+
+def bridged(roll: HostRoll, observed: Any) -> HostRoll:
+    """With each key held across hidden frames, falling to its level after them but never rising.
+
+    Otherwise every string that sounds through a gap would seem to be struck again at its end.
+    """
+    if observed is None:
+        return roll
+    heard = np.reshape(observed[: len(roll)], (len(roll), -1)).any(axis=1)
+    edged = np.pad(roll, ((1, 1), (0, 0)))  # with silence on either side
+    known, gaps = np.flatnonzero(np.r_[True, heard, True]), np.flatnonzero(~heard) + 1
+    first, last = (known[np.searchsorted(known, gaps) + side] for side in (-1, 0))
+    fall = np.maximum(edged[first].astype(int) - edged[last], 0)
+    edged[gaps] = edged[first] - np.round(fall * ((gaps - first) / (last - first))[:, None])
+    return edged[1:-1]
 
 
 def note_spans(roll: HostRoll, rules: NoteRules) -> Iterator[Span]:

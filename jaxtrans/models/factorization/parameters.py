@@ -20,7 +20,7 @@ from jaxtrans.priors.keys import KeyPrior
 from jaxtrans.priors.roll import RollPrior
 
 PRIORS = ("markov", "decay", "independent")
-_ABOVE_ONE = Support("finite and above 1", lambda x: np.isfinite(x) & (x > 1))  # to have a mode
+ABOVE_ONE = Support("finite and above 1", lambda x: np.isfinite(x) & (x > 1))  # to have a mode
 _CHANCE = Support("above 0 and below 1", lambda x: (x > 0) & (x < 1))
 _SETTINGS: dict[str, dict[str, Any]] = {
     "intensity": {"floor": 0.1, "likelihood_weight": 0.27, "template_concentration": 11.0},
@@ -39,9 +39,9 @@ class Hyperparameters(BaseModel):
     onset_prob: float = numeric(None, _CHANCE)
     offset_prob: float = numeric(None, _CHANCE)
     restrike_prob: float = numeric(0.15, _CHANCE)
-    coupling: float = numeric(10.0, _ABOVE_ONE)
-    template_concentration: float = numeric(None, _ABOVE_ONE)
-    excitation_concentration: float = numeric(2.0, _ABOVE_ONE)
+    coupling: float = numeric(10.0, ABOVE_ONE)
+    template_concentration: float = numeric(None, ABOVE_ONE)
+    excitation_concentration: float = numeric(2.0, ABOVE_ONE)
     floor: float = numeric(None, POSITIVE)
     likelihood_weight: float = numeric(None, POSITIVE)
     roll_prior: RollPrior | None = None
@@ -50,6 +50,7 @@ class Hyperparameters(BaseModel):
     search: RollSearch = eqx.field(default_factory=RollSearch)
     adaptation: TemplateAdaptation = eqx.field(default_factory=TemplateAdaptation)
     sampling: RollSampling = eqx.field(default_factory=RollSampling)
+    chord_prior: Callable | None = eqx.field(default=None, static=True)
 
     def __post_init__(self) -> None:
         if not callable(self.likelihood) and self.likelihood not in tuple(LIKELIHOODS):
@@ -64,6 +65,8 @@ class Hyperparameters(BaseModel):
             object.__setattr__(self, "roll_prior", change(named_roll_prior(self)))
 
     def __check_init__(self) -> None:
+        if not (self.chord_prior is None or callable(self.chord_prior)):
+            raise JaxtransError(f"chord_prior must be a function, not {self.chord_prior!r:.40}")
         if (prior := self.roll_prior) is not None:
             keys, states = len(self.decay), self.excitation_map.shape[1] + 1
             shapes = [(keys, states), (keys, states, states)]

@@ -1,7 +1,9 @@
 """The arguments of the two programs in ``programs.py``, worked out from a model and its data."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -10,7 +12,7 @@ from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.models.factorization.constants import NUM_NOISE_BANDS
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.likelihoods import Likelihood, Spectrogram, product
+from jaxtrans.models.factorization.likelihoods import Counted, Likelihood, Spectrogram, product
 from jaxtrans.models.factorization.parameters import Hyperparameters, named_roll_prior
 from jaxtrans.priors.roll import RollPrior
 from jaxtrans.priors.templates import noise_bands, normalised
@@ -30,6 +32,7 @@ class FactorPriors(NamedTuple):
         active: 1 where a source sounds, else 0. Every frame needs one, or it has no variance.
         linked: Where an excitation follows the one before, about ``decay`` times it, in place of
             its own centre. False in the first frame, and None if there are no chains at all.
+        own: False in frames of padding, whose excitations the kernels hold at one.
     """
 
     templates: Float[Array, "source bin"]
@@ -40,19 +43,23 @@ class FactorPriors(NamedTuple):
     linked: Bool[Array, "frame source"] | None
     decay: Float[Array, " source"]
     coupling: Float[Array, ""]
+    own: Bool[Array, " frame"]
 
 
 class FactorProblem(NamedTuple):
     likelihood: Likelihood
     priors: FactorPriors
     magnitudes: Spectrogram
+    counted: Counted
 
 
 class Nuisance(NamedTuple):
-    """What ``piano_roll`` takes as given: the noise, and how each key's templates blend."""
+    """What ``piano_roll`` takes as given: the noise, how templates blend, and the data's masks."""
 
     noise: Float[Array, "*frame bin"]
     blend: Float[Array, "*frame key timbre"]
+    counted: Float[Array, "*frame #bin"]
+    own: Bool[Array, "*frame"]
 
 
 class Keyboard(NamedTuple):
@@ -90,6 +97,21 @@ class RollProblem(NamedTuple):
     prior: RollPrior
     given: Nuisance
     magnitudes: Spectrogram
+    chord_prior: Callable | None = None
+
+
+def chord_scores(chord_prior: Callable, roll: AnyArray) -> Float[Array, " frame"]:
+    """A user's log prior for the keys that sound together in each frame."""
+    scores = jax.vmap(chord_prior)(jnp.asarray(roll > 0, float))
+    if jnp.shape(scores) != roll.shape[:1]:
+        raise JaxtransError(f"chord_prior must give one number, not shape {jnp.shape(scores)[1:]}")
+    return jnp.maximum(scores, _LEAST_LOG_PROB)
+
+
+def cells(data: Data) -> tuple[Spectrogram, Counted]:
+    """The magnitudes, zero wherever they do not count, and the cells that do."""
+    counted = data.counted
+    return jnp.where(counted, jnp.asarray(data.magnitudes, float), 0), counted.astype(float)
 
 
 def factor_problem(model: Hyperparameters, data: Data) -> FactorProblem:
@@ -111,19 +133,22 @@ def factor_problem(model: Hyperparameters, data: Data) -> FactorProblem:
         repeated = jnp.repeat(by_key, timbres, axis=-1)
         return jnp.append(repeated, jnp.full((*repeated.shape[:-1], NUM_NOISE_BANDS), bands), -1)
 
+    own = data.own
+    linked = None if data.linked is None else by_source(own[:, None] & (data.linked > 0), False)
     concentration = by_source(jnp.full(keys, model.template_concentration), _BAND_CONCENTRATION)
     priors = FactorPriors(
         templates=with_noise_bands(model.templates.reshape(-1, bins)),
         template_concentration=concentration[:, None],
-        excitations=jnp.where(centres > 0, centres, 1.0),
+        excitations=jnp.where(own[:, None] & (centres > 0), centres, 1.0),
         excitation_concentration=jnp.asarray(model.excitation_concentration),
         active=(centres > 0).astype(float),
-        linked=None if data.linked is None else by_source(data.linked > 0, False).at[0].set(False),
+        linked=None if linked is None else linked.at[0].set(False),
         decay=by_source(model.decay, 1.0),
         coupling=jnp.asarray(model.coupling),
+        own=own,
     )
-    magnitudes = jnp.maximum(jnp.asarray(data.magnitudes, float), model.floor)
-    return FactorProblem(model.observation, priors, magnitudes)
+    magnitudes, counted = cells(data)
+    return FactorProblem(model.observation, priors, jnp.maximum(magnitudes, model.floor), counted)
 
 
 def roll_prior(model: Hyperparameters) -> RollPrior:

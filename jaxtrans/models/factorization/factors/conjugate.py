@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization.likelihoods import Expectation, Natural, Spectrogram
 from jaxtrans.models.factorization.problems import FactorProblem
-from jaxtrans.priors.gamma import Gamma
+from jaxtrans.priors.gamma import Gamma, log_density_at_mean
 
 
 class Factors(NamedTuple):
@@ -27,10 +26,21 @@ class Factors(NamedTuple):
 def first_factors(
     problem: FactorProblem, key: PRNGKeyArray, spread: float, latents: Latents | None
 ) -> Factors:
-    """The centres of the priors, with the excitations scattered by ``spread`` in the logarithm."""
+    """The centres of the priors, with the excitations scattered by ``spread`` in the logarithm.
+
+    Given sites take their place, except for values of zero, which no step could leave.
+    """
     centres = problem.priors.excitations
     scattered = centres * jnp.exp(spread * jax.random.normal(key, centres.shape))
-    return Factors(problem.priors.templates, scattered)._replace(**latents or {})
+    usual = Factors(problem.priors.templates, scattered)
+    given = usual._replace(**latents or {})
+    return held(problem, jax.tree.map(lambda x, own: jnp.where(x == 0, own, x), given, usual))
+
+
+def held(problem: FactorProblem, factors: Factors) -> Factors:
+    """With the excitations in any padding at one."""
+    own = problem.priors.own[:, None]
+    return factors._replace(excitations=jnp.where(own, factors.excitations, 1))
 
 
 def natural(problem: FactorProblem, factors: Factors) -> tuple[Natural, Natural]:
@@ -41,10 +51,10 @@ def natural(problem: FactorProblem, factors: Factors) -> tuple[Natural, Natural]
 def expectation(
     problem: FactorProblem, templates: Natural, excitations: Natural, predicted: Array | None = None
 ) -> Expectation:
-    likelihood, priors, magnitudes = problem
+    likelihood, priors, magnitudes, counted = problem
     if predicted is None:
         predicted = likelihood.predict(excitations, templates, priors.active)
-    return Expectation(magnitudes, predicted, excitations, templates, priors.active)
+    return Expectation(magnitudes, predicted, excitations, templates, priors.active, counted)
 
 
 def template_prior(problem: FactorProblem) -> Gamma:
@@ -79,13 +89,14 @@ def expected_log_joint(problem: FactorProblem, at: Expectation) -> Float[Array, 
     The links are bounded by their best distribution. At point values that is their posterior, so
     they are integrated out exactly.
     """
-    (likelihood, priors, _), templates, excitations = problem, at.templates, at.excitations
+    (likelihood, priors, *_), templates, excitations = problem, at.templates, at.excitations
     links = link_conditional(problem, excitations)
+    own = priors.own[:, None]
     inverse_centres = Natural.at(priors.templates**-likelihood.sign)
     total = (
         likelihood.bound(at)
         + _log_gamma(templates, priors.template_concentration, inverse_centres).sum()
-        + _log_gamma(excitations, *_given_link(problem, Natural.of(links))).sum()
+        + _log_gamma(excitations, *_given_link(problem, Natural.of(links))).sum(where=own)
     )
     if priors.linked is None:
         return total
@@ -102,9 +113,13 @@ class State(NamedTuple):
     constant: Float[Array, ""]
 
 
+def data_constant(problem: FactorProblem) -> Float[Array, ""]:
+    return jnp.sum(problem.counted * problem.likelihood.constant(problem.magnitudes))
+
+
 def state_at(problem: FactorProblem, factors: Factors, constant: Array | None = None) -> State:
     if constant is None:
-        constant = problem.likelihood.constant(problem.magnitudes)
+        constant = data_constant(problem)
     return State(factors, expectation(problem, *natural(problem, factors)).predicted, constant)
 
 
@@ -140,4 +155,4 @@ def _log_gamma(x: Natural, concentration: Array, inverse_mean: Natural) -> Array
     a, ratio = concentration, x.mean * inverse_mean.mean
     log_ratio = jnp.log(ratio) + x.gap + inverse_mean.gap
     log_x = log_ratio - inverse_mean.log
-    return a * (log_ratio - (ratio - 1)) - log_x + (a * jnp.log(a) - a - gammaln(a))
+    return a * (log_ratio - (ratio - 1)) - log_x + log_density_at_mean(a)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.core.fields import PROBABILITY, Checked, numeric
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.factors import conjugate
@@ -37,11 +38,13 @@ class em(Checked):
     data: Data
     overshoot: float = numeric(0.8, PROBABILITY)
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> State:
         problem = factor_problem(self.model, self.data)
         factors = conjugate.first_factors(problem, key, START_SPREAD, latents)
         return conjugate.state_at(problem, factors)
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, FitInfo]:
         """One E step, after which each factor in turn moves towards its mode."""
         problem = factor_problem(self.model, self.data)
@@ -56,7 +59,7 @@ class em(Checked):
         evidence = likelihood.template_evidence(at, excitations)
         templates = self._moved(at.templates.mean, conjugate.template_prior(problem), evidence)
 
-        factors = Factors(templates.mean**sign, excitations.mean**sign)
+        factors = conjugate.held(problem, Factors(templates.mean**sign, excitations.mean**sign))
         state = conjugate.state_at(problem, factors, state.constant)
         return state, FitInfo(conjugate.log_density(problem, state))
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from jaxtrans.core.fields import PROBABILITY, Checked, numeric
+from jaxtrans.core.fields import PROBABILITY, Checked, count, numeric
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization.data import Data
-from jaxtrans.models.factorization.factors import conjugate
+from jaxtrans.models.factorization.factors import conjugate, moves
 from jaxtrans.models.factorization.factors.conjugate import Factors
 from jaxtrans.models.factorization.likelihoods import Natural, product
 from jaxtrans.models.factorization.model import Model
@@ -43,32 +44,55 @@ class gibbs(Checked):
     Attributes:
         overrelaxation: From 0, for plain Gibbs draws, up to 1. Each factor is drawn with about this
             negative correlation to its last value, which speeds the chain up.
+        leapfrog_steps: The length of a Hamiltonian move of the excitations, which starts each step
+            along with a move of each source's scale. With 0, neither is made.
     """
 
     model: Model
     data: Data
     overrelaxation: float = numeric(0.6, PROBABILITY)
+    leapfrog_steps: int = count(16)
+    monitored_sites = ("totals",)
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Factors:
         given = {name: value for name, value in (latents or {}).items() if name != "totals"}
         problem = factor_problem(self.model, self.data)
         return conjugate.first_factors(problem, key, _START_SPREAD, given)
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: Factors) -> tuple[Factors, SampleInfo]:
         problem = factor_problem(self.model, self.data)
-        keys, sign = jax.random.split(key, 3), problem.likelihood.sign
+        keys, sign = jax.random.split(key, 5), problem.likelihood.sign
         links = conjugate.link_conditional(problem, Natural.at(state.excitations**sign))
         prior = conjugate.excitation_prior(problem, Natural.at(links.sample(keys[0])))
         prior = Gamma(*jnp.broadcast_arrays(*prior))
+        if self.leapfrog_steps:
+            natural = moves.rescale(problem, keys[3], Factors(*(x**sign for x in state)), prior)
+            natural = moves.hamiltonian(problem, keys[4], natural, prior, self.leapfrog_steps)
+            state = Factors(*(each**sign for each in natural))
         _, excitations, templates = _draw_sources(
             problem, keys[1], state, prior, self.overrelaxation
         )
         drawn = templates.overrelax(keys[2], state.templates**sign, self.overrelaxation)
-        state = Factors(drawn**sign, excitations**sign)
+        state = conjugate.held(problem, Factors(drawn**sign, excitations**sign))
         return state, SampleInfo(conjugate.log_density(problem, conjugate.state_at(problem, state)))
 
+    def redraw(self, key: PRNGKeyArray, sites: Latents) -> Latents:
+        """One step from the program's sites to new ones, as NumPyro's ``HMCGibbs`` needs."""
+        return self.step(key, Factors(*(sites[name] for name in Factors._fields)))[0]._asdict()
+
+    def log_likelihood(self, state: Factors) -> dict[str, Float[Array, " frame"]]:
+        """A point is a frame."""
+        from jaxtrans.models.factorization.programs import factor_cells
+
+        likelihood, priors, magnitudes, counted = factor_problem(self.model, self.data)
+        mean = product(state.excitations * priors.active, state.templates)
+        return factor_cells(likelihood, mean, magnitudes).by_frame(counted)
+
     def latents(self, state: Factors) -> Latents:
-        active = factor_problem(self.model, self.data).priors.active
+        priors = factor_problem(self.model, self.data).priors
+        active = priors.active * priors.own[:, None]
         by_source = (state.excitations * active).sum(axis=0) * state.templates.sum(axis=1)
         keys, timbres, _ = self.model.templates.shape
         totals = [each.sum() for each in jnp.split(by_source, [keys * timbres])]
@@ -83,7 +107,7 @@ def _draw_sources(
     Turn n takes the n-th active source of every frame at once, so silent sources cost nothing, and
     no source's spectrogram needs to be kept. The excitations come back in their natural form.
     """
-    likelihood, priors, magnitudes = problem
+    likelihood, priors, magnitudes, counted = problem
     frames, active = jnp.arange(len(magnitudes)), priors.active > 0
     turns = jnp.where(active, jnp.cumsum(active, axis=1), 0)
     turn_keys = jax.random.split(key, (active.shape[1] + 1, 2))
@@ -98,13 +122,14 @@ def _draw_sources(
         part = likelihood.split(keys[0], tally.rest, own, own + later)
 
         cells = likelihood.source_evidence(part, template**likelihood.sign)
-        evidence = Gamma(*(each.sum(axis=1) for each in cells))
+        evidence = Gamma(*((counted * each).sum(axis=1) for each in cells))
         conditional = Gamma(*(each[frames, source] for each in prior)).updated(evidence)
         drawn = conditional.overrelax(keys[1], last**likelihood.sign, overrelaxation)
         excitations = jnp.where(turns == turn, drawn[:, None], tally.excitations)
 
         cells = likelihood.source_evidence(part, drawn[:, None])
-        templates = jax.tree.map(lambda a, b: a.at[source].add(plays * b), tally.templates, cells)
+        heard = plays * counted
+        templates = jax.tree.map(lambda a, b: a.at[source].add(heard * b), tally.templates, cells)
         return _Tally(tally.rest - part, excitations, templates)
 
     unheard = prior.sample(turn_keys[0, 0])  # silent sources keep these

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.factors import conjugate
@@ -37,12 +38,14 @@ class vb(eqx.Module):
     model: Model
     data: Data
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> Posterior:
         problem = factor_problem(self.model, self.data)
         factors = conjugate.first_factors(problem, key, START_SPREAD, latents)
         rates = (_START_CONCENTRATION / each.mean for each in conjugate.natural(problem, factors))
         return Posterior(*(Gamma(_START_CONCENTRATION + 0 * rate, rate) for rate in rates))
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: Posterior) -> tuple[Posterior, FitInfo]:
         problem = factor_problem(self.model, self.data)
         at = conjugate.expectation(problem, *map(Natural.of, state))
@@ -63,5 +66,5 @@ class vb(eqx.Module):
 def lower_bound(problem: FactorProblem, posterior: Posterior) -> Float[Array, ""]:
     at = conjugate.expectation(problem, *map(Natural.of, posterior))
     expected = conjugate.expected_log_joint(problem, at)
-    entropy = sum(each.entropy.sum() for each in posterior)
-    return expected + problem.likelihood.constant(problem.magnitudes) + entropy
+    entropy = posterior.excitations.entropy.sum(where=problem.priors.own[:, None])
+    return expected + conjugate.data_constant(problem) + posterior.templates.entropy.sum() + entropy

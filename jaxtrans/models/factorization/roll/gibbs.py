@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtrans.core.fields import PROBABILITY, Checked, numeric
+from jaxtrans.core.runtime.kernels import highest_precision
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.factors.gibbs import SampleInfo
@@ -31,14 +32,17 @@ class roll_gibbs(Checked):
     model: Model
     data: Data
     keys: Bool[Array, " key"] | None = numeric(None, PROBABILITY, ("key",))
+    monitored_sites = ("polyphony",)
 
+    @highest_precision
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> PianoRoll:
         if latents and "roll" in latents:
-            return latents["roll"].astype(jnp.int8)
+            return (latents["roll"] * self.data.own[:, None]).astype(jnp.int8)
         roll = search.search(self.model, self.data).roll
         silenced = self._visited & jax.random.bernoulli(key, 0.5, roll.shape[1:])
         return jnp.where(silenced, 0, roll).astype(jnp.int8)
 
+    @highest_precision
     def step(self, key: PRNGKeyArray, state: PianoRoll) -> tuple[PianoRoll, SampleInfo]:
         def draw(row: Array, *chain: Array) -> Array:
             return chains.sample_path(jax.random.fold_in(key, row), *chain)
@@ -47,8 +51,20 @@ class roll_gibbs(Checked):
         state, _ = rows.sweep(problem, state, self._visited, draw)
         return state, SampleInfo(rows.log_density(problem, state))
 
+    def redraw(self, key: PRNGKeyArray, sites: Latents) -> Latents:
+        """One step from the program's sites to new ones, as NumPyro's ``HMCGibbs`` needs."""
+        return {"roll": self.step(key, sites["roll"])[0]}
+
+    def log_likelihood(self, state: PianoRoll) -> dict[str, Float[Array, " frame"]]:
+        """A point is a frame."""
+        from jaxtrans.models.factorization.programs import roll_cells
+
+        likelihood, keyboard, _, given, magnitudes, _ = search.roll_problem(self.model, self.data)
+        mean, weight = keyboard.sound(state, given), keyboard.likelihood_weight
+        return roll_cells(likelihood, weight, mean, magnitudes).by_frame(given.counted)
+
     def latents(self, state: PianoRoll) -> Latents:
-        return {"roll": state, "polyphony": jnp.mean(jnp.sum(state > 0, axis=1), dtype=float)}
+        return {"roll": state, "polyphony": jnp.sum(state > 0) / self.data.own.sum()}
 
     def program(self, observe: bool = True) -> None:
         """The NumPyro program that this samples."""

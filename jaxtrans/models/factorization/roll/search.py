@@ -1,8 +1,8 @@
 """The search for the likeliest roll of ``piano_roll``. Changing one key is a rank-one update."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxtrans.models.factorization.likelihoods import (
     free_excitations,
     product,
 )
-from jaxtrans.models.factorization.notes import note_spans
+from jaxtrans.models.factorization.notes import bridged, note_spans
 from jaxtrans.models.factorization.parameters import Hyperparameters
 from jaxtrans.models.factorization.problems import Keyboard, Nuisance, PianoRoll, RollProblem
 from jaxtrans.models.factorization.roll import rows
@@ -61,12 +61,12 @@ def search(model: Hyperparameters, data: Data) -> RollFit:
     >>> notes = model.notes(found.latents, data)
     """
     problems.check_data(model, data)
-    return _search(_shared(model), jnp.asarray(data.magnitudes, float), model.observation)
+    return _search(_shared(model), data.bare(), model.observation, model.chord_prior)
 
 
 def search_each(model: Hyperparameters, pieces: Iterable[Data]) -> Iterator[RollFit]:
     """``search`` for chunks of one size, in batches over the devices."""
-    return map_batched(_search, _shared(model), (x.magnitudes for x in pieces), model.observation)
+    return map_batched(_search, _shared(model), pieces, model.observation, model.chord_prior)
 
 
 def restrict(model: Hyperparameters, data: Data, found: RollFit | None = None) -> Data:
@@ -79,6 +79,7 @@ def restrict(model: Hyperparameters, data: Data, found: RollFit | None = None) -
     for a note. This runs on the host. ``found`` saves searching again.
     """
     roll, _, noise, blend, _ = jax.device_get(search(model, data) if found is None else found)
+    roll = bridged(roll, data.observed)
     held, linked = np.zeros((2, *roll.shape), bool)
     for key, start, stop in note_spans(roll, model.note_rules):
         held[start:stop, key] = True
@@ -102,9 +103,10 @@ def roll_problem(model: Hyperparameters, data: Data) -> RollProblem:
         noise = found.noise if noise is None else noise
         blend = found.blend if blend is None else blend
     keyboard, prior, floor, _ = _shared(model)
-    magnitudes = jnp.asarray(data.magnitudes, float)
-    given = Nuisance(noise_spectrogram(noise, magnitudes, floor), jnp.asarray(blend, float))
-    return RollProblem(model.observation, keyboard, prior, given, magnitudes)
+    magnitudes, counted = problems.cells(data)
+    noise = noise_spectrogram(noise, magnitudes, floor)
+    given = Nuisance(noise, jnp.asarray(blend, float), counted, data.own)
+    return RollProblem(model.observation, keyboard, prior, given, magnitudes, model.chord_prior)
 
 
 def _shared(model: Hyperparameters) -> tuple[Keyboard, RollPrior, float, RollSearch]:
@@ -112,41 +114,49 @@ def _shared(model: Hyperparameters) -> tuple[Keyboard, RollPrior, float, RollSea
     return Keyboard.of(model), problems.roll_prior(model), problems.floor_mean(model), model.search
 
 
-@precise("likelihood")
-def _search(shared: tuple, magnitudes: Spectrogram, likelihood: Likelihood) -> RollFit:
+@precise("likelihood", "chord_prior")
+def _search(
+    shared: tuple, data: Data, likelihood: Likelihood, chord_prior: Callable | None
+) -> RollFit:
     """Start from free excitations, search each frame, refit the noise, then search each row."""
-    keyboard, prior, floor, settings = shared
+    (keyboard, prior, floor, settings), (magnitudes, counted) = shared, problems.cells(data)
+    heard = counted.any(axis=1)
+    last_heard = jax.lax.cummax(jnp.where(heard, jnp.arange(len(heard)), heard.argmax()))
+
+    def fitted(spectra: Array, rest: Array, steps: int) -> Float[Array, "frame source"]:
+        """A hidden frame takes the excitations of the last one that was heard."""
+        active = jnp.ones((len(magnitudes), len(spectra)))
+        gains = free_excitations(likelihood, spectra, active, rest, magnitudes, steps, counted)
+        return gains[last_heard]
+
     sources = problems.with_noise_bands(keyboard.sources)
-    active = jnp.ones((len(magnitudes), len(sources)))
-    free = free_excitations(likelihood, sources, active, floor, magnitudes, settings.free_steps)
-    totals, given = divide(free, magnitudes, len(keyboard.templates), floor)
-    roll = jnp.abs(totals[:, :, None] - keyboard.by_state[None]).argmin(axis=2)
+    totals, given = divide(fitted(sources, floor, settings.free_steps), data, len(prior[0]), floor)
+    roll = heard[:, None] * jnp.abs(totals[:, :, None] - keyboard.by_state[None]).argmin(axis=2)
 
     lenient = keyboard._replace(likelihood_weight=settings.leniency * keyboard.likelihood_weight)
-    problem = RollProblem(likelihood, lenient, prior, given, magnitudes)
-    roll = greedy(problem, roll, settings.moves, settings.shortlist)
+    problem = RollProblem(likelihood, lenient, prior, given, magnitudes, chord_prior)
+    roll = greedy(problem, roll, settings.moves, settings.shortlist) * heard[:, None]
 
     notes = keyboard.sound(roll, given._replace(noise=jnp.full_like(magnitudes, floor)))
-    bands, active = sources[-NUM_NOISE_BANDS:], active[:, -NUM_NOISE_BANDS:]
-    noise = free_excitations(likelihood, bands, active, notes, magnitudes, settings.noise_steps)
+    noise = fitted(sources[-NUM_NOISE_BANDS:], notes, settings.noise_steps)
     given = given._replace(noise=noise_spectrogram(noise, magnitudes, floor))
 
-    problem = RollProblem(likelihood, keyboard, prior, given, magnitudes)
+    problem = problem._replace(keyboard=keyboard, given=given)
     roll, sounding = best_rows(problem, roll)
     return RollFit(roll, sounding, noise, given.blend, rows.log_density(problem, roll))
 
 
 def divide(
-    free: Float[Array, "frame source_or_band"], magnitudes: Spectrogram, keys: int, floor: float
+    free: Float[Array, "frame source_or_band"], data: Data, keys: int, floor: Any
 ) -> tuple[Float[Array, "frame key"], Nuisance]:
     """Free excitations as each key's total, and the noise and blend that they imply."""
     timbres = free[:, :-NUM_NOISE_BANDS].reshape(len(free), keys, -1) + _LEAST_SHARE * floor
-    totals = timbres.sum(axis=2)
+    totals, (magnitudes, counted) = timbres.sum(axis=2), problems.cells(data)
     noise = noise_spectrogram(free[:, -NUM_NOISE_BANDS:], magnitudes, floor)
-    return totals, Nuisance(noise, timbres / totals[:, :, None])
+    return totals, Nuisance(noise, timbres / totals[:, :, None], counted, data.own)
 
 
-def noise_spectrogram(gains: Float[Array, "frame band"], like: Array, floor: float) -> Spectrogram:
+def noise_spectrogram(gains: Float[Array, "frame band"], like: Array, floor: Any) -> Spectrogram:
     return product(gains, jnp.asarray(noise_bands(NUM_NOISE_BANDS, like.shape[1]), float)) + floor
 
 
@@ -166,7 +176,8 @@ def greedy(problem: RollProblem, roll: PianoRoll, moves: int, shortlist: int) ->
         now, mean = keyboard.excite(states), keyboard.sound(states, given)
         prior_gain = log_prior - log_prior[keys, states][:, None]
         change = keyboard.by_state - now[:, None]
-        rising, falling = likelihood.slopes(magnitudes, mean)
+        slopes = likelihood.slopes(magnitudes, mean)
+        rising, falling = (jnp.where(given.counted > 0, each, 0) for each in slopes)
         slope = per_key(product(keyboard.sources, rising - falling))
         curvature = per_key(product(keyboard.sources**2, falling / mean))
         guess = weight * change * (slope - curvature * change / 2) + prior_gain
@@ -175,8 +186,8 @@ def greedy(problem: RollProblem, roll: PianoRoll, moves: int, shortlist: int) ->
 
         templates = jnp.sum(given.blend[listed, :, None] * keyboard.templates[listed], axis=1)
         rest = jnp.maximum(mean[None] - now[listed, None] * templates, given.noise[None])
-        scores = jax.vmap(partial(rows.state_scores, likelihood), (0, 0, 0, None))(
-            keyboard.by_state[listed], templates, rest, magnitudes
+        scores = jax.vmap(partial(rows.state_scores, likelihood), (0, 0, 0, None, None))(
+            keyboard.by_state[listed], templates, rest, magnitudes, given.counted
         )
         gains = weight * (scores - jnp.take_along_axis(scores, states[listed, None], 1))
         gains += prior_gain[listed]
