@@ -24,11 +24,11 @@ from jaxtrans.models.factorization import notes, problems
 from jaxtrans.models.factorization.constants import HOP, NUM_NOISE_BANDS
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.notes import HostRoll
-from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.models.factorization.parameters import ModelFields
 from jaxtrans.models.factorization.roll import search
 
 
-class Model(Hyperparameters):
+class Model(ModelFields):
     """A spectrogram as templates times excitations (Peeling, Cemgil and Godsill 2010).
 
     >>> model = factorization.Model(likelihood="variance", prior="decay", onset_prob=0.001)

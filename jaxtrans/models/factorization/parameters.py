@@ -28,7 +28,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-class Hyperparameters(BaseModel):
+class ModelFields(BaseModel):
     """The fields of ``Model``, apart from its methods, which call the kernels that read them."""
 
     likelihood: str | Callable = eqx.field(default="intensity", static=True)
@@ -118,7 +118,7 @@ class Hyperparameters(BaseModel):
         }
 
 
-def named_roll_prior(model: Hyperparameters) -> RollPrior:
+def named_roll_prior(model: ModelFields) -> RollPrior:
     rates = jnp.asarray([model.onset_prob, model.offset_prob])
     if model.prior == "decay":
         coupling = model.coupling / model.observation.power**2
@@ -134,7 +134,7 @@ def _fields(arrays: Arrays) -> dict[str, Any]:
     return {"excitation_map": arrays["excitations"], **same, **rates}
 
 
-def _completed(model: Hyperparameters) -> dict[str, Any]:
+def _completed(model: ModelFields) -> dict[str, Any]:
     """Values for the fields left open. Templates for other keys get the average piano key's."""
     stored = ("templates", "excitations", "decay", "rates")
     usual = _fields({name: shipped(model.name, name)() for name in stored}) | _SETTINGS[model.name]
@@ -148,7 +148,7 @@ def _completed(model: Hyperparameters) -> dict[str, Any]:
     return values
 
 
-def _usual_strength(model: Hyperparameters) -> float:
+def _usual_strength(model: ModelFields) -> float:
     """A profile's ``firmness`` multiplies this: the counts that the templates' prior is worth."""
     return _SETTINGS[model.name]["template_concentration"] - 1
 

@@ -13,7 +13,7 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.models.factorization.constants import NUM_NOISE_BANDS
 from jaxtrans.models.factorization.data import Data
 from jaxtrans.models.factorization.likelihoods import Counted, Likelihood, Spectrogram, product
-from jaxtrans.models.factorization.parameters import Hyperparameters, named_roll_prior
+from jaxtrans.models.factorization.parameters import ModelFields, named_roll_prior
 from jaxtrans.priors.roll import RollPrior
 from jaxtrans.priors.templates import noise_bands, normalised
 
@@ -70,7 +70,7 @@ class Keyboard(NamedTuple):
     likelihood_weight: Float[Array, ""]
 
     @classmethod
-    def of(cls, model: Hyperparameters) -> "Keyboard":
+    def of(cls, model: ModelFields) -> "Keyboard":
         return cls(*(jnp.asarray(getattr(model, name), float) for name in cls._fields))
 
     @property
@@ -114,7 +114,7 @@ def cells(data: Data) -> tuple[Spectrogram, Counted]:
     return jnp.where(counted, jnp.asarray(data.magnitudes, float), 0), counted.astype(float)
 
 
-def factor_problem(model: Hyperparameters, data: Data) -> FactorProblem:
+def factor_problem(model: ModelFields, data: Data) -> FactorProblem:
     check_data(model, data)
     if callable(model.likelihood):
         raise JaxtransError(
@@ -151,13 +151,13 @@ def factor_problem(model: Hyperparameters, data: Data) -> FactorProblem:
     return FactorProblem(model.observation, priors, jnp.maximum(magnitudes, model.floor), counted)
 
 
-def roll_prior(model: Hyperparameters) -> RollPrior:
+def roll_prior(model: ModelFields) -> RollPrior:
     if model.roll_prior is None:
         return named_roll_prior(model)
     return RollPrior(*(jnp.maximum(each, _LEAST_LOG_PROB) for each in model.roll_prior))
 
 
-def floor_mean(model: Hyperparameters) -> float:
+def floor_mean(model: ModelFields) -> float:
     """The floor in the units of templates times excitations."""
     return model.floor**model.observation.power
 
@@ -167,13 +167,13 @@ def with_noise_bands(templates: Float[Array, "source bin"]) -> Float[Array, "sou
 
 
 def key_templates(
-    model: Hyperparameters, sources: Float[AnyArray, "source_or_band bin"]
+    model: ModelFields, sources: Float[AnyArray, "source_or_band bin"]
 ) -> Float[np.ndarray, "key timbre bin"]:
     """The site ``templates`` as a model holds them: less the noise bands, and at unit sum."""
     return normalised(np.asarray(sources)[:-NUM_NOISE_BANDS].reshape(model.templates.shape))
 
 
-def check_data(model: Hyperparameters, data: Data) -> None:
+def check_data(model: ModelFields, data: Data) -> None:
     if not isinstance(data, Data):
         raise JaxtransError("data must come from model.prepare or factorization.Data")
     (keys, timbres, bins), frames = model.templates.shape, len(data.magnitudes)

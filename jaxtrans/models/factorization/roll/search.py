@@ -21,7 +21,7 @@ from jaxtrans.models.factorization.likelihoods import (
     product,
 )
 from jaxtrans.models.factorization.notes import bridged, note_spans
-from jaxtrans.models.factorization.parameters import Hyperparameters
+from jaxtrans.models.factorization.parameters import ModelFields
 from jaxtrans.models.factorization.problems import Keyboard, Nuisance, PianoRoll, RollProblem
 from jaxtrans.models.factorization.roll import rows
 from jaxtrans.models.factorization.settings import RollSearch
@@ -53,7 +53,7 @@ class RollFit(NamedTuple):
         return {"roll": self.roll}
 
 
-def search(model: Hyperparameters, data: Data) -> RollFit:
+def search(model: ModelFields, data: Data) -> RollFit:
     """Search for the likeliest roll under the model's templates. The function is pure.
 
     >>> model = factorization.Model()
@@ -64,12 +64,12 @@ def search(model: Hyperparameters, data: Data) -> RollFit:
     return _search(_shared(model), data.bare(), model.observation, model.chord_prior)
 
 
-def search_each(model: Hyperparameters, pieces: Iterable[Data]) -> Iterator[RollFit]:
+def search_each(model: ModelFields, pieces: Iterable[Data]) -> Iterator[RollFit]:
     """``search`` for chunks of one size, in batches over the devices."""
     return map_batched(_search, _shared(model), pieces, model.observation, model.chord_prior)
 
 
-def restrict(model: Hyperparameters, data: Data, found: RollFit | None = None) -> Data:
+def restrict(model: ModelFields, data: Data, found: RollFit | None = None) -> Data:
     """Let only the notes that the search finds sound, with priors centred on their levels.
 
     >>> model = factorization.Model()
@@ -94,7 +94,7 @@ def restrict(model: Hyperparameters, data: Data, found: RollFit | None = None) -
     )
 
 
-def roll_problem(model: Hyperparameters, data: Data) -> RollProblem:
+def roll_problem(model: ModelFields, data: Data) -> RollProblem:
     """Where the data lack the noise or the blend, the search fits them."""
     problems.check_data(model, data)
     noise, blend = data.noise, data.blend
@@ -109,7 +109,7 @@ def roll_problem(model: Hyperparameters, data: Data) -> RollProblem:
     return RollProblem(model.observation, keyboard, prior, given, magnitudes, model.chord_prior)
 
 
-def _shared(model: Hyperparameters) -> tuple[Keyboard, RollPrior, float, RollSearch]:
+def _shared(model: ModelFields) -> tuple[Keyboard, RollPrior, float, RollSearch]:
     """All that the search reads, so that a change of another field does not compile it again."""
     return Keyboard.of(model), problems.roll_prior(model), problems.floor_mean(model), model.search
 
