@@ -18,6 +18,7 @@ from jaxtrans.models.events.decode.hypothesis import Hypothesis
 from jaxtrans.models.events.sound import RAMP_S, STEP_S, Acoustics, Notes
 
 _RAMP_STEPS = round(RAMP_S / STEP_S)
+_ATTACK_STEPS = np.arange(-3, 3)  # around an onset, in which its attack is sought
 _PEER_STEPS = 6  # on each side of a rise; the shipped weights were fitted to masses so defined
 
 
@@ -37,6 +38,8 @@ class ResidualRules(Checked):
         ended_share: A note ends once its level is under this share of its first,
         damped_share: or once it falls to this share within a ramp of the window.
         rescoring: For each round, the weights that turn a candidate's features into log odds.
+        attack_lead_s, attack_spread_s: Other keys take part of a struck note's attack, so its level
+            rises late. Its onset is sought about so much earlier, and within about this spread.
     """
 
     updates: int = count(25, least=1)
@@ -46,6 +49,8 @@ class ResidualRules(Checked):
     ended_share: float = numeric(0.15, NONNEGATIVE)
     damped_share: float = numeric(0.1, NONNEGATIVE)
     rescoring: Any = numeric(shipped("events", "residual"), shape=("round", "feature"))
+    attack_lead_s: float = numeric(0.012)
+    attack_spread_s: float = numeric(0.05, POSITIVE)
 
 
 @precise()
@@ -105,6 +110,20 @@ def with_births(
         np.append(hypothesis.offsets_s, start_s + np.array(ends) * STEP_S),
     )
     return joined.at(np.lexsort((joined.candidates.onset_s, joined.candidates.key)))
+
+
+def attack_times_s(
+    rules: ResidualRules, notes: Notes, data: Data, templates: Float[np.ndarray, "key part bin"]
+) -> Float[np.ndarray, " note"]:
+    """Near each onset, where the counts under the key's attack template grow the most."""
+    weights = data.weights()
+    growth = np.diff(data.counts, axis=0).clip(0) * weights[1:] * weights[:-1]
+    steps = np.round(notes.onset_s / STEP_S).astype(int)[:, None] + _ATTACK_STEPS
+    flux = (growth @ templates[:, 0].T)[(steps - 1).clip(0, len(growth) - 1), notes.key[:, None]]
+    early_s = notes.onset_s[:, None] - rules.attack_lead_s - steps * STEP_S
+    strength = (flux - flux.min(axis=1, keepdims=True)) ** 2 + 1e-9
+    chances = strength * np.exp(-0.5 * (early_s / rules.attack_spread_s) ** 2) + 1e-30
+    return STEP_S * np.average(steps, axis=1, weights=chances)
 
 
 def _last_step(rules: ResidualRules, level: Float[np.ndarray, " step"]) -> int:

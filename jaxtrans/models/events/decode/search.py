@@ -73,7 +73,8 @@ def decide(model: Model, evidence: Evidence, chunks: Sequence[Chunk]) -> Iterato
     """For each of the chunks that has a candidate."""
     if evidence.proposal is None:
         for chunk in chunks:
-            yield from search_residual(model, evidence, chunk)[-1:]
+            for last in search_residual(model, evidence, chunk)[-1:]:
+                yield _at_attacks(model, last)
         return
     for section in fit_sections(model, evidence, Hypothesis.proposed(model, evidence), chunks):
         found = section.candidates
@@ -124,6 +125,17 @@ def search_residual(model: Model, evidence: Evidence, chunk: Chunk) -> list[Deci
             found = found._replace(mass=decisions[-1].confidence)
             hypothesis = Hypothesis(found, found.mass > model.candidates.first_mass, ends_s)
     return decisions
+
+
+def _at_attacks(model: Model, decision: Decision) -> Decision:
+    """With each struck note's onset at its attack, which the network would otherwise have timed."""
+    section, notes = decision.section, decision.notes
+    placed = section.notes.at(section.own)
+    attacks_s = residual.attack_times_s(model.residual, placed, section.data, section.fit.templates)
+    shifts_s = (attacks_s - placed.onset_s) * (1 - notes.held) * ~section.candidates.given
+    onset_s = np.maximum(notes.onset_s + shifts_s, EDGE_S)
+    offset_s = np.where(shifts_s, np.maximum(notes.offset_s, onset_s + STEP_S), notes.offset_s)
+    return decision._replace(notes=notes._replace(onset_s=onset_s, offset_s=offset_s))
 
 
 def _tempered(model: Model, nats: Float[np.ndarray, " own"]) -> Float[np.ndarray, " own"]:
