@@ -7,9 +7,11 @@ Example:
 """
 
 from jaxtrans.models.performance.data import Data
-from jaxtrans.models.performance.filtering import Filtered, decode, particle_filter
+from jaxtrans.models.performance.filter.filtering import Filtered, decode, particle_filter
 from jaxtrans.models.performance.loudness import Loudness
 from jaxtrans.models.performance.model import Model
+from jaxtrans.models.performance.score import ScorePositions, score_positions
+from jaxtrans.models.performance.spectrum import SpectralFactor
 from jaxtrans.priors.generators import Tolerance
 from jaxtrans.priors.scoring import Scoring
 from jaxtrans.priors.timer import Timer
@@ -19,9 +21,12 @@ __all__ = [
     "Filtered",
     "Loudness",
     "Model",
+    "ScorePositions",
     "Scoring",
+    "SpectralFactor",
     "Timer",
     "Tolerance",
     "decode",
     "particle_filter",
+    "score_positions",
 ]

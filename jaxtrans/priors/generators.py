@@ -134,9 +134,6 @@ class HarmonicTimbre(NamedTuple):
         return _ringing(self, bank, rate_hz, tolerance) if ringing and tolerance else bank
 
 
-Instrument = HarmonicTimbre
-
-
 @jax.jit
 def _bank(
     instrument: HarmonicTimbre,

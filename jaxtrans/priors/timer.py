@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxtrans.core.arrays import AnyArray
 
+FIRST_POSITIONS = 4  # a performance starts on any sixteenth of a beat
+_ON_GRID = 1e-2  # beats; a position that is closer to a division than this lies on it
+
 
 class Timer(NamedTuple):
     """A pointer that moves through a score at a tempo that wanders.
@@ -33,6 +36,7 @@ class Timer(NamedTuple):
     readiness: float = 0.3  # the chance of an onset that is overdue; the paper's is one
     stray: float = 1e-4  # and of one that is not yet due
     resync: float = 1.0  # how far an onset pulls the pointer to its note; the paper's is zero
+    syncopation: float = 1.0  # nats against a note off the beat, and again if off the half beat
 
     def walk_variance(self, elapsed_s: Any) -> Any:
         """The variance of the change in log2 period over so long: a number, or any array."""
@@ -46,6 +50,17 @@ class Timer(NamedTuple):
     def onset_chance(self, ahead: Float[Array, "*each"]) -> Float[Array, "*each"]:
         """``ahead`` is how far the pointer has passed the next note."""
         return self.stray + (self.readiness - self.stray) * jax.nn.sigmoid(self.accuracy * ahead)
+
+    def gap_chances_at(self, position: Float[AnyArray, "*each"]) -> Float[Array, "*each gap"]:
+        """From a note at this position. The chance of a chord is the same everywhere."""
+        divisions = (jnp.asarray(position)[..., None] + jnp.asarray(self.gaps))[
+            ..., None
+        ] * np.array([1, 2])
+        weakness = (jnp.abs(divisions - jnp.round(divisions)) > _ON_GRID).sum(axis=-1)
+        moving = jnp.where(jnp.asarray(self.gaps) > 0, jnp.asarray(self.gap_chances), 0)
+        weights = moving * jnp.exp(-self.syncopation * weakness)
+        scale = moving.sum() / weights.sum(axis=-1, keepdims=True).clip(1e-30)
+        return jnp.asarray(self.gap_chances) - moving + scale * weights
 
     def log_lasting(self, beats: Float[Array, "*each"]) -> Float[Array, "*each"]:
         """The log chance that a note's duration is longer."""

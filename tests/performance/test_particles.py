@@ -9,15 +9,15 @@ from programs import marginal_log_likelihood
 from sounds import RATE, assert_same_notes, play
 
 import jaxtrans
-from jaxtrans import JaxtransError, Note, Transcription, performance
+from jaxtrans import JaxtransError, Note, Transcription, infer, performance
 from jaxtrans.models.performance.data import cut
-from jaxtrans.models.performance.particles import Observed, advance, scatter
-from jaxtrans.models.performance.resampling import resample
+from jaxtrans.models.performance.filter.particles import advance, scatter
+from jaxtrans.models.performance.filter.resampling import resample
 
 # A block is 1 ms and about half a beat, so that in four blocks anything can happen.
 TIMER = performance.Timer(
     step_s=1e-3,
-    gaps=np.array([0.3, 1.5]),
+    gaps=np.array([0.25, 1.5]),
     gap_chances=np.array([0.6, 0.4]),
     mean_duration=0.9,
     first_period=(-9.0, 0.8),
@@ -47,6 +47,11 @@ TINY = performance.Model(
     overlap_cost_per_s=400.0,
     dip_weight=0.15,
     quiet_weight=0.1,
+    spectrum=performance.SpectralFactor(
+        window=4, delay=0, scoring=performance.Scoring(0.5, 0.3), rise_weight=0.1, before=1, after=1
+    ),
+    onset_cost=0.3,
+    interval_cost=0.8,
 )
 DATA = performance.Data(
     np.array([0.2, -0.1, 1.5, 0.4, -1.6, -1.1, 0.9, 0.3]), level=np.repeat([1, 0.3, 1, 0.04], 2)
@@ -73,12 +78,10 @@ def by_the_program(key):
 
 
 def by_the_filter(key):
-    """With so few particles and so poor a proposal that every correction matters."""
+    """With so few particles that every correction matters."""
     first_key, key = jax.random.split(key)
-    proposal = jnp.tile(jnp.array([0.6, 0.25, 0.15]), (4, 1))
-    observed = Observed(BLOCKS, proposal, TINY.dynamics(BLOCKS))
     first = scatter(first_key, TINY, 3)
-    last, _, log_evidence = advance(key, TINY, TINY.sound(0.0), first, observed)
+    last, (_, log_evidence) = advance(key, TINY, 0.0, first, BLOCKS, 0)
     each = jax.vmap(summaries)(last.clocks.period.mean(axis=1), *last.voices[:3])
     return jnp.exp(last.log_weight + log_evidence) @ each
 
@@ -94,6 +97,40 @@ def test_the_evidence_and_the_posterior_are_unbiased_with_every_variable_free():
     error = np.hypot(*errors)
     assert error.max() < 0.015 * means[0][0]
     np.testing.assert_array_less(np.abs(means[1] - means[0]) / error, 4)
+
+
+def test_a_ragged_batch_has_each_clips_own_answer_whatever_is_hidden():
+    def masked(fill):
+        observed = np.arange(8) // 3 != 1
+        audio, level = (np.where(observed, each, fill) for each in (DATA.audio, DATA.level))
+        return performance.Data(audio, level=level, observed=observed)
+
+    def run(data):
+        return performance.particle_filter(TINY, data, jax.random.key(0))
+
+    short = performance.Data(DATA.audio[:5], level=DATA.level[:5])
+    batch = jax.vmap(run)(infer.stack([short, DATA, masked(np.nan), masked(1e3)]))
+    alone = [run(short), run(DATA), run(masked(0.0))]
+    expected = [each.log_evidence for each in [*alone, alone[-1]]]
+    np.testing.assert_allclose(batch.log_evidence, expected, rtol=1e-5)
+    assert abs(expected[1] - expected[2]) > 1
+    padded = TINY.notes(jax.tree.map(lambda each: each[0], batch.latents), short.padded([DATA]))
+    assert padded.duration_s == TINY.notes(alone[0].latents, short).duration_s == 0.002
+
+
+def test_the_programs_factors_ignore_how_the_audio_is_cut_into_chunks():
+    model = performance.Model()
+    data = model.prepare(play(MELODY[:3]), RATE)
+    factors, reach = jax.jit(lambda blocks: model.factors(blocks, 0.0)), model.reach
+    size = model.num_blocks(data)
+    whole = factors(cut(data, model.block, np.array(0), size))
+    for first in (-reach, size // 3):
+        piece = factors(cut(data, model.block, np.array(first), size))
+        own = slice(reach, min(size - reach, size - first))
+        for part, every in zip(piece, whole, strict=True):
+            np.testing.assert_allclose(
+                part[own], every[first + reach :][: len(part[own])], atol=0.01
+            )
 
 
 def test_the_resampler_keeps_heavy_particles_whole_and_each_weight_on_average():
@@ -152,6 +189,42 @@ def test_an_accelerating_performance_gives_back_its_pitches_and_tempo(known):
     assert bpm[-1] > 1.1 * bpm[3]
     voices, true = found.posterior["voices"], audio[::4]
     assert np.var(voices.sum(axis=0)[: len(true)] - true[: voices.shape[1]]) < 0.1 * true.var()
+
+
+CHORDS = [(48, 64, 67), (53, 62, 69), (55, 65, 71), (52, 60, 67)]
+
+
+@pytest.mark.parametrize("voices", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_chords_are_found_and_share_their_positions_in_the_score(voices):
+    played = [
+        Note(0.5 * (1 + beat), 0.5 * (1.9 + beat), pitch)
+        for beat, chord in enumerate(CHORDS)
+        for pitch in chord[:voices]
+    ]
+    found = jaxtrans.transcribe(play(played), RATE, model=performance.Model(voices=voices))
+    assert_same_notes(found, played)
+    assert found.posterior["note_position"].tolist() == np.repeat(range(4), voices).tolist()
+    np.testing.assert_allclose(found.posterior["beat_time_s"], [0.5, 1, 1.5, 2], atol=0.05)
+
+
+def test_the_command_gives_the_notes_of_decode():
+    model, audio = performance.Model(), play(MELODY[:3])
+    data = model.prepare(audio, RATE)
+    expected = model.notes(performance.decode(model, data, key=jax.random.key(3)), data)
+    assert jaxtrans.transcribe(audio, RATE, model=model, seed=3).notes == expected.notes != ()
+
+
+def test_a_note_is_held_across_a_gap_and_predicted_in_it():
+    model, audio = performance.Model(), play([Note(0.2, 1.6, 57)], decay=0)
+    observed = np.abs(np.arange(len(audio)) / RATE - 0.9) > 0.05
+    data = model.prepare(np.where(observed, audio, np.nan), RATE, observed=observed)
+    latents = performance.decode(model, data)
+    assert_same_notes(model.notes(latents, data), [Note(0.2, 1.6, 57)], offset_s=0.06)
+    sound, rate = model.predict_audio(latents, data, jax.random.key(0))
+    gap, before = sound[round(0.85 * rate) :][:400], slice(rate // 2, rate * 3 // 4)
+    assert 0.4 < gap.std() / sound[before].std() < 2.5
+    assert np.abs(np.fft.rfft(gap)).argmax() * rate / 400 % 220 in (210, 0, 10)
+    assert np.corrcoef(sound[before], audio[::4][before])[0, 1] > 0.9
 
 
 def test_a_dip_in_level_repeats_a_note_and_a_noisy_rest_is_silent():

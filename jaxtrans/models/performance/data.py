@@ -1,7 +1,7 @@
 """What the performance model observes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.fields import POSITIVE, PROBABILITY, REAL, Checked, is_traced, numeric
+from jaxtrans.core.masks import extended, hidden
 
 
 class Data(Checked):
@@ -20,15 +21,35 @@ class Data(Checked):
         level: What the audio was divided by, if it was levelled. It gives the velocities, and hints
             at onsets and rests.
         onset: Whether a note starts in each block, if that is known.
+        observed: Which samples count; by default, all but a masked array's masked ones. The audio
+            ends with the last that does.
 
     Example:
-        >>> performance.Data(np.cos(0.4 * np.arange(4000)))
+        >>> data = performance.Data(np.cos(0.4 * np.arange(4000)))
     """
 
     audio: Float[AnyArray, " sample"] = numeric(support=REAL, shape=("sample",))
     tuning_cents: float = numeric(0.0, REAL)
     level: Float[AnyArray, " sample"] | None = numeric(None, POSITIVE, ("sample",))
     onset: Bool[AnyArray, " block"] | None = numeric(None, PROBABILITY, ("block",))
+    observed: Bool[AnyArray, " sample"] | None = numeric(None, PROBABILITY, ("sample",))
+
+    def __post_init__(self) -> None:
+        self.audio, self.observed = hidden(self.audio, self.observed)
+        if self.observed is not None and np.shape(self.level) == self.observed.shape:
+            self.level = hidden(self.level, self.observed)[0] + ~self.observed
+
+    def padded(self, batch: Sequence[Self]) -> Self:
+        """As long as the longest of the batch, with the padding unobserved."""
+        length = max(len(each.audio) for each in batch)
+        blocks = max(0 if each.onset is None else len(each.onset) for each in batch)
+        observed = np.ones(len(self.audio), bool) if self.observed is None else self.observed
+        return self.replace(
+            audio=extended(self.audio, length),
+            level=None if self.level is None else extended(self.level, length, 1),
+            onset=None if self.onset is None else extended(self.onset, blocks),
+            observed=extended(observed, length),
+        )
 
 
 class Blocks(NamedTuple):
@@ -37,6 +58,7 @@ class Blocks(NamedTuple):
     audio: Float[AnyArray, "*block sample"]
     level: Float[AnyArray, "*block sample"] | None
     onset: Bool[AnyArray, "*block"] | None
+    observed: Bool[AnyArray, "*block sample"]
     within: Bool[AnyArray, "*block"]
 
 
@@ -44,14 +66,21 @@ def cut(data: Data, block: int, first: Int[np.ndarray, "*run"], size: int) -> Bl
     """``size`` blocks from each ``first``."""
     xp, length = jnp if is_traced(data) else np, len(data.audio) // block
     number = first[..., None] + np.arange(size)
-    nearest, within = number.clip(0, length - 1), (number >= 0) & (number < length)
+    nearest = number.clip(0, length - 1)
 
-    def samples(values: AnyArray) -> AnyArray:
-        return xp.asarray(values, "f")[: length * block].reshape(length, block)[nearest]
+    def samples(values: AnyArray, dtype: Any) -> AnyArray:
+        return xp.asarray(values, dtype)[: length * block].reshape(length, block)[nearest]
 
-    level = None if data.level is None else samples(data.level)
+    observed = (
+        xp.ones(len(data.audio), bool) if data.observed is None else xp.asarray(data.observed)
+    )
+    end = (len(observed) - observed[::-1].argmax()) * observed.any()
+    within = (number >= 0) & (number < end // block)
+    observed = samples(observed, bool) & within[..., None]
+    audio = xp.where(observed, samples(data.audio, "f"), 0)
+    level = None if data.level is None else xp.where(observed, samples(data.level, "f"), 1)
     onset = None if data.onset is None else xp.asarray(data.onset, bool)[nearest]
-    return Blocks(samples(data.audio) * within[..., None], level, onset, within)
+    return Blocks(audio, level, onset, observed, within)
 
 
 def onset_blocks(onsets_s: Sequence[float], step_s: float, size: int) -> Bool[np.ndarray, " block"]:

@@ -13,8 +13,8 @@ from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.core.runtime.threads import one_blas_thread
 from jaxtrans.models.family import Family, Options
 from jaxtrans.models.performance import playing
-from jaxtrans.models.performance.data import cut, onset_blocks
-from jaxtrans.models.performance.filtering import decode
+from jaxtrans.models.performance.data import onset_blocks
+from jaxtrans.models.performance.filter.filtering import decode
 from jaxtrans.models.performance.model import Model
 from jaxtrans.models.program import Program
 
@@ -57,10 +57,8 @@ class Performance(Family):
         each = np.zeros((4, len(onset)), int)  # never legato: the durations end the notes
         each[:3, places] = onset[places], gaps[1:], pitches
         given = dict(zip(("onset", "gap", "pitch", "legato"), each[:, :blocks], strict=True))
-        arguments = {"model": model, "length": blocks, "tuning_cents": data.tuning_cents}
-        arguments["dynamics"] = model.dynamics(cut(data, model.block, np.array(0), blocks))
-        observed = {"audio": data.audio.reshape(blocks, -1)}
-        return Program(performance, arguments, observed, given | {"first_gap": gaps[0]})
+        given |= {"voice": np.full(blocks, 0.5), "first_gap": gaps[0], "first_position": 0}
+        return Program(performance, model.arguments(data), {"audio": model.blocks(data)}, given)
 
     def draw_notes(self, model: Model, duration_s: float, seed: int) -> Sequence[Note]:
         """A score at the timer's first tempo."""

@@ -6,9 +6,11 @@ and makes a rest as loud as a note. So the program has a factor that reads both 
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, REAL, Checked, count, numeric
+
+_UNKNOWN_DB = -1e4  # under any level, so that an unobserved block is never a dip's rim
 
 
 class Loudness(Checked):
@@ -50,16 +52,26 @@ class Loudness(Checked):
         """In dB under ``quiet_db``."""
         return (self.quiet_db - 10 * jnp.log10(power.clip(10 ** (self.silent_db / 10)))).clip(0)
 
-    def dips(self, db: Float[Array, " block"], loud: Array) -> Float[Array, " block"]:
+    def dips(
+        self,
+        db: Float[Array, "block level"],
+        known: Bool[Array, "block 1"],
+        loud: Bool[Array, "block 1"],
+    ) -> Float[Array, "block level"]:
         """The depth of each dip, at the block where the next note starts, and zero elsewhere."""
-        dip = jnp.minimum(_highest(db, self.fall, 0), _highest(db, 0, self.rise)) - db
-        attack = dip * (_highest(db, 0, self.attack) - db) * loud
+        heard = jnp.where(known, db, _UNKNOWN_DB)
+        dip = known * (
+            jnp.minimum(_highest(heard, self.fall, 0), _highest(heard, 0, self.rise)) - db
+        )
+        attack = dip * (_highest(heard, 0, self.attack) - db) * loud
         dip *= (attack > 0) & (attack == _highest(attack, self.apart, self.apart))
-        padded, span = jnp.pad(dip, 1), self.tremolo - 1
+        padded, span = jnp.pad(dip, ((1, 1), (0, 0))), self.tremolo - 1
         others = jnp.maximum(_highest(padded, span, 0)[:-2], _highest(padded, 0, span)[2:])
         return (dip - self.tremolo_share * jnp.minimum(dip, others)).clip(max=self.deepest_db)
 
 
-def _highest(values: Array, before: int, after: int) -> Array:
-    size = (before + after + 1,)
-    return jax.lax.reduce_window(values, -jnp.inf, jax.lax.max, size, (1,), [(before, after)])
+def _highest(
+    values: Float[Array, "block level"], before: int, after: int
+) -> Float[Array, "block level"]:
+    size, padding = (before + after + 1, 1), [(before, after), (0, 0)]
+    return jax.lax.reduce_window(values, -jnp.inf, jax.lax.max, size, (1, 1), padding)

@@ -1,15 +1,19 @@
-"""A given score, played by the timer and the voices."""
+"""A given score as the timer and the voices play it, and a replica of observed audio."""
 
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.priors.generators import Instrument
+from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.models.performance.data import Blocks
+from jaxtrans.models.performance.voices import VoiceBank, Voices
+from jaxtrans.priors.generators import HarmonicTimbre
+from jaxtrans.priors.oscillators import Gaussian
 from jaxtrans.priors.timer import Timer
 
 _TRANSIENT, _TRANSIENT_S = 0.05, 0.01
@@ -45,7 +49,7 @@ def _walk(timer: Timer, shocks: Float[np.ndarray, " step"]) -> Float[Array, " st
 
 
 def sound(
-    rng: np.random.Generator, instrument: Instrument, played: Transcription
+    rng: np.random.Generator, instrument: HarmonicTimbre, played: Transcription
 ) -> Float[np.ndarray, " sample"]:
     def roughened(note: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " sample"]:
         time = np.arange(len(note))
@@ -54,3 +58,30 @@ def sound(
         return np.interp(time + np.cumsum(np.expm1(drift)), time, note) + rng.normal(0, spread)
 
     return instrument.play(rng, played, roughened)
+
+
+@precise()
+def replicate(
+    key: PRNGKeyArray, sound: VoiceBank, voices: Voices, blocks: Blocks
+) -> Float[Array, "block sample"]:
+    """The voices' expected sound with new noise. Where it was unobserved, it is all drawn."""
+    size = blocks.audio.shape[1]
+
+    def step(belief: Gaussian, now: tuple[Voices, Blocks, Array]) -> tuple[Gaussian, Array]:
+        voices, block, normal = now
+        noise, (mean, covariance) = (
+            voices.noise(sound, size),
+            voices.stretch(sound, size).sound(belief),
+        )
+        drawn = mean + jnp.linalg.cholesky(covariance + jnp.diag(noise)) @ normal
+        audio = jnp.where(block.observed, block.audio, drawn)
+        belief, sounds = voices.separate(sound, belief, audio, jnp.ones(size, bool))
+        return belief, jnp.where(
+            block.observed, sounds.sum(axis=1) + jnp.sqrt(noise) * normal, drawn
+        )
+
+    normal, silence = (
+        jax.random.normal(key, blocks.audio.shape),
+        sound.silence(voices.pitch.shape[1]),
+    )
+    return jax.lax.scan(step, silence, (voices, blocks, normal))[1]

@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtrans.core.arrays import AnyArray
+from jaxtrans.models.performance.spectrum import KeySpectra
 from jaxtrans.priors.generators import Bank
 from jaxtrans.priors.oscillators import Gaussian, Oscillators, Stretch, Update, both, struck
 
+_UNISON = 1e-6  # the weight of a key that another voice holds; one voice explains a unison as well
 
-class Sound(NamedTuple):
+
+class VoiceBank(NamedTuple):
     """Each is per sample, but ``drift``, the spread of a step in log frequency, is per block."""
 
     bank: Bank
@@ -20,16 +24,6 @@ class Sound(NamedTuple):
 
     def silence(self, voices: int) -> Gaussian:
         return struck(jnp.zeros(voices * self.bank.angle.shape[1]))
-
-
-class Dynamics(NamedTuple):
-    """The nats that each block adds for an onset, and takes off if any note sounds."""
-
-    onset_gain: Float[Array, "*block"]
-    sounding_cost: Float[Array, "*block"]
-
-    def score(self, voices: "Voices") -> Float[Array, ""]:
-        return self.onset_gain * voices.struck.any() - self.sounding_cost * voices.sounding.any()
 
 
 class Voices(NamedTuple):
@@ -54,17 +48,24 @@ class Voices(NamedTuple):
         """The number of notes beyond the first."""
         return jnp.maximum(self.sounding.sum(axis=-1) - 1, 0)
 
+    @property
+    def free(self) -> Int[Array, ""]:
+        """The mute voice whose last note is the oldest."""
+        return jnp.where(self.sounding, -1, self.age).argmax()
+
+    def by_key(self, num_keys: int) -> Float[Array, "*each pitch"]:
+        """How many voices sound each key."""
+        return (self.sounding[..., None] * jax.nn.one_hot(self.pitch, num_keys)).sum(axis=-2)
+
     def next(
         self,
         drift: Float[Array, " voice"],
         stops: Bool[Array, " voice"],
-        onset: Array,
-        pitch: Array,
+        new: Bool[Array, " voice"] | bool,
+        pitch: Array | int,
     ) -> Self:
-        """A block later. A new note takes the oldest voice, and a mute one if there is one."""
+        """A block later, with a ``new`` note of this pitch in at most one voice."""
         sounding = self.sounding & ~stops
-        oldest = jnp.where(sounding & ~sounding.all(), -1, self.age).argmax()
-        new = onset & (jnp.arange(len(self.pitch)) == oldest)
         return type(self)(
             jnp.where(new, pitch, self.pitch),
             sounding | new,
@@ -72,7 +73,7 @@ class Voices(NamedTuple):
             jnp.where(new, 0, self.detuning + drift),
         )
 
-    def oscillators(self, sound: Sound, first: Bool[Array, ""] | bool) -> Oscillators:
+    def oscillators(self, sound: VoiceBank, first: Bool[Array, ""] | bool) -> Oscillators:
         """All voices as one set, at a block's ``first`` sample or a later one.
 
         A struck voice forgets its state, and a mute one is not driven.
@@ -81,13 +82,13 @@ class Voices(NamedTuple):
         each = angle * jnp.exp(self.detuning)[:, None], damping, drive * self.sounding[:, None]
         return Oscillators(*(array.ravel() for array in each))
 
-    def noise(self, sound: Sound, block: int) -> Float[Array, " sample"]:
+    def noise(self, sound: VoiceBank, block: int) -> Float[Array, " sample"]:
         """The variance of the noise at each sample, with what is left of each onset's burst."""
         since = block * self.age[:, None] + jnp.arange(block)
         bursts = self.sounding[:, None] * sound.transient_decay**since
         return sound.bank.noise + sound.transient * bursts.sum(axis=0)
 
-    def stretch(self, sound: Sound, block: int, heard: Array | bool = True) -> Stretch:
+    def stretch(self, sound: VoiceBank, block: int, heard: Array | bool = True) -> Stretch:
         """The block, with only the voices that are ``heard``."""
         first, later = self.oscillators(sound, True), self.oscillators(sound, False)
         harmonics = sound.bank.angle.shape[1]
@@ -98,24 +99,84 @@ class Voices(NamedTuple):
             response=stretch.response * carried, transition=stretch.transition * carried
         )
 
-    def listen(self, sound: Sound, belief: Gaussian, audio: Float[Array, " sample"]) -> Update:
-        """The Kalman filter over the block."""
-        block = len(audio)
-        return self.stretch(sound, block).observe(belief, audio, self.noise(sound, block))
+    def listen(
+        self,
+        sound: VoiceBank,
+        belief: Gaussian,
+        audio: Float[Array, " sample"],
+        observed: Bool[Array, " sample"],
+    ) -> Update:
+        """The Kalman filter over the block. An unobserved sample adds nothing."""
+        whole, noise = self._observable(sound, observed)
+        return whole.observe(belief, jnp.where(observed, audio, 0), noise)
 
     def separate(
-        self, sound: Sound, belief: Gaussian, audio: Float[Array, " sample"]
-    ) -> Float[Array, "voice sample"]:
-        """Each voice's expected sound, given the audio up to the end of the block."""
-        block, whole = len(audio), self.stretch(sound, len(audio))
-        gains = whole.gains(belief.covariance, self.noise(sound, block))
-        pull = whole.update(gains, belief.mean, audio).errors @ gains.whiten
+        self,
+        sound: VoiceBank,
+        belief: Gaussian,
+        audio: Float[Array, " sample"],
+        observed: Bool[Array, " sample"],
+    ) -> tuple[Gaussian, Float[Array, "sample voice"]]:
+        """The belief after the block, and each voice's expected sound, given the audio so far."""
+        whole, noise = self._observable(sound, observed)
+        gains = whole.gains(belief.covariance, noise)
+        after, errors, _ = whole.update(gains, belief.mean, jnp.where(observed, audio, 0))
+        pull = errors @ gains.whiten
         state = belief.mean + belief.covariance @ (pull @ whole.response)
-        each = jax.vmap(lambda heard: self.stretch(sound, block, heard))(
+        each = jax.vmap(lambda heard: self.stretch(sound, len(audio), heard))(
             jnp.eye(len(self.pitch), dtype=bool)
         )
-        return each.response @ state + each.sound_noise @ pull
+        return after, (each.response @ state + each.sound_noise @ pull).T
+
+    def _observable(
+        self, sound: VoiceBank, observed: Bool[Array, " sample"]
+    ) -> tuple[Stretch, Array]:
+        size = len(observed)
+        return self.stretch(sound, size).masked(observed, self.noise(sound, size))
 
     def shares(self, state: Float[Array, " state"]) -> Float[Array, " voice"]:
         """What each voice adds to the sound."""
         return state.reshape(2, len(self.pitch), -1)[0].sum(axis=1)
+
+
+class Voicing(NamedTuple):
+    """The prior over a new note's voice and pitch. ``intervals`` weighs each move between keys."""
+
+    legato: float
+    intervals: Float[Array, "pitch pitch"]
+
+    def replacing(self, sounding: Int[AnyArray, "*each"], voices: int) -> Float[Array, "*each"]:
+        """The chance that it takes the place of one of so many sounding notes."""
+        return jnp.where(sounding == voices, 1, self.legato) * (sounding > 0)
+
+    def voice_chances(self, voices: Voices) -> Float[Array, " voice"]:
+        size, sounding = len(voices.pitch), voices.sounding.sum()
+        replacing, free = self.replacing(sounding, size), jnp.arange(size) == voices.free
+        return replacing * voices.sounding / sounding.clip(1) + (1 - replacing) * free
+
+    def pitch_chances(self, voices: Voices, voice: Int[Array, ""]) -> Float[Array, " pitch"]:
+        others = voices._replace(sounding=voices.sounding.at[voice].set(False))
+        weights = jnp.where(voices.sounding[voice], self.intervals[voices.pitch[voice]], 1)
+        weights *= jnp.where(others.by_key(len(weights)) > 0, _UNISON, 1)
+        return weights / weights.sum()
+
+
+class BlockFactors(NamedTuple):
+    """The program's factors, by block, in nats.
+
+    ``power`` is the compressed spectrum, and counts for ``num_samples``, if the model has one.
+    """
+
+    onset_gain: Float[Array, "*block pitch"]
+    sounding_cost: Float[Array, "*block"]
+    overlap_cost: Float[Array, "*block"]
+    power: Float[Array, "*block bin"] | None = None
+    num_samples: Float[Array, "*block"] | None = None
+
+    def score(self, voices: Voices, spectra: KeySpectra | None) -> Float[Array, ""]:
+        total = (voices.struck * self.onset_gain[voices.pitch]).sum()
+        total -= self.sounding_cost * voices.sounding.any() + self.overlap_cost * voices.overlaps
+        if spectra is None or self.power is None or self.num_samples is None:
+            return total
+        sets = voices.by_key(len(self.onset_gain))[None]
+        return total + spectra.score(self.power, self.num_samples, sets)[0]

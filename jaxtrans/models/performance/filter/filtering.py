@@ -15,16 +15,16 @@ from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.core.runtime.progress import track
 from jaxtrans.infer.compiling import at_top_level
 from jaxtrans.models.performance.data import Blocks, Data, cut
+from jaxtrans.models.performance.filter.particles import Lineage, Particles, advance, scatter
 from jaxtrans.models.performance.model import Model
-from jaxtrans.models.performance.particles import Observed, Particles, Trace, advance, scatter
-from jaxtrans.models.performance.proposals import AHEAD, propose_pitches
-from jaxtrans.models.performance.voices import Sound, Voices
+from jaxtrans.models.performance.voices import VoiceBank, Voices
 from jaxtrans.priors.oscillators import Gaussian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CHUNK = 100  # blocks, for which the kernels are compiled whatever the audio's length
+_AHEAD = 40  # blocks; the forecast sees at least so far beyond a chunk's end
 
 
 class Filtered(NamedTuple):
@@ -34,8 +34,8 @@ class Filtered(NamedTuple):
         log_evidence: The log of an unbiased estimate of the evidence, with its constant. It is
             joint with ``data.onset``, if that is given.
         latents: The ancestry of the heaviest particle, by block. ``period``, ``voices``,
-            ``voice_pitch``, ``voice_sounding`` and ``voice_age`` are as in the program.
-            ``voice_probability`` is the filtering probability that the voice's pitch sounds.
+            ``voice_pitch``, ``voice_sounding``, ``voice_age`` and ``voice_detuning`` are as in the
+            program. ``voice_probability`` is the probability that the voice's pitch sounds.
         log_weight: The last particles' normalised weights.
         time_s: The start of each block.
 
@@ -83,24 +83,24 @@ def particle_filter(
         raise JaxtransError(f"num_particles must be a whole number of at least 1, not {count!r}")
     first_key, key = jax.random.split(key)
     length, sound = model.num_blocks(data), model.sound(data.tuning_cents)
-    margin = max(AHEAD, model.loudness.reach)
-    starts = np.arange(0, length, _CHUNK)
+    margin, starts = max(_AHEAD, model.reach), np.arange(0, length, _CHUNK)
     chunks = cut(data, model.block, starts - margin, _CHUNK + 2 * margin)
-    forwards = partial(_filter_chunk, model, data.tuning_cents, key)
+
+    def forwards(before: Particles, chunk: tuple[Array, Blocks]) -> tuple[Particles, tuple]:
+        start, blocks = chunk
+        return advance(
+            jax.random.fold_in(key, start), model, data.tuning_cents, before, blocks, margin
+        )
+
     last, (trace, log_gains) = _scan(forwards, scatter(first_key, model, count), (starts, chunks))
-    _, lineage = _scan(_ancestry, last.log_weight.argmax(), trace, reverse=True)
-    audio = chunks.audio[:, margin:-margin]
-    _, sounds = _scan(
-        partial(_separate, sound), sound.silence(model.voices), (lineage.voices, audio)
-    )
+    _, lineage = _scan(_ancestry, jnp.argmax(last.log_weight), trace, reverse=True)
+    own = lineage.voices, chunks.audio[:, margin:-margin], chunks.observed[:, margin:-margin]
+    _, sounds = _scan(partial(_separate, sound), sound.silence(model.voices), own)
     latents = {
         "period": lineage.period,
         "voices": sounds,
-        "voice_pitch": lineage.voices.pitch,
-        "voice_sounding": lineage.voices.sounding,
-        "voice_age": lineage.voices.age,
         "voice_probability": lineage.probability,
-    }
+    } | {f"voice_{name}": value for name, value in lineage.voices._asdict().items()}
     latents = jax.tree.map(lambda x: jnp.asarray(x.reshape(-1, *x.shape[2:])[:length]), latents)
     time_s = jnp.asarray(model.step_s * np.arange(length))
     return Filtered(jnp.asarray(log_gains.sum()), latents, last.log_weight, time_s)
@@ -129,32 +129,11 @@ def _scan(step: Callable, carry: Any, chunks: Any, reverse: bool = False) -> tup
     return carry, jax.tree.map(lambda *each: np.stack(each), *map(results.get, numbers))
 
 
-@precise()
-def _filter_chunk(
-    model: Model,
-    tuning_cents: float,
-    key: PRNGKeyArray,
-    before: Particles,
-    chunk: tuple[Array, Blocks],
-) -> tuple[Particles, tuple[Trace, Array]]:
-    start, blocks = chunk
-    proposal, margin = (
-        propose_pitches(model, blocks.audio, tuning_cents),
-        (len(blocks.audio) - _CHUNK) // 2,
-    )
-    observed = Observed(blocks, proposal, model.dynamics(blocks))
-    observed = jax.tree.map(lambda each: each[margin:-margin], observed)
-    after, *results = advance(
-        jax.random.fold_in(key, start), model, model.sound(tuning_cents), before, observed
-    )
-    return after, tuple(results)
-
-
 @jax.jit
-def _ancestry(particle: Int[Array, ""], trace: Trace) -> tuple[Int[Array, ""], Trace]:
+def _ancestry(particle: Int[Array, ""], trace: Lineage) -> tuple[Int[Array, ""], Lineage]:
     """The first ancestor of one of the last particles, and the line that leads from it."""
 
-    def back(at: Array, now: Trace) -> tuple[Array, Trace]:
+    def back(at: Array, now: Lineage) -> tuple[Array, Lineage]:
         return now.parent[at], jax.tree.map(lambda each: each[at], now)
 
     return jax.lax.scan(back, particle, trace, reverse=True)
@@ -162,13 +141,7 @@ def _ancestry(particle: Int[Array, ""], trace: Trace) -> tuple[Int[Array, ""], T
 
 @precise()
 def _separate(
-    sound: Sound, belief: Gaussian, chunk: tuple[Voices, Float[Array, "block sample"]]
+    sound: VoiceBank, belief: Gaussian, chunk: tuple[Voices, Array, Array]
 ) -> tuple[Gaussian, Float[Array, "block sample voice"]]:
-    """The belief after the blocks, and each voice's sound in them."""
-
-    def step(belief: Gaussian, now: tuple[Voices, Array]) -> tuple[Gaussian, Array]:
-        voices, samples = now
-        sounds = voices.separate(sound, belief, samples)
-        return voices.listen(sound, belief, samples).belief, sounds.T
-
-    return jax.lax.scan(step, belief, chunk)
+    """The belief after the blocks, and each voice's sound, from the audio and what was observed."""
+    return jax.lax.scan(lambda belief, now: now[0].separate(sound, belief, *now[1:]), belief, chunk)

@@ -11,25 +11,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtrans.priors.draws import pick
-from jaxtrans.priors.timer import Timer
+from jaxtrans.priors.timer import FIRST_POSITIONS, Timer
 
 
 class Clocks(NamedTuple):
     """Equally weighted draws. ``since`` is in beats from the last note, and ``held`` from each's.
 
-    ``gaps`` is the belief about the gap to the next note.
+    ``place`` is the last note's within its beat, and ``gaps`` the belief about the gap to the next.
     """
 
     period: Float[Array, "*each clock"]
     since: Float[Array, "*each clock"]
+    place: Float[Array, "*each clock"]
     gaps: Float[Array, "*each clock gap"]
     held: Float[Array, "*each clock voice"]
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, timer: Timer, count: int, voices: int) -> Self:
         period = timer.first_period[0] + timer.first_period[1] * jax.random.normal(key, (count,))
-        gaps = jnp.tile(jnp.asarray(timer.gap_chances), (count, 1))
-        return cls(period, jnp.zeros(count), gaps, jnp.zeros((count, voices)))
+        turn = jax.random.randint(jax.random.fold_in(key, 1), (), 0, FIRST_POSITIONS)
+        place = (jnp.arange(count) + turn) % FIRST_POSITIONS / FIRST_POSITIONS
+        gaps = timer.gap_chances_at(place)
+        return cls(period, jnp.zeros(count), place, gaps, jnp.zeros((count, voices)))
 
     def advance(self, timer: Timer, shock: Array) -> tuple[Self, Float[Array, "clock voice"]]:
         """A block later, with the chance that each voice's note has just reached its end."""
@@ -54,10 +57,11 @@ class Clocks(NamedTuple):
         clocks = jax.tree.map(lambda each: each[pick(chances, ladder)], self)
         firing, onset = clocks.firing(timer), struck.any()
         gap = jnp.asarray(timer.gaps)[jax.vmap(pick)(firing, uniform[:-1])]
-        waiting = clocks.gaps - firing
+        place, waiting = (clocks.place + onset * gap) % 1, clocks.gaps - firing
         waiting /= waiting.sum(axis=1, keepdims=True).clip(1e-30)
         return clocks._replace(
             since=jnp.where(onset, (1 - timer.resync) * (clocks.since - gap), clocks.since),
-            gaps=jnp.where(onset, timer.gap_chances, waiting),
+            place=place,
+            gaps=jnp.where(onset, timer.gap_chances_at(place), waiting),
             held=jnp.where(struck, 0, clocks.held),
         )
