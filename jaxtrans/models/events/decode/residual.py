@@ -80,10 +80,14 @@ def with_births(
     rules: ResidualRules,
     hypothesis: Hypothesis,
     levels: Float[np.ndarray, "step key"],
+    whole_levels: Float[np.ndarray, "step key"],
     data: Data,
     start_s: float,
 ) -> Hypothesis:
-    """With a dead candidate at each rise in the levels that has none yet."""
+    """With a dead candidate at each rise in the levels that has none yet.
+
+    ``whole_levels`` were fitted with no notes, so a ripple in a sounding note is small beside them.
+    """
     observed = np.asarray(data.weights().max(axis=1) > 0)
     levels = levels[np.maximum.accumulate(np.where(observed, np.arange(len(levels)), 0))]
     growth = np.diff(levels, axis=0, prepend=levels[:1]).clip(0)
@@ -93,7 +97,7 @@ def with_births(
     floor = rules.quietest * np.percentile(totals[observed], 90) + 1
     mass = rise / (_running_max(rise.max(axis=1), _PEER_STEPS)[:, None] + floor)
     peaked = around @ np.array([1, 2, 1], np.float32)
-    reached = _running_max(levels, 1)
+    reached = _running_max(np.maximum(levels, whole_levels), 1)
     found = (peaked == _running_max(peaked, _RAMP_STEPS)) & (rise > rules.least_growth * reached)
     step, key = np.nonzero(found & (mass > rules.least_mass) & observed[:, None])
     centre = step + around[step, key] @ np.arange(-1, 2) / rise[step, key]

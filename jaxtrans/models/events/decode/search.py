@@ -102,8 +102,8 @@ def search_residual(model: Model, evidence: Evidence, chunk: Chunk) -> list[Deci
 
     struck_or_held = np.zeros(NUM_KEYS), np.ones(NUM_KEYS)
     shares = struck_or_held if evidence.held_share is None else [evidence.held_share]
-    levels, _, data = max(map(first_levels, shares), key=lambda each: each[1])
-    evidence = evidence._replace(held_share=data.held_share)
+    whole_levels, _, data = max(map(first_levels, shares), key=lambda each: each[1])
+    evidence, levels = evidence._replace(held_share=data.held_share), whole_levels
     for weights in np.asarray(model.residual.rescoring):
         if decisions:
             section, fit = decisions[-1].section, decisions[-1].section.fit
@@ -111,7 +111,7 @@ def search_residual(model: Model, evidence: Evidence, chunk: Chunk) -> list[Deci
             levels = residual.free_levels(model.residual, data, section.notes, acoustics)[0]
         start_s = chunk.start * STEP_S
         found, alive, ends_s = residual.with_births(
-            model.residual, hypothesis, np.asarray(levels), data, start_s
+            model.residual, hypothesis, np.asarray(levels), whole_levels, data, start_s
         )
         found = found._replace(held=data.held_share[found.key])
         alive = alive if decisions else alive | (found.mass > model.candidates.first_mass)
