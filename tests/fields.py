@@ -7,12 +7,14 @@ from jaxtrans.core.fields import Checked
 
 def field_paths(record):
     """The name of every field, with those of inner records as ``rules.shortest_s``."""
+    paths = []
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if isinstance(value, Checked):
-            yield from (f"{field.name}.{inner}" for inner in field_paths(value))
+            paths += [f"{field.name}.{inner}" for inner in field_paths(value)]
         else:
-            yield field.name
+            paths.append(field.name)
+    return paths
 
 
 def with_field(record, path, change):

@@ -63,7 +63,7 @@ def test_silence_has_no_notes_either_way():
 
 
 def test_a_note_sounds_through_a_gap_whatever_the_gap_holds():
-    notes = [Note(0.3, 2.3, 57)]
+    notes = [Note(0.3, 2.3, 57), Note(0.3, 2.3, 73, 50)]
     sound, observed = play(notes, decay=0.3), np.abs(np.arange(43_200) / RATE - 1.3) > 0.15
     quiet, loud = (np.where(observed, sound, fill) for fill in (0, np.nan))
     data = MODEL.prepare(loud, RATE, observed=observed)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from functools import cache
+from functools import cache, reduce
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from sounds import RATE, TUNE, play
 
 import jaxtrans
 from jaxtrans import JaxtransError, Note, events
+from jaxtrans.core.music.instruments import TIMBRES
 from jaxtrans.models.events.decode import preparing
 from jaxtrans.training.simulation import scores, voice
 
@@ -33,7 +34,7 @@ def sound(kind):
             broken_chord(0.4 + 2.4 * k, root, k != 1) for k, root in enumerate([48, 45, 41, 43])
         ]
         return piano([note for bar in bars for note in bar])
-    if kind == "dry piano":
+    if kind == "pedal":
         return piano(broken_chord(0.4, 48, False) + broken_chord(2.8, 45, False))
     if kind == "winds":
         tune = in_a_hall(flute(line([72, 76, 79, 84, 83, 83, 81, 77], 0.5)))
@@ -43,7 +44,9 @@ def sound(kind):
         notes = line([57, 62, 64, 59], 1.2, gap_s=0.15)
         return plucked(notes, contour=lambda t: 2 * np.clip((t - 0.2) / 0.1, 0, 1))
     if kind == "choir":
-        return sum(sung(part, chords(CHORALE, 1.5)[part::4]) for part in range(4))
+        return play(chords([*CHORALE[:2], (60, 64, 67, 96)], 1.0), decay=0)
+    if kind == "beep":
+        return play([*line([60, 62, 64, 65, 67, 65], 0.5, 0.1), Note(3.6, 4.0, 96)], decay=0)
     if kind == "singer":
         return sung(3, line([60, 62, 64, 64, 65, 67, 66, 64, 62, 60, 59, 60], 0.45))
     if kind == "speech":
@@ -70,8 +73,12 @@ def run(model, kind):
 
 
 @cache
-def usual(kind):
-    return run(MODEL, kind)
+def usual(kind, others):
+    return run(with_others(others), kind)
+
+
+def with_others(others):
+    return reduce(lambda model, path: with_field(model, path, 1e3), others, MODEL)
 
 
 def notes_of(result):
@@ -89,7 +96,6 @@ KINDS = [
     "choir",
     "speech",
     "bass",
-    "dry piano",
     "hum",
     "flams",
 ]
@@ -99,9 +105,21 @@ FIRST_KINDS = {
     "live": ["live"],
     "speech": ["speech", "singer"],
     "bends": ["winds", "strings"],
-    "pedal": ["piano", "dry piano", "strings"],
+    "pedal": ["pedal", "piano"],
     "repeat_cost": ["flams", "singer", "choir"],
     "offsets.longest_bridge_s": ["gap"],
+    "timing.choir_lead_s": ["choir"],
+    "timing.together_s": ["choir"],
+    "confidence.highest_sung": ["choir"],
+    "confidence.stray_nats": ["choir"],
+    "confidence.solo_share": ["beep"],
+}
+# Either of two thresholds will do in these, so the other is put out of reach.
+OTHERS = {
+    "pedal.used_nats": ("pedal.used_range",),
+    "pedal.used_range": ("pedal.used_nats",),
+    "pedal.sure_nats": ("pedal.sure_above_floor",),
+    "pedal.sure_above_floor": ("pedal.sure_nats",),
 }
 
 
@@ -114,6 +132,21 @@ def changes(path):
     return [*factors, 1.0]
 
 
+def scripted(proposal, audio):
+    """Voices and a pedal that do not depend on how well the network hears a synthetic one."""
+    if audio is sound("pedal"):
+        proposal.pedal[:] = np.interp(
+            0.04 * np.arange(proposal.num_steps),
+            [0, 0.5, 1.4, 1.5, 1.6, 2.6, 3.0, 3.3, 3.45, 3.5, 3.9, 4.0, 4.6],
+            [-6, 4, 4, 0, 4, 4, -6, -6, -0.8, -6, -6, 5, 5],
+        )
+    if audio is sound("choir") or audio is sound("beep"):
+        low = (proposal.cells % 88 < 70) | (audio is sound("choir"))
+        proposal._timbres[:-1][low] = np.where(np.array(TIMBRES) == "voice", 0, -100)
+        proposal._timbres[:-1][~low] = np.where(np.array(TIMBRES) == "flute", 0, -100)
+    return proposal
+
+
 @pytest.fixture(autouse=True)
 def proposals_are_reused(monkeypatch, kept={}):  # noqa: B006
     """The network takes most of the time, and only one field changes what it says."""
@@ -121,7 +154,7 @@ def proposals_are_reused(monkeypatch, kept={}):  # noqa: B006
     def propose(network, recording):
         key = id(network), recording.read(0, recording.num_samples).tobytes()
         if key not in kept:
-            kept[key] = network, PROPOSE(network, recording)
+            kept[key] = network, scripted(PROPOSE(network, recording), recording.source[0])
         return copy.deepcopy(kept[key][1])
 
     monkeypatch.setattr(preparing, "propose", propose)
@@ -131,12 +164,13 @@ def proposals_are_reused(monkeypatch, kept={}):  # noqa: B006
 @pytest.mark.parametrize("path", field_paths(MODEL))
 def test_a_field_changes_the_notes(path):
     warnings.simplefilter("ignore", jaxtrans.JaxtransWarning)
+    others = OTHERS.get(path, ())
     for kind in FIRST_KINDS.get(path) or FIRST_KINDS.get(path.partition(".")[0], KINDS):
         for change in changes(path):
             try:
-                model = with_field(MODEL, path, change)
+                model = with_field(with_others(others), path, change)
             except JaxtransError:
                 continue
-            if notes_of(run(model, kind)) != notes_of(usual(kind)):
+            if notes_of(run(model, kind)) != notes_of(usual(kind, others)):
                 return
     pytest.fail(f"{path} changes nothing")

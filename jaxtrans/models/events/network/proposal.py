@@ -118,7 +118,7 @@ class Proposal:
     def sustain(self, keys: np.ndarray, first: int, last: int) -> None:
         """Between two frames, let nothing start or end on these keys, which sound as before."""
         self.dense[:2, first:last, keys] = _LOWEST
-        self.dense[2, first:last, keys] = self.dense[2, first - 1, keys]
+        self.dense[2][first:last, keys] = self.dense[2][first - 1, keys]
 
     def filter_bends(self, taps: Float[np.ndarray, " tap"]) -> None:
         """Convolve each key's contour by step. Taps that fall where it is unknown are left out."""
