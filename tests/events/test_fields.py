@@ -111,7 +111,7 @@ FIRST_KINDS = {
     "timing.choir_lead_s": ["choir"],
     "timing.together_s": ["choir"],
     "confidence.highest_sung": ["choir"],
-    "confidence.stray_nats": ["choir"],
+    "confidence.stray_nats": ["beep"],
     "confidence.solo_share": ["beep"],
 }
 # Either of two thresholds will do in these, so the other is put out of reach.
@@ -137,9 +137,12 @@ def scripted(proposal, audio):
     if audio is sound("pedal"):
         proposal.pedal[:] = np.interp(
             0.04 * np.arange(proposal.num_steps),
-            [0, 0.5, 1.4, 1.5, 1.6, 2.6, 3.0, 3.3, 3.45, 3.5, 3.9, 4.0, 4.6],
+            [0, 0.3, 1.4, 1.5, 1.6, 2.9, 2.96, 3.3, 3.45, 3.5, 3.9, 4.0, 4.6],
             [-6, 4, 4, 0, 4, 4, -6, -6, -0.8, -6, -6, 5, 5],
         )
+        proposal.dense[1, round(0.95 / 0.02), 55 - 21] = 40  # a damper falls on the second note
+        proposal.dense[2, round(0.95 / 0.02) : 100, 55 - 21] = -60
+        proposal._details[:, 1] = -24  # and no key stays pressed
     if audio is sound("choir") or audio is sound("beep"):
         low = (proposal.cells % 88 < 70) | (audio is sound("choir"))
         proposal._timbres[:-1][low] = np.where(np.array(TIMBRES) == "voice", 0, -100)
