@@ -1,34 +1,37 @@
 """One sound for each part."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtrans.audio.loudness import Analyser
 from jaxtrans.audio.recording import Recording
-from jaxtrans.audio.sources.files import seekable
-from jaxtrans.audio.sources.source import Block, Source, decode, describe, excerpt
+from jaxtrans.audio.samples import Samples
+from jaxtrans.audio.sources.source import Source, describe
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.music.instruments import known_part, numbered, parse_parts
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.sound import FloatWave, save_audio
-from jaxtrans.models.eigen.bank import HOP
-from jaxtrans.models.eigen.separation import adapted_spectra, split
+from jaxtrans.formats.dispatch import Notes, as_transcription
+from jaxtrans.formats.sound import save_audio
 from jaxtrans.models.family import Options
+from jaxtrans.models.separation.model import Model
+from jaxtrans.tasks.corrections import in_excerpt
+from jaxtrans.tasks.follow import follow
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
+from jaxtrans.tasks.sound.blocks import note_blocks, opened, sound_model
+from jaxtrans.tasks.sound.writing import check_fits, joined, write_waves
 from jaxtrans.tasks.transcribe import find_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_SAMPLES = 2**31  # over all parts and channels, where the result is held in memory
+_UNNAMED = "notes"  # the part of the given notes that name no instrument
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,22 +87,31 @@ def separate(
     a4: float | None = None,
     start_s: float = 0.0,
     end_s: float | None = None,
+    given: Notes | None = None,
+    score: Notes | None = None,
+    sound: Model | None = None,
 ) -> Separation:
-    """Transcribe a recording into parts, and give each its share of the sound.
+    """Give each part its share of a recording's sound.
 
-    >>> violin = jaxtrans.separate("duet.wav", instruments="violin,cello").audio["violin"]
+    >>> tune = jaxtrans.Transcription([jaxtrans.Note(0.0, 0.5, 60, instrument="flute")])
+    >>> jaxtrans.separate("take.wav", given=tune)
+    Separation(flute, residual)
 
-    The arguments are as for ``transcribe``. One of ``instruments`` and ``parts`` is needed. The
-    result is held in memory; ``batch("separate", ...)`` writes files of any length instead.
+    One of ``instruments``, ``parts``, ``given`` and ``score`` is needed. With the first two, the
+    recording is transcribed, and the arguments are as for ``transcribe``. The result is held in
+    memory; ``batch("separate", ...)`` writes files of any length instead.
+
+    Args:
+        given: The notes, at their times in the recording. Each instrument is a part.
+        score: The same, from a score that is first aligned to the recording.
+        sound: The settings of the separation itself, as a ``separation.Model``.
     """
-    reading = {"a4": a4, "start_s": start_s, "end_s": end_s}
-    with _separating(
-        audio, rate, instruments, parts, model, profile, seed, in_memory=True, **reading
-    ) as found:
+    options = {name: value for name, value in locals().items() if name != "audio"}
+    with _separating(audio, **options) as found, naming(describe(audio)):
+        check_fits(found.samples, len(found.labels) + 2, "separate")
         pieces = list(found.pieces)
-    sounds = (np.concatenate([piece[n] for piece in pieces]) for n in range(len(found.labels)))
-    squeezed = (sound[:, 0] if found.channels == 1 else sound for sound in sounds)
-    return Separation(dict(zip(found.labels, squeezed, strict=True)), found.rate, found.notes)
+    sounds = {label: joined(piece[n] for piece in pieces) for n, label in enumerate(found.labels)}
+    return Separation(sounds, found.samples.rate, found.notes)
 
 
 def write_parts(
@@ -109,16 +121,8 @@ def write_parts(
 
     ``folder`` must be for this call alone. The notes are written too, in each of ``formats``.
     """
-    with _separating(audio, **options) as found, naming(describe(audio)), ExitStack() as stack:
-        folder.mkdir(parents=True, exist_ok=True)
-        paths = {f"{label}.wav": folder / f"{n}.wav" for n, label in enumerate(found.labels)}
-        files = [stack.enter_context(path.open("wb")) for path in paths.values()]
-        waves = [FloatWave(file, found.rate, found.channels) for file in files]
-        for piece in found.pieces:
-            for wave, sound in zip(waves, piece, strict=True):
-                wave.write(sound)
-        for wave in waves:
-            wave.finish()
+    with _separating(audio, **options) as found, naming(describe(audio)):
+        paths = write_waves(folder, found.labels, found.pieces, found.samples)
         for ending in formats:
             paths[ending] = folder / f"notes.{ending}"
             found.notes.save(paths[ending], overwrite=True)
@@ -129,10 +133,9 @@ class _Parts(NamedTuple):
     """``pieces`` follow one another in time, each with a sound for every label."""
 
     labels: list[str]
-    rate: int
-    channels: int
+    samples: Samples
     notes: Transcription
-    pieces: Iterator[Float[np.ndarray, "label sample channel"]]
+    pieces: Iterator[Float[np.ndarray, "label channel sample"]]
 
 
 @contextmanager
@@ -144,53 +147,68 @@ def _separating(
     model: ModelSource | None = None,
     profile: ProfileSource | None = None,
     seed: int = 0,
-    in_memory: bool = False,
+    given: Notes | None = None,
+    score: Notes | None = None,
+    sound: Model | None = None,
     **reading: Any,
 ) -> Iterator[_Parts]:
-    """The audio is decoded twice: to find the notes, and then to mask it at its own rate."""
-    options = Options(seed=seed, parts=parse_parts(instruments, parts))
-    if not options.parts:
-        raise JaxtransError("say what to separate, with --instruments or --parts")
-    choice, name, source = choose(model, profile).configured(options), describe(audio), audio
+    options, sound = Options(seed=seed, parts=parse_parts(instruments, parts)), sound_model(sound)
+    stated = [each for each in (given, score) if each is not None]
+    if len(stated) + bool(options.parts) != 1:
+        raise JaxtransError(
+            "say what to separate, with one of --instruments, --parts, --given and --score"
+        )
+    if stated and (model is not None or profile is not None):
+        raise JaxtransError("with --given or --score, no --model or --profile chooses the notes")
+    choice = None if stated else choose(model, profile).configured(options)
+    written = as_transcription(stated[0]) if stated else None
     with ExitStack() as stack:
-        with naming(name):
-            if hasattr(audio, "read") or _is_pipe(audio):
-                source = seekable(audio, stack)  # a pipe can be read only once
-        recording = stack.enter_context(Recording(source, rate, name=name, **reading))
-        blocks = _decoded_again(source, rate, recording.start_s, reading.get("end_s"))
-        first, rate_hz = next(blocks)
-        mix = chain([first], (block for block, _ in blocks))
-        most = _MOST_SAMPLES // (len(options.parts) + 3)
-        if in_memory and recording.duration_s * rate_hz * first.shape[1] > most:
-            raise JaxtransError(
-                f"{name}: over {most} samples are too many to hold in memory; "
-                "the separate command and batch write files of any length"
-            )
-        found = find_notes(recording, choice, options)
+        recording, samples, source = opened(audio, rate, stack, **reading)
+        if written is not None:
+            if score is not None:
+                aligned = follow(source(), rate, score=written, offline=True, **reading)
+                written = Transcription(aligned.notes)
+            found = _as_parts(written, recording)
+        elif choice is not None:
+            found = find_notes(recording, choice, options).shifted(recording.start_s)
         named = numbered(options.parts) if all(map(known_part, options.parts)) else []
         labels = sorted({*named, *(note.instrument for note in found)})
-        if found.notes:
-            analyse = Analyser(recording, HOP)
-            index = np.array([labels.index(n.instrument) for n in found])
-            bank = (choice if choice.name == "eigen" else choose("eigen", None)).model.bank
-            spectra = adapted_spectra(analyse, bank, found.notes, index, [*map(known_part, labels)])
-            pieces = split(
-                mix, rate_hz, analyse, recording.tuning_cents, found.notes, index, spectra
-            )
-        else:
-            pieces = (np.pad(block[None], ((len(labels), 0), (0, 0), (0, 0))) for block in mix)
-        notes = found.shifted(recording.start_s)
-        yield _Parts([*labels, "residual"], round(rate_hz), first.shape[1], notes, pieces)
+        pieces = _pieces(sound, samples, recording, found, labels)
+        yield _Parts([*labels, "residual"], samples, found, pieces)
 
 
-def _is_pipe(audio: Source) -> bool:
-    return isinstance(audio, str | os.PathLike) and not Path(audio).is_file()
+def _as_parts(written: Transcription, recording: Recording) -> Transcription:
+    """The user's notes within the recording, with instruments that can end a file's name."""
+    end_s = recording.start_s + recording.duration_s
+    if not (notes := in_excerpt(written.notes, recording.start_s, end_s)):
+        raise JaxtransError(
+            f"{recording.name}: none of the notes sounds between {recording.start_s:g} s "
+            f"and {end_s:.2f} s"
+        )
+    labels, taken = {}, {"residual"}
+    for name in sorted({note.instrument for note in notes}):
+        label = plain = re.sub(r"[^\w-]+", "_", name.lower()).strip("_")[:60] or _UNNAMED
+        while label in taken:
+            label = f"{plain}_{len(taken)}" if label == plain else f"{label}_"
+        labels[name] = label
+        taken.add(label)
+    return Transcription(
+        [replace(note, instrument=labels[note.instrument]) for note in notes],
+        duration_s=end_s,
+        start_s=recording.start_s,
+        tuning_cents=recording.tuning_cents,
+    )
 
 
-def _decoded_again(
-    source: Any, rate: float | None, start_s: float, end_s: float | None
-) -> Iterator[Block]:
-    """Any damage was reported the first time."""
-    if hasattr(source, "read"):
-        source.seek(0)
-    return excerpt(decode(source, rate, quiet=True), start_s, end_s)
+def _pieces(
+    model: Model, samples: Samples, recording: Recording, notes: Transcription, labels: list[str]
+) -> Iterator[Float[np.ndarray, "label channel sample"]]:
+    heard = [note.shifted(-recording.start_s) for note in notes]
+    parts = np.array([labels.index(note.instrument) for note in heard], int)
+    for block, chosen, local in note_blocks(model, samples, heard):
+        mix = samples.read(block.start, block.size)
+        sounds = np.zeros((len(labels), *mix.shape), np.float32)
+        if local:
+            tuning = recording.tuning_cents
+            sounds = model.separate(mix, samples.rate, local, parts[chosen], len(labels), tuning)
+        yield np.concatenate([sounds, (mix - sounds.sum(axis=0))[None]])[..., block.own]

@@ -1,0 +1,1 @@
+"""The sound of each note, given the notes: for ``separate`` and ``edit``."""
