@@ -6,6 +6,8 @@ from . import gabor as gabor
 from . import infer as infer
 from . import oscillator as oscillator
 from . import performance as performance
+from . import restoration as restoration
+from . import separation as separation
 from .core.errors import JaxtransError as JaxtransError
 from .core.errors import JaxtransWarning as JaxtransWarning
 from .core.music.event import Event as Event
@@ -39,6 +41,11 @@ from .tasks.program import program as program
 from .tasks.program import register as register
 from .tasks.separate import Separation as Separation
 from .tasks.separate import separate as separate
+from .tasks.sound.edit import edit as edit
+from .tasks.sound.restore import Damage as Damage
+from .tasks.sound.restore import Restoration as Restoration
+from .tasks.sound.restore import restore as restore
+from .tasks.sound.writing import ChangedSound as ChangedSound
 from .tasks.stream import Stream as Stream
 from .tasks.synth import synth as synth
 from .tasks.transcribe import transcribe as transcribe

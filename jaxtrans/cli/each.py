@@ -19,7 +19,8 @@ def run_each(command: str, *, device: str | None, **arguments: Any) -> None:
         if process.interrupted.is_set():  # and some callback dropped the exception
             raise KeyboardInterrupt
         if path in report.done:
-            print(f"{path} -> {', '.join(map(str, report.done[path]))}", flush=True)
+            summary = f": {report.summaries[path]}" if path in report.summaries else ""
+            print(f"{path} -> {', '.join(map(str, report.done[path]))}{summary}", flush=True)
         elif path in report.skipped:
             print(f"{path}: up to date; --overwrite would redo it", flush=True)
         elif (error := report.failed[path]) not in said:  # a bad option fails every file alike

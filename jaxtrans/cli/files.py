@@ -8,7 +8,7 @@ import typer
 from jaxtrans.cli import options as shared
 from jaxtrans.cli.each import run_each
 from jaxtrans.cli.help import Command
-from jaxtrans.cli.options import MODEL, MUSIC, NOTES, OUTPUT, flag, option
+from jaxtrans.cli.options import DAMAGE, MODEL, MUSIC, NOTES, OUTPUT, flag, option
 from jaxtrans.core.music.pitch import HIGHEST_KEY, HIGHEST_TRACKED, LOWEST_KEY
 
 app = typer.Typer()
@@ -118,6 +118,12 @@ def separate(
     overwrite: shared.Overwrite = False,
     instruments: shared.Instruments = None,
     parts: shared.PartCount = None,
+    given: Annotated[
+        Path | None, option(MUSIC, "FILE", "The notes; each of their instruments is a part.")
+    ] = None,
+    score: Annotated[
+        Path | None, option(MUSIC, "FILE", "The same from a score, which is aligned first.")
+    ] = None,
     a4: shared.A4 = None,
     start_s: shared.Start = 0.0,
     end_s: shared.End = None,
@@ -130,6 +136,41 @@ def separate(
 ) -> None:
     """Write each part's audio: X.violin.wav and so on, and X.residual.wav."""
     run_each("separate", **locals())
+
+
+@app.command(cls=Command)
+def restore(
+    inputs: shared.Inputs,
+    output: shared.SoundOutput = ".",
+    overwrite: shared.Overwrite = False,
+    gaps: Annotated[
+        Path | None, option(DAMAGE, "FILE", "More stretches to replace, as onset_s,offset_s rows.")
+    ] = None,
+    denoise: Annotated[bool, flag(DAMAGE, "--denoise", "Take out steady noise too.")] = False,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
+) -> None:
+    """Mend dropouts, clipping and clicks, in X.restored.wav."""
+    run_each("restore", **locals())
+
+
+@app.command(cls=Command)
+def edit(
+    inputs: shared.Inputs,
+    before: Annotated[Path, option(MUSIC, "FILE", "The recording's notes.", default=False)],
+    after: Annotated[
+        Path, option(MUSIC, "FILE", "The same, with some removed or changed.", default=False)
+    ],
+    output: shared.SoundOutput = ".",
+    overwrite: shared.Overwrite = False,
+    a4: shared.A4 = None,
+    workers: shared.Workers = 1,
+    scheduler: shared.Scheduler = None,
+    device: shared.Device = None,
+) -> None:
+    """Take notes out, or change their pitch or loudness, in X.edited.wav."""
+    run_each("edit", **locals())
 
 
 @app.command(cls=Command)

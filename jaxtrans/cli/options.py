@@ -8,6 +8,7 @@ from typer import Argument, Option
 from jaxtrans.models.family import DEFAULT_MODEL, MODELS
 
 OUTPUT, MUSIC, EXCERPT = "Output", "What you know of the music", "Excerpt"
+DAMAGE = "What to mend"
 NOTES, MODEL, RUNNING = "Which notes to report", "Model", "Running"
 
 
@@ -33,6 +34,9 @@ OutputPath = Annotated[
     option(
         OUTPUT, "PATH", "A folder; or, for one input, a file such as song.mid.", "-o", "--output"
     ),
+]
+SoundOutput = Annotated[
+    str, option(OUTPUT, "PATH", "A folder; or, for one input, a .wav file.", "-o", "--output")
 ]
 Folder = Annotated[str, option(OUTPUT, "FOLDER", "The folder for results.", "-o", "--output")]
 Overwrite = Annotated[bool, flag(OUTPUT, "--overwrite", "Redo the work, and replace any output.")]

@@ -129,7 +129,19 @@ def test_synth_learn_transcribe_evaluate(run):
 
 
 @pytest.mark.parametrize(
-    "name", ["transcribe", "learn", "synth", "pitch", "chord", "separate", "beats", "follow"]
+    "name",
+    [
+        "transcribe",
+        "learn",
+        "synth",
+        "pitch",
+        "chord",
+        "separate",
+        "restore",
+        "edit",
+        "beats",
+        "follow",
+    ],
 )
 def test_commands_and_functions_have_the_same_options_and_defaults(name):
     command, function = (
@@ -138,6 +150,7 @@ def test_commands_and_functions_have_the_same_options_and_defaults(name):
     )
     # Only Python takes a function or a Model, and there `pitch` leaves its range to the Model.
     apart = {"chord": ["model"], "pitch": ["model", "lowest_pitch", "highest_pitch"]}.get(name, [])
+    apart += {"restore": ["model"], "separate": ["sound"], "edit": ["sound"]}.get(name, [])
     for option in function.values():
         if option.kind is option.KEYWORD_ONLY and option.name not in ("likelihood", *apart):
             assert command[option.name].default == option.default

@@ -19,7 +19,7 @@ from jaxtrans.tasks.collection.plan import OutputPlan, digest_settings
 
 PathLike = str | os.PathLike[str]
 
-_FILE_OPTIONS = ("profile", "score", "onsets", "given", "ruled_out")
+_FILE_OPTIONS = ("profile", "score", "onsets", "given", "ruled_out", "gaps", "before", "after")
 
 
 @dataclass
@@ -27,6 +27,7 @@ class Report:
     """Each input's outputs, or why it has none.
 
     ``devices`` are those that did the work, and ``workers`` says which each process used.
+    ``summaries`` say what ``restore`` and ``edit`` changed.
 
     >>> for path, cause in jaxtrans.batch("transcribe", "takes", "notes").failed.items():
     ...     print(path, cause)
@@ -37,6 +38,7 @@ class Report:
     failed: dict[Path, str] = field(default_factory=dict)
     devices: set[str] = field(default_factory=set)
     workers: dict[str, str] = field(default_factory=dict)
+    summaries: dict[Path, str] = field(default_factory=dict)
 
 
 def batch(
@@ -57,7 +59,7 @@ def batch(
     >>> jaxtrans.batch("transcribe", "takes", "notes", formats="mid,csv", workers=2)
 
     Args:
-        command: ``transcribe``, ``pitch``, ``chord``, ``separate``, ``beats`` or ``follow``.
+        command: The name of any command that takes many files, such as ``transcribe``.
         inputs: Files, and folders whose trees are mirrored in ``output``.
         output: A folder; or, for one input, a file whose name gives the format.
         formats: The formats of notes to write; by default the command's own.
@@ -157,6 +159,7 @@ def _settle(
             raise JaxtransError(f"{path}: {min(shared)} is another input's output; rename one")
         report.done[path] = plan.commit(outcome.files)
         taken.update(report.done[path])
+        report.summaries |= {path: outcome.summary} if outcome.summary else {}
         report.devices.add(outcome.device)
         report.workers[outcome.worker] = outcome.device
     except JaxtransError as error:

@@ -14,7 +14,7 @@ from jaxtrans.core.results.beats import Alignment
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.dispatch import ENCODERS
 
-STREAMED = ("separate",)  # the commands that write their results as they go, in a scratch folder
+STREAMED = ("separate", "restore", "edit")  # these write as they go, in a scratch folder
 _saving = threading.Lock()  # Matplotlib is not safe in threads
 
 
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     error: str = ""
     device: str = ""
     worker: str = ""
+    summary: str = ""
 
 
 def work(job: Job) -> Outcome:
@@ -49,13 +50,13 @@ def work(job: Job) -> Outcome:
 
     try:
         with collecting() as notices, using(job.device):
-            files, used = _results(job), describe_devices()
+            (files, summary), used = _results(job), describe_devices()
     except JaxtransError as error:
         return Outcome(error=named(error))
     except Exception as error:  # a fault of ours, or no memory: the other files may yet be fine
         return Outcome(error=f"{job.name}: {type(error).__name__}: {error}")
     distinct = list(dict.fromkeys(map(named, notices)))
-    return Outcome(files, distinct, device=used, worker=_worker_name())
+    return Outcome(files, distinct, device=used, worker=_worker_name(), summary=summary)
 
 
 def _worker_name() -> str:
@@ -65,16 +66,29 @@ def _worker_name() -> str:
     return f"process {os.getpid()} on {platform.node()}{gpus}"
 
 
-def _results(job: Job) -> Mapping[str, bytes | Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        if job.command == "separate":
-            from jaxtrans.tasks.separate import write_parts
+def _streamed(job: Job, folder: Path) -> tuple[dict[str, Path], str]:
+    """The files by their endings, and a summary of what was changed."""
+    if job.command == "restore":
+        from jaxtrans.tasks.sound.restore import write_restored
 
-            formats = [ending for ending in job.endings if ending in ENCODERS]
-            scratch = job.scratch or Path(folder)
-            paths = write_parts(job.source, scratch, formats=formats, **job.options)
+        return write_restored(job.source, folder, **job.options)
+    if job.command == "edit":
+        from jaxtrans.tasks.sound.edit import write_edited
+
+        return write_edited(job.source, folder, **job.options)
+    from jaxtrans.tasks.separate import write_parts
+
+    formats = [ending for ending in job.endings if ending in ENCODERS]
+    return write_parts(job.source, folder, formats=formats, **job.options), ""
+
+
+def _results(job: Job) -> tuple[Mapping[str, bytes | Path], str]:
+    with tempfile.TemporaryDirectory() as folder:
+        summary = ""
+        if job.command in STREAMED:
+            paths, summary = _streamed(job, job.scratch or Path(folder))
             if job.scratch:
-                return paths
+                return paths, summary
         else:
             result = getattr(jaxtrans, job.command)(job.source, **job.options)
             paths = {ending: Path(folder, f"result.{ending}") for ending in job.endings}
@@ -84,4 +98,4 @@ def _results(job: Job) -> Mapping[str, bytes | Path]:
                         Transcription(result.notes, title=job.source.stem).save(path)
                     else:
                         result.save(path)
-        return {ending: path.read_bytes() for ending, path in paths.items()}
+        return {ending: path.read_bytes() for ending, path in paths.items()}, summary

@@ -14,9 +14,12 @@ _OUTPUTS: dict[str, tuple[tuple[str, ...], str]] = {
     "pitch": (("f0.csv",), "csv"),
     "chord": ((), "csv"),
     "separate": (("residual.wav",), ""),
+    "restore": (("restored.wav",), ""),
+    "edit": (("edited.wav",), ""),
     "beats": (("beats.csv",), ""),
     "follow": (("alignment.csv",), ""),
 }
+_ONLY_SOUND = ("restore", "edit")
 FOLDER_HINT = "to mean a folder, end the name with /"
 
 Formats = str | Sequence[str] | None
@@ -32,6 +35,8 @@ def names_a_file(output: str | os.PathLike[str]) -> bool:
 def folder_endings(command: str, formats: Formats, options: Mapping[str, Any]) -> tuple[str, ...]:
     always, usual = _outputs(command)
     names = _names(usual if formats is None else formats)
+    if names and command in _ONLY_SOUND:
+        raise JaxtransError(f"{command} writes no notes, so it takes no formats")
     names += ["json"] * bool(options.get("samples"))
     if not (always or names):
         raise JaxtransError("name at least one format")
@@ -44,6 +49,10 @@ def file_ending(command: str, formats: Formats, options: Mapping[str, Any], file
     kind, asked = extension(file), _names(formats or "")
     if command == "separate":
         raise JaxtransError(f"{file}: separate writes a file for each part; {FOLDER_HINT}")
+    if command in _ONLY_SOUND:
+        if kind != "wav":
+            raise JaxtransError(f"{file}: {command} writes a .wav file; {FOLDER_HINT}")
+        return folder_endings(command, formats, options)[0]
     if {name[:3] for name in asked} - {kind[:3]}:  # mid and midi are one format
         raise JaxtransError(f"{file} is one file, but --format is {','.join(asked)}; {FOLDER_HINT}")
     if options.get("samples") and kind != "json":
