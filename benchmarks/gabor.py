@@ -111,7 +111,7 @@ def mixing(name: str, cases: list[Case]) -> None:
 def waveform(name: str, cases: list[Case]) -> None:
     """The paper's priors and likelihood, on chords of one or two notes, with the number given."""
     pairs = [
-        (case, jaxtrans.chord(case.chord.audio, RATE_HZ, notes=count, prior="waveform", draws=32))
+        (case, jaxtrans.chord(case.chord.audio, RATE_HZ, notes=count, prior="waveform"))
         for case in cases
         if (count := len(case.chord.pitches)) <= 2
     ]

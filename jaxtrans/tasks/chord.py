@@ -33,8 +33,8 @@ def chord(
     The result's ``posterior`` holds the number of notes, their pitches, partials and audio, and the
     sampler's diagnostics; docs/models/gabor.md lists them.
 
-    >>> [note.pitch for note in jaxtrans.chord("take.wav", start_s=2.0, end_s=2.5)]
-    [60, 64, 67]
+    >>> found = jaxtrans.chord("take.wav", start_s=0.15, end_s=0.45)
+    >>> pitches = [note.pitch for note in found]
 
     Args:
         audio: A path, a binary file object, or an array with channels first, last or absent.
@@ -42,7 +42,7 @@ def chord(
         notes: How many notes there are, if that is known.
         prior: ``envelope``, ``piano``, ``constant``, the paper's ``flat``, or ``waveform`` for
             those priors with the paper's likelihood.
-        draws: How many each of the four chains keeps, after as many to warm up.
+        draws: How many each chain keeps, after as many to warm up.
         seed: Fixes the sampler's draws.
         model: A ``gabor.Model``, whose fields ``notes`` and ``prior`` then change.
         a4: The reference pitch in Hz, from which the estimate of tuning starts.

@@ -126,6 +126,6 @@ def test_the_sampler_draws_from_the_programs_posterior():
 @pytest.mark.filterwarnings("ignore:.*chains disagree")
 def test_chord_finds_two_notes_and_their_sounds_from_the_waveform():
     parts = [tone(60, 0.25, slope=2), tone(66, 0.25, slope=2)]
-    found = jaxtrans.chord(sum(parts), RATE, notes=2, prior="waveform", draws=24)
+    found = jaxtrans.chord(sum(parts), RATE, notes=2, prior="waveform")
     assert [note.pitch for note in found] == [60, 66]
     assert found.posterior["residual"].var() < 0.02 * sum(parts).var()

@@ -16,7 +16,7 @@ from jaxtrans.models.gabor import synthesis
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.decode.notes import notes_of_chord, notes_of_segments
 from jaxtrans.models.gabor.decode.search import sample_chord, sample_segments
-from jaxtrans.models.gabor.decode.segments import Piece
+from jaxtrans.models.gabor.decode.segments import SegmentedAudio
 from jaxtrans.models.gabor.decode.summary import chains_disagree, posterior, summarise
 from jaxtrans.models.gabor.hyperparameters import PRIORS
 from jaxtrans.models.gabor.likelihood.atoms import HOP
@@ -69,7 +69,7 @@ class Gabor(Family):
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
         """``decode`` and ``notes``, a few segments at a time."""
         rules = model.segmentation
-        piece = Piece.streamed(rules, recording)
+        piece = SegmentedAudio.streamed(rules, recording)
         segments = piece.segments(rules, track(list(piece.spans(rules)), "Transcribing"))
         sampled = sample_segments(model, segments, jax.random.key(options.seed))
         notes = notes_of_segments(model, sampled)

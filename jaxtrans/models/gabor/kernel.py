@@ -26,8 +26,10 @@ _REFUSAL = "ReversibleJump samples only programs of the gabor model"
 class ReversibleJump(Kernel):
     """``gabor.reversible_jump`` for NumPyro's ``MCMC``, given a program of the ``gabor`` model.
 
-    >>> program = jaxtrans.program("chord.wav", model="gabor")
-    >>> MCMC(ReversibleJump(program), num_warmup=100, num_samples=100).run(jax.random.key(0))
+    >>> from numpyro.infer import MCMC
+    >>> program = jaxtrans.program("take.wav", model="gabor", notes="tune.mid")
+    >>> mcmc = MCMC(jaxtrans.ReversibleJump(program), num_warmup=10, num_samples=10)
+    >>> mcmc.run(jax.random.key(0))
 
     It draws the notes too, whatever the program is given. Sites are named as in the program, with
     the living notes first, from the lowest up. The draws also have each note's ``sounds``, the

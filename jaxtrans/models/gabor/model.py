@@ -17,7 +17,7 @@ from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.models.base import BaseModel
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.decode.notes import notes_of_draw, notes_of_segments
-from jaxtrans.models.gabor.decode.segments import Piece, find_onsets, sampled_segments
+from jaxtrans.models.gabor.decode.segments import SegmentedAudio, find_onsets, sampled_segments
 from jaxtrans.models.gabor.hyperparameters import Hyperparameters
 from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
 from jaxtrans.models.gabor.waveforms import predict
@@ -65,7 +65,7 @@ class Model(Hyperparameters, BaseModel):
         """The notes of ``decode``'s segments, or of one draw, whose notes last the whole audio."""
         if "span" in latents:
             found = notes_of_segments(
-                self, sampled_segments(self.segmentation, Piece.of(data), latents)
+                self, sampled_segments(self.segmentation, SegmentedAudio.of(data), latents)
             )
         else:
             found = notes_of_draw(self, latents, data)
@@ -86,7 +86,9 @@ class Model(Hyperparameters, BaseModel):
             audio = predict(self, data, latents, key)
         else:
             audio = np.zeros(len(data.audio))
-            for segment, draws in sampled_segments(self.segmentation, Piece.of(data), latents):
+            for segment, draws in sampled_segments(
+                self.segmentation, SegmentedAudio.of(data), latents
+            ):
                 last = {name: each[0, -1] for name, each in draws.items()}
                 own_key = jax.random.fold_in(key, segment.start)
                 audio[segment.start : segment.stop] = predict(self, segment.data, last, own_key)

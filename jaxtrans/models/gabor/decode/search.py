@@ -11,7 +11,7 @@ from jaxtrans import infer
 from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.gabor.data import Data
-from jaxtrans.models.gabor.decode.segments import Draws, Piece, Segment
+from jaxtrans.models.gabor.decode.segments import Draws, Segment, SegmentedAudio
 from jaxtrans.models.gabor.likelihood.bands import RATE_HZ
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.sampling.sampler import Tempering, check_arguments
@@ -24,12 +24,12 @@ def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> Late
     The audio is cut at its onsets. Each site, and ``log_density``, is shaped segment by chain by
     draw, and ``span`` has each segment's first sample and the one after its last.
 
-    >>> model = gabor.Model()
+    >>> model = gabor.Model(places=2, most_partials=8)
     >>> data = model.prepare("take.wav")
-    >>> notes = model.notes(gabor.decode(model, data), data)  # doctest: +SKIP
+    >>> notes = model.notes(gabor.decode(model, data), data)
     """
     check_arguments(model, data)
-    piece, rules = Piece.of(data), model.segmentation
+    piece, rules = SegmentedAudio.of(data), model.segmentation
     segments = piece.segments(rules, piece.spans(rules))
     found = list(sample_segments(model, segments, jax.random.key(0) if key is None else key))
     spans = np.array([(segment.start, segment.stop) for segment, _ in found], int).reshape(-1, 2)

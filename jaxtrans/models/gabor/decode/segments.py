@@ -32,7 +32,7 @@ class Segment(NamedTuple):
         return self.start + len(self.data.audio)
 
 
-class Piece(NamedTuple):
+class SegmentedAudio(NamedTuple):
     """Audio that is read a segment at a time, from a ``Data`` or from a recording of any length.
 
     ``read`` takes a first and a last sample, and gives them and their mask. ``fields`` are those of
@@ -46,16 +46,18 @@ class Piece(NamedTuple):
     fields: dict[str, float]
 
     @staticmethod
-    def of(data: Data) -> "Piece":
+    def of(data: Data) -> "SegmentedAudio":
         audio = np.asarray(data.audio)
         mask = np.ones(len(audio), bool) if data.mask is None else np.asarray(data.mask)
         onsets_s = np.zeros(0) if data.onsets_s is None else np.asarray(data.onsets_s)
         level = float(data.level if data.loud_level is None else data.loud_level)
         fields = {name: float(getattr(data, name)) for name in ("tuning", "fade", "blur")}
-        return Piece(lambda a, b: (audio[a:b], mask[a:b]), onsets_s, data.end_s, level, fields)
+        return SegmentedAudio(
+            lambda a, b: (audio[a:b], mask[a:b]), onsets_s, data.end_s, level, fields
+        )
 
     @staticmethod
-    def streamed(rules: Segmentation, recording: Recording) -> "Piece":
+    def streamed(rules: Segmentation, recording: Recording) -> "SegmentedAudio":
         """As ``of(model.prepare(...))``, without holding the audio in memory."""
         fields = {"tuning": recording.tuning_cents / 100, "fade": rules.fade, "blur": rules.blur}
         known = find_onsets(rules, recording), recording.duration_s, recording.level, fields
@@ -64,7 +66,7 @@ class Piece(NamedTuple):
             mask = recording.observed(start, stop - start, RATE_HZ)
             return samples_of(recording, start, stop), mask
 
-        return Piece(read, *known)
+        return SegmentedAudio(read, *known)
 
     def spans(self, rules: Segmentation) -> Iterator[tuple[int, int]]:
         """The samples between onsets, divided where they are longer than a segment."""
@@ -86,7 +88,7 @@ class Piece(NamedTuple):
 
 
 def sampled_segments(
-    rules: Segmentation, piece: Piece, latents: Mapping[str, Any]
+    rules: Segmentation, piece: SegmentedAudio, latents: Mapping[str, Any]
 ) -> Iterator[tuple[Segment, Draws]]:
     """Each segment of ``decode``'s result, with its own draws."""
     for index, span in enumerate(np.asarray(latents["span"]).tolist()):

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import Checked, check_field
-from jaxtrans.core.runtime.kernels import highest_precision
+from jaxtrans.core.runtime.kernels import highest_precision, precise
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.sampling.moves import MOVES, MoveDraws, draw_randomness
@@ -80,7 +80,7 @@ class Tempering(Checked):
         detuning = jax.random.normal(detuning_key, (*shape, model.most_partials))
         return State(jax.vmap(start)(random, detuning), jnp.zeros((), int))
 
-    @highest_precision
+    @precise()  # so that it is traced once, though a loop first asks for its shapes
     def step(
         self, key: PRNGKeyArray, state: State, warmup_fraction: AnyArray | float = 1.0
     ) -> tuple[State, Info]:
@@ -145,8 +145,9 @@ def reversible_jump(
     """A sampler of the number of notes and of all that describes them, for ``infer.sample``.
 
     >>> data = gabor.Data(np.sin(2 * np.pi * 440 * np.arange(3000) / gabor.RATE_HZ))
-    >>> sampler = gabor.reversible_jump(gabor.Model(), data)
-    >>> run = infer.sample(sampler, jax.random.key(0))  # doctest: +SKIP
+    >>> sampler = gabor.reversible_jump(gabor.Model(places=2, most_partials=8), data)
+    >>> run = infer.sample(sampler, jax.random.key(0))
+    >>> chance_of_one_note = (run.draws["count"] == 1).mean()
 
     Args:
         inverse_temperatures: The power of the likelihood in each replica of a chain, falling from
