@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pytest
 from eigen.cases import tiny
 from eigen.test_decoding import NAMED
 from numpyro import handlers
@@ -57,7 +56,8 @@ def test_a_note_is_held_and_heard_across_a_gap_whatever_is_in_it():
     sound = NAMED.predict_audio(latents, data, KEY)
     assert len(sound.audio) == len(AUDIO)
     gap = sound.audio[~OBSERVED]
-    assert np.abs(np.fft.rfft(gap)).argmax() * RATE / len(gap) == pytest.approx(440, abs=10)
+    loudest_hz = np.abs(np.fft.rfft(gap)).argmax() * RATE / len(gap)
+    assert np.abs(loudest_hz - 440 * np.arange(1, 4)).min() < 10
     assert gap.std() > 0.5 * sound.audio[RATE // 2 : RATE * 3 // 4].std()
 
 

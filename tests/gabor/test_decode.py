@@ -53,7 +53,7 @@ NUMBERS = dict.fromkeys(TRAITS, (3.0, 0.0, 0.5)) | {
     "segmentation.quiet_level": 30,
     "segmentation.fade": 0,
     "segmentation.blur": 0,
-    "reading.shared_interval": 10,
+    "reading.shared_interval": 1e-4,
     "reading.claimed_interval": 1e-4,
     "reading.least_share": 1,
     "reading.faded": 0.9,
@@ -96,7 +96,9 @@ def test_every_field_changes_the_commands_notes(path):
     change, models = (NUMBERS | JOINS | COMPILED)[path], [MODEL]
     if path in WAVEFORM:
         models = [MODEL.replace(likelihood="waveform", places=2, most_partials=3)]
-    if path in JOINS:
+    if path == "reading.release_atoms":
+        models = [with_field(MODEL, "reading.restruck", rise) for rise in (0.7, 0.5, 0.9, 0.3)]
+    if path == "reading.attack_atoms":
         evenly = with_field(MODEL, "segmentation.least_flux", 10)
         models = [with_field(evenly, "reading.restruck", 0.5**n) for n in (1, 2, 0, 3, -1, 4)]
     if path == "reading.shared_interval":  # it matters only to draws that are further apart

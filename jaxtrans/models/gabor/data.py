@@ -12,7 +12,7 @@ from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import POSITIVE, PROBABILITY, Checked, check_field, is_traced, numeric
 from jaxtrans.core.masks import extended, hidden
-from jaxtrans.models.gabor.likelihood.atoms import Waveform
+from jaxtrans.models.gabor.likelihood.atoms import HoppedAudio
 from jaxtrans.models.gabor.likelihood.bands import (
     NUM_BANDS,
     RATE_HZ,
@@ -127,9 +127,9 @@ class Data(Checked):
         """What the ``spectrum`` likelihood needs."""
         return Spectrum(*(self._measured or self._measure())[1:], self.colour, self.tuning)
 
-    def waveform(self, hop: int, least: int = 0) -> Waveform:
+    def waveform(self, hop: int, least: int = 0) -> HoppedAudio:
         """What the ``waveform`` likelihood needs: the audio over the level, in hops."""
-        return Waveform.of(self.audio / self.level, self.mask, hop, least)
+        return HoppedAudio.of(self.audio / self.level, self.mask, hop, least)
 
     def padded(self, batch: Sequence[Self]) -> Self:
         """With unobserved samples after its end, up to the longest of the batch."""

@@ -14,7 +14,7 @@ from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Support, check_field
 from jaxtrans.models.gabor.data import FEWEST_SAMPLES
-from jaxtrans.models.gabor.likelihood.atoms import Waveform, atom_posterior, draw_waveform
+from jaxtrans.models.gabor.likelihood.atoms import HoppedAudio, atom_posterior, draw_waveform
 from jaxtrans.models.gabor.likelihood.bands import (
     NUM_BANDS,
     bands_of,
@@ -170,7 +170,9 @@ class AtomsInNoise(Distribution):
 
     def log_prob(self, value: Float[AnyArray, "*batch sample"]) -> Float[Array, "*batch"]:
         def one(audio: Array) -> Array:
-            posterior = atom_posterior(Waveform.of(audio, self.mask, self.hop), self.hz, self.snr)
+            posterior = atom_posterior(
+                HoppedAudio.of(audio, self.mask, self.hop), self.hz, self.snr
+            )
             return posterior.log_evidence(self.noise_prior)
 
         return jnp.vectorize(one, signature="(n)->()")(value)

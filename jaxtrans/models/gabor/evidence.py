@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.gabor.data import Data, Spectrum
 from jaxtrans.models.gabor.hyperparameters import Hyperparameters
-from jaxtrans.models.gabor.likelihood.atoms import Waveform, atom_posterior
+from jaxtrans.models.gabor.likelihood.atoms import HoppedAudio, atom_posterior
 from jaxtrans.models.gabor.likelihood.lines import Misfit, lines
 from jaxtrans.models.gabor.tones import Tones, partials_of, sites_of_chord, tones_from
 
@@ -59,7 +59,7 @@ def atoms_of(
 
 def waveform_evidence(
     model: Hyperparameters,
-    waveform: Waveform,
+    waveform: HoppedAudio,
     colour: Float[AnyArray, " band"],
     tones: Tones,
     noise: AnyArray,

@@ -13,7 +13,7 @@ from jaxtrans.core.masks import extended
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.models.gabor.data import Data
 from jaxtrans.models.gabor.hyperparameters import Hyperparameters
-from jaxtrans.models.gabor.likelihood.atoms import Waveform, atom_posterior
+from jaxtrans.models.gabor.likelihood.atoms import HoppedAudio, atom_posterior
 from jaxtrans.models.gabor.likelihood.bands import coefficient_bands
 from jaxtrans.models.gabor.tones import Tones, partials_of, sites_of_chord, tones_from
 
@@ -78,7 +78,7 @@ def predict(
 @precise()
 def _infer(
     model: Hyperparameters,
-    waveform: Waveform,
+    waveform: HoppedAudio,
     hz: Float[Array, " partial"],
     power: Float[Array, " partial"],
     variance: Float[Array, ""],

@@ -26,7 +26,7 @@ NOISE_PRIOR = (1.0, 1e-3)  # the shape and scale of Eq. 18, which are small as i
 MEAN_SQUARE = 0.75  # of a partial whose amplitudes have unit variance, from the atoms' overlap
 
 
-class Waveform(NamedTuple):
+class HoppedAudio(NamedTuple):
     """Audio in hops. The samples that are not in the ``mask`` are zero."""
 
     samples: Float[AnyArray, "hop sample"]
@@ -38,12 +38,14 @@ class Waveform(NamedTuple):
         mask: Bool[AnyArray, " sample"] | None,
         hop: int,
         least: int = 0,
-    ) -> "Waveform":
+    ) -> "HoppedAudio":
         """Padded to a whole number of hops, and to at least ``least`` samples."""
         xp, size = namespace(audio, mask), -(-max(len(audio), least) // hop) * hop
         mask = np.ones(len(audio), bool) if mask is None else mask
         both = xp.where(mask, audio, 0), mask
-        return Waveform(*(xp.pad(each, (0, size - len(audio))).reshape(-1, hop) for each in both))
+        return HoppedAudio(
+            *(xp.pad(each, (0, size - len(audio))).reshape(-1, hop) for each in both)
+        )
 
 
 class AtomPosterior(NamedTuple):
@@ -55,7 +57,7 @@ class AtomPosterior(NamedTuple):
         whitened: L⁻¹Dᵀy.
     """
 
-    waveform: Waveform
+    waveform: HoppedAudio
     halves: Float[Array, "sample four_partial"]
     diagonal: Float[Array, "atom two_partial two_partial"]
     below: Float[Array, "atom two_partial two_partial"]
@@ -102,7 +104,7 @@ class AtomPosterior(NamedTuple):
 
 @precise()
 def atom_posterior(
-    waveform: Waveform, hz: Float[AnyArray, " partial"], snr: Float[AnyArray, " partial"]
+    waveform: HoppedAudio, hz: Float[AnyArray, " partial"], snr: Float[AnyArray, " partial"]
 ) -> AtomPosterior:
     """By a block Cholesky factor, an atom at a time. ``snr`` is each partial's ξ²."""
     halves, size = _half_atoms(waveform.samples.shape[1], hz, snr), 2 * len(hz)
@@ -174,7 +176,7 @@ def log_atom_evidence(
         raise JaxtransError(
             f"audio must be a whole number of hops of {hop}, not {len(audio)} samples"
         )
-    return atom_posterior(Waveform.of(1.0 * audio, None, hop), 1.0 * hz, 1.0 * snr).log_evidence(
+    return atom_posterior(HoppedAudio.of(1.0 * audio, None, hop), 1.0 * hz, 1.0 * snr).log_evidence(
         noise_prior
     )
 

@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.gabor.data import Data, Spectrum
 from jaxtrans.models.gabor.evidence import band_evidence, waveform_evidence
-from jaxtrans.models.gabor.likelihood.atoms import Waveform
+from jaxtrans.models.gabor.likelihood.atoms import HoppedAudio
 from jaxtrans.models.gabor.likelihood.lines import Misfit, lines
 from jaxtrans.models.gabor.model import Model
 from jaxtrans.models.gabor.sampling.proposal import PitchProposal
 from jaxtrans.models.gabor.tones import Tones, partials_of
 
-Observations = tuple[Spectrum, Waveform | None]
+Observations = tuple[Spectrum, HoppedAudio | None]
 
 
 def observations(model: Model, data: Data, least: int = 0) -> Observations:
@@ -30,7 +30,7 @@ class Target(NamedTuple):
 
     model: Model
     spectrum: Spectrum
-    waveform: Waveform | None
+    waveform: HoppedAudio | None
     log_notes: Float[Array, " count"]
     log_normalisers: Float[Array, " count"]
     log_partials: Float[Array, " count"]
@@ -40,7 +40,7 @@ class Target(NamedTuple):
 
     @staticmethod
     @jax.jit
-    def of(model: Model, spectrum: Spectrum, waveform: Waveform | None = None) -> "Target":
+    def of(model: Model, spectrum: Spectrum, waveform: HoppedAudio | None = None) -> "Target":
         return Target(
             model,
             spectrum,
@@ -78,7 +78,7 @@ class Target(NamedTuple):
 
         def without(hop: Array) -> Array:
             kept = (jnp.arange(len(mask)) != hop)[:, None]
-            return self._evidence(Waveform(kept * samples, kept & mask), tones, noise)
+            return self._evidence(HoppedAudio(kept * samples, kept & mask), tones, noise)
 
         each = jax.lax.map(without, jnp.arange(len(mask) + 1))  # the last leaves none out
         return jnp.where(mask.any(axis=1), each[-1] - each[:-1], 0)
@@ -100,5 +100,5 @@ class Target(NamedTuple):
         rest = self.log_partials[tones.partials].sum() + tones.alive.sum() * jnp.log(span)
         return self.log_prior(tones, log_noise) - log_noise + rest - normals / 2
 
-    def _evidence(self, waveform: Waveform, tones: Tones, noise: AnyArray) -> Float[Array, ""]:
+    def _evidence(self, waveform: HoppedAudio, tones: Tones, noise: AnyArray) -> Float[Array, ""]:
         return waveform_evidence(self.model, waveform, self.spectrum.colour, tones, noise)
