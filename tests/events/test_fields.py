@@ -142,7 +142,8 @@ def scripted(proposal, audio):
         )
         proposal.dense[1, round(0.95 / 0.02), 55 - 21] = 40  # a damper falls on the second note
         proposal.dense[2, round(0.95 / 0.02) : 100, 55 - 21] = -60
-        proposal._details[:, 1] = -24  # and no key stays pressed
+        proposal._details[:, :2] = -24  # every note is struck, and no key stays pressed
+        proposal._timbres[:-1] = np.where(np.array(TIMBRES) == "piano", 0, -100)
     if audio is sound("choir") or audio is sound("beep"):
         low = (proposal.cells % 88 < 70) | (audio is sound("choir"))
         proposal._timbres[:-1][low] = np.where(np.array(TIMBRES) == "voice", 0, -100)
