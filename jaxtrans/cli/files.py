@@ -97,7 +97,9 @@ def chord(
     a4: shared.A4 = None,
     start_s: shared.Start = 0.0,
     end_s: shared.End = None,
-    prior: Annotated[str, option(MODEL, "NAME", "envelope, piano, constant or flat.")] = "envelope",
+    prior: Annotated[
+        str, option(MODEL, "NAME", "envelope, piano, constant, flat or waveform.")
+    ] = "envelope",
     draws: Annotated[
         int, option(MODEL, "N", "Kept from each chain; more give better intervals.")
     ] = 96,
