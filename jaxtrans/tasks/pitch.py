@@ -13,6 +13,7 @@ from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.core.results.melody import Contour, Melody
 from jaxtrans.core.runtime.threads import one_blas_thread
 from jaxtrans.models.oscillator.data import Waveform
+from jaxtrans.models.oscillator.decoding import learned_instrument
 from jaxtrans.models.oscillator.line.contour import find_contour
 from jaxtrans.models.oscillator.line.notes import to_transcription
 from jaxtrans.models.oscillator.line.periodicity import Measures
@@ -56,6 +57,7 @@ def pitch(
     chosen = _line_model(model, profile, lowest_pitch, highest_pitch)
     with Recording(audio, rate, a4=a4, start_s=start_s, end_s=end_s) as recording:
         waveform = Waveform.of(recording, chosen.rate_hz, chosen.block, recording.reference_cents)
+        chosen = chosen.replace(**learned_instrument(chosen, waveform))
         measures = find_contour(chosen, waveform)
         found = to_transcription(chosen, measures, waveform)
     warn_if_empty(found, recording)

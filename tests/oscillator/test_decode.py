@@ -69,7 +69,7 @@ def test_the_pure_search_is_the_one_that_decode_runs():
 def test_the_commands_program_has_its_scoring(model):
     notes = Transcription([Note(0, 0.1, 57)])
     program = jaxtrans.program(play(notes, 0.1), RATE, model=model, notes=notes)
-    shock = np.zeros((400, 1, 24) if model is ROLL else (10, 80, 34))
+    shock = jax.numpy.zeros((400, 1, 24) if model is ROLL else (10, 80, 34))
     assert "scoring" in jax.eval_shape(
         lambda: dict.fromkeys(log_density(program, (), {}, {"shock": shock})[1])
     )
@@ -164,7 +164,7 @@ def tries(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", field_paths(ROLL))
+@pytest.mark.parametrize("path", list(field_paths(ROLL)))
 def test_every_field_changes_the_notes(path):
     shared = path.partition(".")[0] in SHARED and path not in OF_A_LINE
     usual = (

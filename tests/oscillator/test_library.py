@@ -106,6 +106,21 @@ def test_a_few_histories_follow_leaps_in_a_rumbling_room():
     assert not model.notes(path.latents | {"event": 0 * path.event}, data).notes
 
 
+@pytest.mark.slow
+def test_the_shipped_model_learns_all_five_parameters_and_each_affects_its_evidence():
+    model = oscillator.Model(lowest_pitch=60, highest_pitch=60, keep=1)
+    data = model.prepare(play([Note(0.05, 0.25, 60)], 0.35), RATE)
+    algorithm = oscillator.em(model, data)
+    fit = infer.fit(algorithm, KEY, 6)
+    assert fit.objective[-1] > algorithm.init(KEY).objective + 5
+    usual = oscillator.filter(model, data, 1).log_evidence
+    for name, value in model.instrument._asdict().items():
+        assert not np.allclose(fit.latents[name], value, rtol=1e-5, atol=0), name
+        factor = 1e4 if name == "noise" else 0.01
+        changed = oscillator.filter(model.replace(**{name: factor * value}), data, 1)
+        assert abs(changed.log_evidence - usual) > 0.01, name
+
+
 def test_the_priors_notes_last_as_long_as_real_ones():
     durations_s = [n.duration_s for n in family.OSCILLATOR.draw_notes(oscillator.Model(), 60, 0)]
     assert 0.2 < np.mean(durations_s) < 1 and 60 < len(durations_s) < 240

@@ -54,17 +54,22 @@ def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> dict
 
 def decode_line(model: Model, waveform: Waveform) -> dict[str, np.ndarray]:
     """The contour of ``pitch``. A model that the fast filter cannot run gets ``best_path``."""
-    fitted: dict[str, np.ndarray] = {}
-    if model.learning_steps:
-        excerpt = waveform._replace(length=min(waveform.length, _LEARNING_S * waveform.rate_hz))
-        algorithm, key = em(model, excerpt.data()), jax.random.key(0)  # EM draws nothing
-        fitted = jax.device_get(fit(algorithm, key, model.learning_steps, progress=False).latents)
-        model = model.replace(**fitted)
+    fitted = learned_instrument(model, waveform)
+    model = model.replace(**fitted)
     if not reads_contours(model, waveform):
         return fitted | jax.device_get(best_path(model, waveform.data(), model.keep).latents)
     measures = find_contour(model, waveform)._asdict()
     contour = measures.pop("pitch") - waveform.tuning_cents / 100
     return fitted | line_sites(model, contour) | measures
+
+
+def learned_instrument(model: Model, waveform: Waveform) -> dict[str, np.ndarray]:
+    """The sites that ``model.learning_steps`` of EM fit to the start of a line; none without."""
+    if not model.learning_steps:
+        return {}
+    excerpt = waveform._replace(length=min(waveform.length, _LEARNING_S * waveform.rate_hz))
+    algorithm, key = em(model, excerpt.data()), jax.random.key(0)  # EM draws nothing
+    return jax.device_get(fit(algorithm, key, model.learning_steps, progress=False).latents)
 
 
 def line_sites(model: Model, contour: Float[np.ndarray, " block"]) -> dict[str, np.ndarray]:

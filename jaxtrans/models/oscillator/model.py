@@ -52,8 +52,8 @@ class Model(OscillatorParameters, BaseModel):
         cleaning, periodicity, line_rules: How a line is cleaned, corrected and cut into notes.
             Without ``line_rules``, a path's notes are those that its events mark.
         live_rules: How ``Stream`` tells its notes.
-        learning_steps: The steps of ``em`` with which ``decode`` first fits the instrument to the
-            start of a single line.
+        learning_steps: The steps of ``em`` with which ``decode`` and ``pitch`` first fit the
+            instrument to the start of a single line.
 
     Example:
         >>> model = oscillator.Model(lowest_pitch=48, highest_pitch=84)

@@ -139,11 +139,12 @@ class OscillatorParameters(Checked):
         own = self.polyphony
         if not self.linked:
             return own
+        plain = self.scoring.floor is None  # at a known level, there is no proportion to keep
         return own.replace(
             onsets_per_s=own.onsets_per_s * (self.onsets_per_s / _SWITCHES_PER_S),
             offsets_per_s=own.offsets_per_s * (self.offsets_per_s / _SWITCHES_PER_S),
             tolerance=_in_proportion(own.tolerance, self.tolerance, _TOLERANCE),
-            scoring=_in_proportion(own.scoring, self.scoring, _SCORING),
+            scoring=self.scoring if plain else _in_proportion(own.scoring, self.scoring, _SCORING),
         )
 
     def polyphonic_bank(self, keys: np.ndarray, rate_hz: int, tuning_cents: float) -> Bank:

@@ -95,7 +95,7 @@ def melody(
 
 def refuse_outer_mask() -> None:
     """Under an array given to ``handlers.mask``, NumPyro would copy each site for each sample."""
-    if jnp.ndim(numpyro.get_mask()):
+    if getattr(numpyro.get_mask(), "ndim", 0):
         raise JaxtransError(
             "handlers.mask cannot hide samples from this program; give prepare or Data the mask, "
             "as observed="

@@ -115,7 +115,6 @@ def forward(
 
     muted, held = stretches(False, bank.mute_drive), stretches(True, bank.drive)
     fresh, nothing = stretches(True, bank.onset_variance), struck(0 * bank.drive[0])
-    fresh_gains = jax.vmap(lambda each: each.gains(nothing.covariance, bank.noise))(fresh)
     as_noise = guide = None
     if (colours := model.colours) is not None:
         misfits = noise_misfit(colours, bank.noise, audio, mask and mask.observed)
@@ -124,6 +123,8 @@ def forward(
         guide = likely_path(
             *jax.lax.stop_gradient((bank, transitions, model.scoring, audio, colours, mask))
         )
+        fresh = _after(guide[1], fresh)
+    fresh_gains = jax.vmap(lambda each: each.gains(nothing.covariance, bank.noise))(fresh)
 
     def step(before: _Histories, now: tuple) -> tuple[_Histories, tuple[Array, Ancestry]]:
         (last, beliefs), (samples, count, mask, known, as_noise, guide) = before, now
@@ -138,9 +139,6 @@ def forward(
             return jax.vmap(Stretch.update, (0, 0, None, None))(
                 fresh, fresh_gains, nothing.mean, samples
             )
-
-        def afresh() -> Update:
-            return jax.vmap(observe, (0, None))(fresh, nothing)
 
         log_weight = last.log_weight[:, None] + log_events
 
@@ -179,11 +177,9 @@ def forward(
         entry = ways.max(axis=0) if maximise else logsumexp(ways, axis=0)
         if mask is None:
             update = tabled()
-        else:  # the condition waits for the batch above, which keeps their LAPACK calls apart
-            whole, _ = jax.lax.optimization_barrier(
-                (mask.observed.all() | ~mask.inside, jax.lax.stop_gradient(update.log_det))
-            )
-            update = jax.lax.cond(whole, tabled, afresh)
+        else:
+            afresh = partial(jax.vmap(observe, (0, None)), _after(update.log_det, fresh), nothing)
+            update = jax.lax.cond(mask.observed.all() | ~mask.inside, tabled, afresh)
         begun = scored(ONSET, entry, pitches, ways.argmax(axis=0), update)
 
         sounding = _join(begun, lasting)
@@ -227,6 +223,11 @@ def _capacity(
                 f"inference, whose hypotheses grow {growth}; pass keep={enough} to prune them"
             )
     return mute, sound
+
+
+def _after(earlier: Array, stretch: Stretch) -> Stretch:
+    """Unchanged, but made to wait: on a CPU, two batched LAPACK calls at once can deadlock."""
+    return stretch._replace(sound_noise=stretch.sound_noise + 0.0 * (earlier[0] > 0))
 
 
 def _take(tree: _Tree, index: Array | slice) -> _Tree:

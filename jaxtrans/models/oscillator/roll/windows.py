@@ -9,20 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtrans.core.arrays import AnyArray
 from jaxtrans.models.oscillator.roll.chords import Problem, improve, metropolis, whiten
 from jaxtrans.models.oscillator.roll.shortlist import likely_chord
 from jaxtrans.models.oscillator.settings import Polyphony
 from jaxtrans.priors.generators import Bank
-from jaxtrans.priors.oscillators import Gaussian, Stretch, struck
+from jaxtrans.priors.oscillators import Gaussian, Stretch
 
 
 class Generators(NamedTuple):
     """Every generator, at the start of a window. A mute one's belief is zero."""
 
-    sounding: Bool[Array, " pitch"]
+    sounding: Bool[AnyArray, " pitch"]
     belief: Gaussian
 
 
@@ -73,7 +75,11 @@ class _Voice(NamedTuple):
 
 
 def silence(bank: Bank) -> Generators:
-    return Generators(jnp.zeros(len(bank.angle), bool), jax.vmap(struck)(0 * bank.onset_variance))
+    """In NumPy, since each small JAX operation would be compiled on its own."""
+    keys, size = len(bank.angle), 2 * bank.angle.shape[1]
+    return Generators(
+        np.zeros(keys, bool), Gaussian(np.zeros((keys, size)), np.zeros((keys, size, size)))
+    )
 
 
 def settle(
