@@ -95,6 +95,12 @@ def of_path(model):
     return [(note, note.cents) for note in model.notes(path, data.replace(audio=data.audio[:8000]))]
 
 
+def cued(**fields):
+    """A line whose style heeds no sign of an onset but those given, as each backs up the rest."""
+    deaf = dict.fromkeys(["rise_weight", "dip_weight", "flux_weight", "peak_weight"], 0.0)
+    return of_line, LINE.replace(styles=[oscillator.Style(**deaf | fields)])
+
+
 SHARED = (
     "onset_variance",
     "drive_per_s",
@@ -117,6 +123,11 @@ CASES = {
     "learning_steps": (of_line, EXACT),
     "prior_spread": (of_line, EXACT.replace(learning_steps=3)),
     "linked": (of_roll, ROLL.replace(offsets_per_s=1.0)),
+    "line_rules.most_doubt": cued(jitter=5.0),
+    "line_rules.most_rise_db": cued(rise_weight=20.0),
+    "line_rules.most_dip_db": cued(dip_weight=20.0),
+    "line_rules.steady_flux": cued(peak_weight=20.0),
+    "line_rules.least_agreement": cued(flatness=0.9),
     "periodicity.reach": (of_path, LINE),
     "polyphony.metropolis_steps": (of_roll, METROPOLIS),
     "polyphony.first_temperature": (of_roll, METROPOLIS),

@@ -143,7 +143,7 @@ def test_a_profile_converts_to_a_model_and_back():
     back = oscillator.Model.from_profile(model.to_profile())
     np.testing.assert_array_equal(back.decay_per_s, model.decay_per_s)
     with pytest.raises(JaxtransError, match="onset_variance must have shape"):
-        oscillator.Model.from_profile(tiny().to_profile())
+        oscillator.Model.from_profile(jaxtrans.Profile("oscillator", tiny().to_profile().arrays))
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 import jax
 import numpy as np
-from oscillator.cases import tiny
 
 from jaxtrans import oscillator
+from jaxtrans.models.oscillator.data import Waveform
+from jaxtrans.models.oscillator.notes import runs
 from jaxtrans.models.oscillator.roll.chords import Problem
+from jaxtrans.models.oscillator.roll.search import _windows
 from jaxtrans.models.oscillator.roll.shortlist import expected_spectra
 from jaxtrans.models.oscillator.roll.windows import settle, silence
 from jaxtrans.priors.generators import HarmonicTimbre
@@ -13,7 +15,7 @@ from jaxtrans.priors.scoring import Scoring
 PITCHES = np.array([57, 64, 70, 75])
 BANK = HarmonicTimbre.generic(2)._replace(noise=np.array(1e-3)).bank(PITCHES, 4000, 1e-3)
 SEARCH = oscillator.Model.paper().polyphony.replace(
-    window=64, voices=4, screen=False, inference="metropolis", metropolis_steps=10, shortest_s=0.01
+    window=64, voices=4, screen=False, inference="metropolis", metropolis_steps=10
 )
 
 
@@ -25,13 +27,12 @@ def held(key, start, stop):
 
 def test_change_points_are_found_to_the_sample_across_windows():
     audio = held(0, 21, 250) + held(2, 110, 301)
-    instrument = HarmonicTimbre.generic(2)._replace(noise=1e-3, release_per_s=1e6 * np.ones(2))
-    model = tiny(57, 70, polyphony=SEARCH, **instrument._asdict())
-    data = oscillator.Data(audio, 4000)
-    notes = model.notes(oscillator.decode(model, data), data)
-    assert [note.pitch for note in notes] == [57, 70]
-    times = [(4000 * note.onset_s, 4000 * note.offset_s) for note in notes]
-    np.testing.assert_allclose(times, [(21, 250), (110, 301)], atol=1.01)
+    waveform = Waveform.from_data(oscillator.Data(audio, 4000))
+    settled = _windows(jax.random.key(0), BANK, SEARCH, waveform, 4000)
+    time = np.arange(48)[:, None]
+    found = runs(np.vstack([(start <= time) & (time < stop) for start, stop, *_ in settled]))
+    assert [key for key, *_ in found] == [0, 2]
+    np.testing.assert_allclose([span for _, *span in found], [(21, 250), (110, 301)], atol=1)
 
 
 def test_the_state_carried_on_is_the_kalman_filters():

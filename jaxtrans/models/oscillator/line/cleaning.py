@@ -72,7 +72,7 @@ def _neighbours(values: Float[np.ndarray, "*each bin"]) -> Float[np.ndarray, "3 
 
 
 def _overlap_add(
-    spectra: Complex[np.ndarray, "frame bin"], window: Float[np.ndarray, " sample"]
+    spectra: Complex[np.ndarray, "frame bin"], window: Float[np.ndarray, " tap"]
 ) -> Float[np.ndarray, " sample"]:
     pieces = (np.fft.irfft(spectra) * window).reshape(len(spectra), _OVERLAP, -1)
     audio = np.zeros((len(spectra) + _OVERLAP - 1, pieces.shape[2]), np.float32)
