@@ -26,7 +26,7 @@ def parameters(function):
     """Each parameter's name and kind, and whether it has a default."""
     try:
         found = inspect.signature(function).parameters.values()
-    except ValueError:
+    except (TypeError, ValueError):  # a constant, or a built-in
         return []
     return [[each.name, each.kind.name, each.default is not each.empty] for each in found]
 
