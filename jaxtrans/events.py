@@ -9,7 +9,7 @@ from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.decode.candidates import CandidateRules
 from jaxtrans.models.events.decode.hypothesis import FitRules
 from jaxtrans.models.events.decode.known import GivenRules
-from jaxtrans.models.events.decode.live import LiveRules
+from jaxtrans.models.events.decode.live import StreamRules
 from jaxtrans.models.events.decode.offsets import OffsetRules
 from jaxtrans.models.events.decode.rescoring import ConfidenceRules
 from jaxtrans.models.events.decode.residual import ResidualRules
@@ -33,7 +33,6 @@ __all__ = [
     "Data",
     "FitRules",
     "GivenRules",
-    "LiveRules",
     "Model",
     "NotePrior",
     "OffsetRules",
@@ -41,6 +40,7 @@ __all__ = [
     "PitchRules",
     "ResidualRules",
     "SpeechRules",
+    "StreamRules",
     "TimbreRules",
     "TimingRules",
     "VelocityRules",

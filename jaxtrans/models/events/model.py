@@ -28,7 +28,7 @@ from jaxtrans.models.events.decode.candidates import CandidateRules
 from jaxtrans.models.events.decode.evidence import Evidence
 from jaxtrans.models.events.decode.hypothesis import FitRules
 from jaxtrans.models.events.decode.known import GivenRules
-from jaxtrans.models.events.decode.live import LiveRules
+from jaxtrans.models.events.decode.live import StreamRules
 from jaxtrans.models.events.decode.offsets import OffsetRules
 from jaxtrans.models.events.decode.preparing import as_data
 from jaxtrans.models.events.decode.rescoring import ConfidenceRules
@@ -122,7 +122,7 @@ class Model(BaseModel):
     pitch: PitchRules = eqx.field(default_factory=PitchRules)
     pedal: PedalRules = eqx.field(default_factory=PedalRules)
     bends: BendRules = eqx.field(default_factory=BendRules)
-    live: LiveRules = eqx.field(default_factory=LiveRules)
+    live: StreamRules = eqx.field(default_factory=StreamRules)
 
     name = "events"
 

@@ -3,10 +3,10 @@
 from jaxtrans.core.fields import NONNEGATIVE, PROBABILITY, Checked, numeric
 
 
-class LiveRules(Checked):
+class StreamRules(Checked):
     """When a ``Stream`` starts and ends a note.
 
-    >>> jaxtrans.Stream(16_000, model=events.Model(live=events.LiveRules(least_mass=0.8)))
+    >>> jaxtrans.Stream(16_000, model=events.Model(live=events.StreamRules(least_mass=0.8)))
 
     Attributes:
         least_mass: A candidate with more starts a note,
