@@ -74,7 +74,8 @@ def _record_type(name: Any) -> type:
     """A file can name only our own records, so that opening one runs no other code."""
 
     def descendants(kind: type) -> Iterator[type]:
-        for child in kind.__subclasses__():
+        children: list[type] = kind.__subclasses__()
+        for child in children:
             yield child
             yield from descendants(child)
 
