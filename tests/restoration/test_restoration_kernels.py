@@ -39,6 +39,8 @@ def test_a_gap_has_the_programs_mean_variance_and_draws(float64):
     gap, rng = Gap(SPECTRUM, PLACE), np.random.default_rng(1)
     np.testing.assert_allclose(gap.mean(SAMPLES), mean, atol=1e-6)
     np.testing.assert_allclose(gap.variance(), np.diag(covariance), rtol=1e-5)
+    sums = [np.trace(covariance, lag) for lag in range(7)]
+    np.testing.assert_allclose(gap.lagged_covariance(), sums, atol=1e-5 * sums[0])
     draws = np.array([gap.deviation(rng) for _ in range(1500)])
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.15 * covariance.max())
 
@@ -91,7 +93,7 @@ def test_a_declipping_step_finds_the_likeliest_sound_within_the_bounds():
     bounds = jnp.where(sound <= -0.7, -jnp.inf, sound), jnp.where(sound >= 0.7, jnp.inf, sound)
     state, settings = (sound, sound, 0 * sound), jnp.array([noise, 0, 0])
     new = clipping.step(state, bounds, settings, 0, size=16)[0]
-    prior = clipping.likeliest_variances(heard := stft(sound, 16, 2), noise)
+    prior = variances.likeliest_variances(heard := stft(sound, 16, 2), noise)
     music = variances.wiener(heard, prior, noise)
     slope = jax.jit(jax.grad(partial(coefficient_density, prior + 1e-9, noise, music)))(new)
     free = np.abs(new) > np.abs(sound)

@@ -27,7 +27,7 @@ class OscillatorBank(Checked):
         floor: The variance of white noise that is always there, as a share of the sound's.
     """
 
-    memory: float = numeric(0.13, POSITIVE)
+    memory: float = numeric(0.12, POSITIVE)
     floor: float = numeric(1e-7, POSITIVE)
 
     def spectrum(
@@ -35,19 +35,25 @@ class OscillatorBank(Checked):
         samples: Float[np.ndarray, "*each sample"],
         windows: Sequence[int],
         shifts: Sequence[float] = (0.0,),
+        unseen: Float[np.ndarray, " lag"] | None = None,
     ) -> Float[np.ndarray, "*each frequency"]:
         """The variance at each frequency, at the middle of an even number of samples.
 
         Each window gives an estimate, and their precisions are averaged. So a frequency counts as
         quiet if a long window finds it between partials, or a short one finds it between notes.
-        Each window is tried at each of ``shifts``, which are shares of its length.
+        Each window is tried at each of ``shifts``, which are shares of its length. ``unseen`` is
+        what a filled gap's posterior covariance adds to the sum of products at each lag, as in EM.
         """
         size, precision = samples.shape[-1], 0.0
         for window in windows:
             taper, damping = _tapers(window, float(self.memory))
             starts = [(size - window) // 2 + int(shift * window) for shift in shifts]
             piece = np.stack([samples[..., start : start + window] for start in starts]) * taper
-            covariance = fft.irfft(np.abs(fft.rfft(piece)) ** 2)[..., : window // 2] * damping
+            covariance = fft.irfft(np.abs(fft.rfft(piece)) ** 2)[..., : window // 2]
+            if unseen is not None:
+                at_gap = np.mean([taper[int((0.5 - shift) * window)] ** 2 for shift in shifts])
+                covariance[..., : len(unseen)] += at_gap * unseen[: window // 2]
+            covariance *= damping
             variance = covariance[..., :1]
             spectrum = 2 * fft.rfft(covariance, size).real - variance
             precision += np.mean(1 / (spectrum.clip(0) + self.floor * variance + 1e-30), axis=0)

@@ -13,6 +13,7 @@ from jaxtrans.models.restoration.repair import Repair, Seed, around, runs
 _EDGE_S, _NEARBY_S = 0.0005, 0.02  # the sound at a dropout's very edge, and what it is held against
 _LEAST_STEPS = 4  # of the quantiser; a quieter sound rounds to runs of zeros by itself
 _LONGEST_SOLVE_S = 0.25  # no note is predictable further into a gap than half of this
+_LONGEST_EM_S = 0.04  # a longer gap's spectrum is learned from its mean alone, in half the time
 _FEWEST_WINDOWS = 3
 _SHIFTS = (-0.15, 0.15)  # a window that is centred on the gap would mostly measure our own guess
 
@@ -38,7 +39,7 @@ class Gaps(Checked):
     context_s: Float[np.ndarray, " window"] = numeric(
         np.array([0.064, 0.128, 0.256, 0.512, 1.024]), POSITIVE, ("window",)
     )
-    steps: int = count(5, least=1)
+    steps: int = count(4, least=1)
     spread: float = numeric(1.15, POSITIVE)
 
     def dropouts(
@@ -73,6 +74,7 @@ class Gaps(Checked):
         pieces = [
             p for p in pieces if wanted.start - longest < p[1] and p[0] < wanted.stop + longest
         ]
+        unseen: dict[int, np.ndarray] = {}
         for step in range(self.steps):
             for start, stop in pieces:
                 windows = self._windows(stop - start, rate)
@@ -80,8 +82,10 @@ class Gaps(Checked):
                 sound = around(repair.mean, (start + stop) // 2, size)
                 first = len(sound) // 2 - (stop - start) // 2
                 place = slice(first, first + stop - start)
-                gap = Gap(bank.spectrum(sound, windows, _SHIFTS), place)
+                gap = Gap(bank.spectrum(sound, windows, _SHIFTS, unseen.get(start)), place)
                 repair.mean[start:stop] = gap.mean(sound)
+                if step < self.steps - 1 and stop - start < _LONGEST_EM_S * rate:
+                    unseen[start] = gap.lagged_covariance()
                 if step == self.steps - 1:
                     repair.variance[start:stop] = self.spread**2 * gap.variance()
                     if seed:
@@ -116,13 +120,22 @@ class Gap(NamedTuple):
 
     def variance(self) -> Float[np.ndarray, " missing"]:
         """The diagonal of a Toeplitz inverse, from its first column (Gohberg and Semencul)."""
-        column = self._solve(np.eye(1, self.place.stop - self.place.start)[0])
+        column = self._first_column()
         return np.cumsum(column**2 - np.append(0, column[:0:-1]) ** 2).clip(0) / column[0]
+
+    def lagged_covariance(self) -> Float[np.ndarray, " missing"]:
+        """The sum along each diagonal of the covariance, by the same formula."""
+        size = len(column := self._first_column())
+        plain, ramped = fft.rfft([column, column * np.arange(size)], 2 * size)
+        return fft.irfft((plain.conj() * (size * plain - 2 * ramped)).real)[:size] / column[0]
 
     def deviation(self, rng: np.random.Generator) -> Float[np.ndarray, " missing"]:
         """A draw from the prior, less what its other samples would predict."""
         sound = _coloured(self.spectrum, 2 * len(self.spectrum) - 2, rng)
         return sound[self.place] - self.mean(sound)
+
+    def _first_column(self) -> Float[np.ndarray, " missing"]:
+        return self._solve(np.eye(1, self.place.stop - self.place.start)[0])
 
     def _solve(self, values: Float[np.ndarray, " missing"]) -> Float[np.ndarray, " missing"]:
         return linalg.solve_toeplitz(precision_row(self.spectrum)[: len(values)], values)
