@@ -36,9 +36,9 @@ class Clipping(Checked):
             finds only a mode, so this share was measured on recordings.
     """
 
-    first_noise: float = numeric(3.0, POSITIVE)
-    last_noise: float = numeric(3e-6, POSITIVE)
-    fewest_rounds: int = count(10, least=_KEPT)
+    first_noise: float = numeric(6.0, POSITIVE)
+    last_noise: float = numeric(1e-6, POSITIVE)
+    fewest_rounds: int = count(18, least=_KEPT)
     most_rounds: int = count(25, least=_KEPT)
     momentum: float = numeric(0.8, PROBABILITY)
     memory: float = numeric(0.7, PROBABILITY)
