@@ -18,7 +18,7 @@ from jaxtrans.models.events.sound import STEP_S, Notes
 from jaxtrans.models.family import Options
 
 CHAINS = 4
-_WARMUP_SWEEPS = 12
+_WARMUP_SWEEPS, _SWEEPS_PER_DRAW = 12, 2
 _FEWEST_PLACES = 512
 _SITES = ("alive", "key", "onset_s", "length_s", "held", "amplitude")
 
@@ -52,6 +52,7 @@ def draw(
         num_chains=CHAINS,
         num_warmup=_WARMUP_SWEEPS,
         num_samples=-(-count // CHAINS),
+        thinning=_SWEEPS_PER_DRAW,
         sites=_SITES,
         init_latents={"templates": fit.templates, "noise": fit.noise, "room": fit.room},
         progress=False,

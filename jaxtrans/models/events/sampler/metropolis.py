@@ -69,7 +69,7 @@ class metropolis(eqx.Module):
     fixed_sites = ("templates", "noise", "room")
     ignored_sites = em.ignored_sites
     # Chains forget their start quickly, but a doubtful note can live for dozens of steps.
-    default_warmup, default_thinning = 50, 2
+    default_warmup, default_thinning = 50, 4
 
     @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
