@@ -82,7 +82,7 @@ class GammaChain(dist.Distribution):
             check_num_frames(num_frames)
             if axis:
                 parameters = [jnp.expand_dims(jnp.broadcast_to(p, shape), axis) for p in parameters]
-            linked, shape = True, (*shape[:axis], num_frames, *shape[axis:])
+            linked, shape = True, (*shape[:axis], num_frames or 0, *shape[axis:])
         self.concentration, self.rate, self.coupling, self.decay = parameters
         first = (slice(None),) * axis + (0,)
         self.linked = jnp.broadcast_to(jnp.asarray(linked, bool), shape).at[first].set(False)

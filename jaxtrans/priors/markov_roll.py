@@ -119,7 +119,7 @@ class MarkovRoll(dist.Distribution):
         return constraints.independent(states, 2)
 
     @property
-    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+    def has_enumerate_support(self) -> bool:
         """False. An inference algorithm asks only when it is about to refuse the roll, and it has
         no other hook, so that caller is told what to use. Wrappers such as ``mask`` ask too.
         """
@@ -190,7 +190,7 @@ class MarkovRoll(dist.Distribution):
 
         return self._each_row(of_one_row, "(f,s)", self._scores(log_emissions)).swapaxes(-2, -3)
 
-    def mode(self, log_emissions: Any) -> Int[Array, "*batch frame key"]:  # type: ignore[override]
+    def mode(self, log_emissions: Any) -> Int[Array, "*batch frame key"]:
         """The likeliest roll, given the emissions."""
         return self._each_row(chains.viterbi, "(f)", self._scores(log_emissions)).swapaxes(-1, -2)
 

@@ -88,7 +88,7 @@ class Eigeninstruments:
         members = normalised(
             np.array([np.isin(range(len(self.names)), self.allowed(p)) for p in parts])
         )
-        own = (1 - self.kinship) * np.float32([[part in self.names] for part in parts])
+        own = (1 - self.kinship) * np.array([[part in self.names] for part in parts], np.float32)
         return own * (members[..., None] * self.weights).sum(axis=1) + (1 - own) * (
             members @ self.kin
         )

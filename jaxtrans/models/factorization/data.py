@@ -91,7 +91,7 @@ class Data(Checked):
             elif given:
                 raise JaxtransError(f"only some of the clips have {name}; give it to all or none")
         observed = np.ones(own, bool) if self.observed is None else np.asarray(self.observed)
-        if any(np.ndim(each.observed) == 2 for each in batch):
+        if any(np.asarray(each.observed).ndim == 2 for each in batch):
             observed = np.broadcast_to(observed.reshape(own, -1), self.magnitudes.shape)
         return self.replace(
             **{name: extended(each, frames) for name, each in arrays.items()},

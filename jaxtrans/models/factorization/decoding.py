@@ -133,8 +133,8 @@ def _decode_each(
         for key, data, found in zip(keys, kept, search.search_each(model, searched), strict=True)
     )
     rules = model.note_rules
-    for near, (key, data, found) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
-        best, *near = (notes.bridged(r, data.observed) for r in (found.roll, *near))
+    for nearby, (key, data, found) in zip(map_batched(_nearby, model, ahead), behind, strict=True):
+        best, *near = (notes.bridged(np.asarray(r), data.observed) for r in (found.roll, *nearby))
         note_prob = np.mean([notes.note_prob(each, rules) for each in (best, *near)], axis=0)
         latents = {
             "roll": best.astype(np.uint8),
@@ -166,7 +166,7 @@ def _drawn_rolls(model: Model, data: Data, key: np.ndarray, count: int) -> list[
     """Draws from chains that start apart, taken from the chains in turn."""
     chains = min(count, model.sampling.chains)
     sizes: dict = {"num_warmup": model.sampling.warmup_sweeps, "num_samples": -(-count // chains)}
-    sampler, key = roll_gibbs(model, data), jax.random.fold_in(key, 1)
-    run = sample(sampler, key, num_chains=chains, **sizes, **_DRAWS_ONLY)
+    sampler, own_key = roll_gibbs(model, data), jax.random.fold_in(key, 1)
+    run = sample(sampler, own_key, num_chains=chains, **sizes, **_DRAWS_ONLY)
     rolls = np.concatenate(np.asarray(run.draws["roll"]).swapaxes(0, 1))[:count]
     return [notes.bridged(roll, data.observed) for roll in rolls]

@@ -125,7 +125,8 @@ class Data(Checked):
 
     def spectrum(self) -> Spectrum:
         """What the ``spectrum`` likelihood needs."""
-        return Spectrum(*(self._measured or self._measure())[1:], self.colour, self.tuning)
+        _, bands, log_power = self._measured or self._measure()
+        return Spectrum(bands, log_power, self.colour, self.tuning)
 
     def waveform(self, hop: int, least: int = 0) -> HoppedAudio:
         """What the ``waveform`` likelihood needs: the audio over the level, in hops."""
@@ -134,7 +135,7 @@ class Data(Checked):
     def padded(self, batch: Sequence[Self]) -> Self:
         """With unobserved samples after its end, up to the longest of the batch."""
         length = max(len(each.audio) for each in batch)
-        onsets = max(np.size(each.onsets_s) for each in batch)
+        onsets = max(np.asarray(each.onsets_s).size for each in batch)
         mask = np.ones(len(self.audio), bool) if self.mask is None else self.mask
         return self.replace(
             audio=extended(self.audio, length),

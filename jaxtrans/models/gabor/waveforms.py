@@ -57,8 +57,8 @@ def waveforms_of(
     members = extended(place, size, -1) == np.arange(len(tones.rows))[:, None]
     waveform = data.waveform(model.hop, _rounded_up(len(data.audio), _SAMPLE_STEP))
     variance = np.mean(model.noise_spectrum(np.asarray(noise), np.asarray(data.colour)))
-    sounds, variance = _infer(model.for_kernels(), waveform, hz, power, variance, members, key)
-    return float(data.level) * np.asarray(sounds)[:, : len(data.audio)], float(variance)
+    sounds, inferred = _infer(model.for_kernels(), waveform, hz, power, variance, members, key)
+    return float(data.level) * np.asarray(sounds)[:, : len(data.audio)], float(inferred)
 
 
 def predict(

@@ -59,8 +59,8 @@ class em(Checked):
         evidence = likelihood.template_evidence(at, excitations)
         templates = self._moved(at.templates.mean, conjugate.template_prior(problem), evidence)
 
-        factors = conjugate.held(problem, Factors(templates.mean**sign, excitations.mean**sign))
-        state = conjugate.state_at(problem, factors, state.constant)
+        moved = conjugate.held(problem, Factors(templates.mean**sign, excitations.mean**sign))
+        state = conjugate.state_at(problem, moved, state.constant)
         return state, FitInfo(conjugate.log_density(problem, state))
 
     def _moved(self, old: Array, prior: Gamma, evidence: Gamma) -> Natural:

@@ -48,7 +48,9 @@ class vb(eqx.Module):
     @highest_precision
     def step(self, key: PRNGKeyArray, state: Posterior) -> tuple[Posterior, FitInfo]:
         problem = factor_problem(self.model, self.data)
-        at = conjugate.expectation(problem, *map(Natural.of, state))
+        at = conjugate.expectation(
+            problem, Natural.of(state.templates), Natural.of(state.excitations)
+        )
 
         links = Natural.of(conjugate.link_conditional(problem, at.excitations))
         evidence = problem.likelihood.excitation_evidence(at)
@@ -64,7 +66,8 @@ class vb(eqx.Module):
 
 
 def lower_bound(problem: FactorProblem, posterior: Posterior) -> Float[Array, ""]:
-    at = conjugate.expectation(problem, *map(Natural.of, posterior))
+    templates, excitations = map(Natural.of, posterior)
+    at = conjugate.expectation(problem, templates, excitations)
     expected = conjugate.expected_log_joint(problem, at)
     entropy = posterior.excitations.entropy.sum(where=problem.priors.own[:, None])
     return expected + conjugate.data_constant(problem) + posterior.templates.entropy.sum() + entropy
