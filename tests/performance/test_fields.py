@@ -12,8 +12,10 @@ from jaxtrans import Note, performance
 
 MODEL = performance.Model()
 TIME = np.arange(RATE) / RATE
-# A tongued repeat, a second voice with a brief note before it, and a noisy rest.
+# A tongued repeat, a second voice with a brief note before it, and a noisy rest. More notes
+# than voices leave the answer in doubt, so that every field can move it.
 NOTES = [Note(0.05, 0.85, 50), Note(0.2, 0.26, 69), Note(0.26, 0.6, 66, 70)]
+NOTES += [Note(0.1 * step, 0.1 * step + 0.22, 57 + 5 * step % 17, 75) for step in range(7)]
 DIPS = (
     1
     - 0.8 * np.exp(-(((TIME - 0.42) / 0.025) ** 2))
@@ -37,16 +39,16 @@ NUMBERS = {
     "onset_variance": tilted,
     "drive_per_s": lambda drive: 100 * tilted(drive),
     "decay_per_s": times(30),
-    "release_per_s": times(0.01),
+    "release_per_s": times(1e-4),
     "noise": 1.0,
-    "transient": 0.0,
+    "transient": 1e4,
     "transient_decay": 0.999,
     "drift": 0.02,
-    "legato": 0.001,
+    "legato": 0.0,
     "overlap_cost_per_s": 2000.0,
     "dip_weight": 20.0,
     "quiet_weight": 0.0,
-    "attack_s": 0.3,
+    "attack_s": 0.5,
     "least_confidence": 1.0,
     "judged_s": 0.01,
     "touching_s": 0.0,
@@ -62,7 +64,7 @@ NUMBERS = {
     "spectrum.exponent": 1.0,
     "spectrum.level_exponent": 2.0,
     "spectrum.least_power": 100.0,
-    "spectrum.dip_weight": 0.0,
+    "spectrum.dip_weight": 50.0,
     "spectrum.rise_weight": 3.0,
     "spectrum.steepest_db": 0.0,
 }
@@ -109,5 +111,8 @@ usual = cache(lambda: found(MODEL))
 def test_a_field_changes_the_notes(path):
     if path in TIED:
         assert found(MODEL.replace(**TIED[path])) != usual()
+    elif path == "touching_s":  # which matters only beside a note that is taken for an attack
+        model = MODEL.replace(attack_s=0.15)
+        assert found(with_field(model, path, NUMBERS[path])) != found(model)
     else:
         assert found(with_field(MODEL, path, (NUMBERS | SIZES)[path])) != usual()

@@ -50,7 +50,7 @@ def performance(
         # The note takes the place of a sounding one, or else a voice of its own.
         legato = numpyro.sample("legato", dist.Bernoulli(voicing.legato)) > 0
         replaces = voices.sounding.any() & (legato | voices.sounding.all())
-        replaced = pick(voices.sounding, numpyro.sample("voice", dist.Uniform()))
+        replaced = pick(1.0 * voices.sounding, numpyro.sample("voice", dist.Uniform()))
         voice = jnp.where(replaces, replaced, voices.free)
         pitch = numpyro.sample("pitch", dist.Categorical(voicing.pitch_chances(voices, voice)))
         duration = numpyro.sample("duration", dist.Gamma(2.0, 2 / timer.mean_duration))

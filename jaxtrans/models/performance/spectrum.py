@@ -106,7 +106,8 @@ class KeySpectra(NamedTuple):
         """Whittle's approximation to the score of so many samples, if each set of keys sounds."""
         expected, size = sets @ self.power + self.noise, num_samples[..., None]
         misfit = power @ (1 / expected).T / expected.shape[1]
-        return size * self.scoring(misfit, jnp.log(expected).mean(axis=1), jnp.ones(()))
+        log_det = jnp.broadcast_to(jnp.log(expected).mean(axis=1), misfit.shape)
+        return size * self.scoring(misfit, log_det, jnp.ones(()))
 
 
 def periodograms(
