@@ -19,6 +19,10 @@ from jaxtrans import Transcription
 
 RESTORED_SETS = ("piano_grand", "guitar", "quartet", "singing", "flute", "beats")
 KINDS = ("clean", "dropouts_20", "dropouts_80", "clipped", "clicks", "hiss")
+SCORE_TRACKS = {
+    f"instrument_{n}": name
+    for n, name in enumerate(("violin", "clarinet", "saxophone", "bassoon"), 1)
+}
 EDITED_S = 20  # of each recording
 APART_S = 1.0  # between two edited notes' onsets
 
@@ -57,7 +61,7 @@ def damaged(kind: str, clean: np.ndarray, rate: int, rng: np.random.Generator) -
 
 
 def restore(corpus: Path) -> None:
-    """Six seconds of the second and fourth recordings of each set, which chose no setting."""
+    """Six seconds of the second and fourth recordings of each set."""
     rng, scores, covered = np.random.default_rng(0), {}, {}
     for name in RESTORED_SETS:
         for path in sorted((corpus / name).glob("*.flac"))[1:4:2]:
@@ -95,7 +99,8 @@ def separate(corpus: Path) -> None:
             ("--score", mix, stems, {"score": path.with_suffix(".score.mid")}),
             ("--instruments", mix, stems, {"instruments": names}),
         ):
-            parts = jaxtrans.separate(sound, rate, **options).audio
+            found = jaxtrans.separate(sound, rate, **options).audio
+            parts = {SCORE_TRACKS.get(name, name): part for name, part in found.items()}
             each = [
                 si_sdr(t, parts[n]) - si_sdr(t, sound) for n, t in zip(names, true, strict=True)
             ]

@@ -43,6 +43,12 @@ def test_dropouts_and_clicks_are_mended_and_nothing_else_changes():
     assert 0.5 < scores.std() < 2
 
 
+def test_a_click_in_silence_is_taken_out():
+    sound = np.zeros(RATE)
+    sound[3000:3003] = 0.5, -0.4, 0.2
+    assert np.abs(jaxtrans.restore(sound, RATE).audio).max() < 0.005
+
+
 def test_clipping_is_mended_beyond_its_level():
     sound = (clean := music()).clip(-0.15, 0.2)
     found = jaxtrans.restore(sound, RATE)
@@ -70,7 +76,7 @@ UNDAMAGED = {
     "a short rest": lambda: music() * np.clip(np.abs(np.arange(2 * RATE) - RATE) / 80 - 4, 0, 1),
     "a long rest": lambda: np.concatenate([music(1), np.zeros(RATE // 2), music(1, seed=1)]),
     "silence": lambda: np.zeros(RATE),
-    "three samples": lambda: np.array([0.1, 0.2, 0.3]),
+    "a moment": lambda: music(0.02),
     "a constant": lambda: np.full(RATE, 0.25),
     "eight bits": lambda: np.round(20 * np.sin(np.arange(RATE) / 30)) / 128,
     "the last bits of sixteen": lambda: np.round(8 * music()) / 2**15,

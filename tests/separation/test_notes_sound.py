@@ -16,7 +16,7 @@ from jaxtrans.cli.app import app
 from jaxtrans.models.separation import stereo
 from jaxtrans.models.separation.amplitudes import Amplitudes
 from jaxtrans.models.separation.combs import Grid
-from jaxtrans.models.separation.model import Change
+from jaxtrans.models.separation.model import NoteChange
 from jaxtrans.tasks.sound.changes import find_changes
 
 RATE = 8000
@@ -45,11 +45,11 @@ def test_em_climbs_the_programs_density_to_a_stationary_point():
     rng, grid, partials = (
         np.random.default_rng(0),
         Grid(np.arange(4) / 10, 40.0),
-        separation.Partials(),
+        separation.CombRules(),
     )
     rows = partials.rows([Note(0, 0.2, 57), Note(0.1, 0.3, 64)], grid)
     comb = partials.comb(rows, 220.0 + 110 * rows.note, 0.0 * rows.note, grid, 30)
-    mixture = separation.Timbre().mixture(rng.gamma(2, 2, (4, 30)).astype("f4"), comb)
+    mixture = separation.TimbrePrior().mixture(rng.gamma(2, 2, (4, 30)).astype("f4"), comb)
     states = [Amplitudes(np.ones(len(rows.note)), mixture.usual, np.ones((4, 24)))]
     for _ in range(1500):
         states.append(mixture.step(states[-1]))
@@ -89,6 +89,17 @@ def test_given_notes_are_the_parts_and_the_rest_is_the_residual():
     assert min(ratio_db(high, found["flute"]), ratio_db(low, found["cello"])) > 12
     alone = jaxtrans.separate(high + low, RATE, given=Transcription(HIGH)).audio
     assert ratio_db(low, alone["residual"]) > 8
+
+
+def test_drums_are_noise_whatever_their_keys():
+    strokes = [Note(0.25 + n / 2, 0.35 + n / 2, 38, instrument="drums") for n in range(6)]
+    ages_s = np.arange(4 * RATE)[:, None] / RATE - [stroke.onset_s for stroke in strokes]
+    level = np.where(ages_s > 0, np.exp(-np.abs(ages_s) / 0.04), 0).sum(axis=1)
+    drums = 0.2 * level * np.random.default_rng(0).normal(size=len(level))
+    found = jaxtrans.separate(play(HIGH) + drums, RATE, given=Transcription(HIGH + strokes)).audio
+    assert ratio_db(drums, found["drums"]) > 6 and ratio_db(play(HIGH), found["flute"]) > 12
+    with pytest.raises(JaxtransError, match="is a drum"):
+        find_changes(strokes[:1], [replace(strokes[0], pitch=39)])
 
 
 def test_a_parts_place_between_the_channels_is_used():
@@ -152,7 +163,12 @@ def test_a_note_that_crosses_blocks_is_moved_without_a_seam(tmp_path, monkeypatc
 def test_changes_are_matched_within_a_chord():
     chord = [Note(1, 2, pitch) for pitch in (60, 64, 67, 72)]
     after = [Note(1.01, 2, 60, 40), Note(1, 2, 63), Note(1, 2, 67)]
-    assert find_changes(chord, after) == [Change(0.25, 0), Change(1, -1), None, Change(0, 0)]
+    assert find_changes(chord, after) == [
+        NoteChange(0.25, 0),
+        NoteChange(1, -1),
+        None,
+        NoteChange(0, 0),
+    ]
     with pytest.warns(JaxtransWarning, match="keeps the length"):
         assert find_changes(chord[:1], [Note(1, 3, 60)]) == [None]
 

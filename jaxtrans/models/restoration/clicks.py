@@ -128,7 +128,7 @@ def _is_music(
     wide, length = around(samples, burst.start, 2 * (period + longest)), len(burst.mean)
     start = len(wide) // 2
     sides = wide[start - 2 * longest : start - longest], wide[start + length + longest :][:longest]
-    if not all(side.any() for side in sides):
+    if sides[0].any() != sides[1].any():
         return True
     slopes = np.diff(wide)
     own = slopes[start - 1 : start + length]

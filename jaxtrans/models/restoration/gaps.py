@@ -18,10 +18,10 @@ _FEWEST_WINDOWS = 3
 _SHIFTS = (-0.15, 0.15)  # a window that is centred on the gap would mostly measure our own guess
 
 
-class Gaps(Checked):
+class GapRules(Checked):
     """Which runs of zeros are dropouts, and how a gap is filled.
 
-    >>> jaxtrans.restoration.Gaps(longest_dropout_s=0.5).longest_dropout_s
+    >>> jaxtrans.restoration.GapRules(longest_dropout_s=0.5).longest_dropout_s
     0.5
 
     Attributes:

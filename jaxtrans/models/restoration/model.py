@@ -10,7 +10,7 @@ from jaxtrans.core.fields import Checked
 from jaxtrans.models.restoration.bank import OscillatorBank
 from jaxtrans.models.restoration.clicks import Clicks
 from jaxtrans.models.restoration.clipping import Clipping
-from jaxtrans.models.restoration.gaps import Gaps
+from jaxtrans.models.restoration.gaps import GapRules
 from jaxtrans.models.restoration.hiss import Hiss
 from jaxtrans.models.restoration.repair import Repair, Seed
 
@@ -37,7 +37,7 @@ class Model(Checked):
     name = "restoration"
 
     bank: OscillatorBank = eqx.field(default_factory=OscillatorBank)
-    gaps: Gaps = eqx.field(default_factory=Gaps)
+    gaps: GapRules = eqx.field(default_factory=GapRules)
     clicks: Clicks = eqx.field(default_factory=Clicks)
     clipping: Clipping = eqx.field(default_factory=Clipping)
     hiss: Hiss = eqx.field(default_factory=Hiss)

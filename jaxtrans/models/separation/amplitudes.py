@@ -93,10 +93,10 @@ class Mixture(NamedTuple):
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.note, prepend=-1)))
 
 
-class Timbre(Checked):
+class TimbrePrior(Checked):
     """The priors on a note's partials, and the steps of their fit.
 
-    >>> jaxtrans.separation.Timbre(likeness=0.5).likeness
+    >>> jaxtrans.separation.TimbrePrior(likeness=0.5).likeness
     0.5
 
     Attributes:

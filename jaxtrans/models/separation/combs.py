@@ -1,13 +1,14 @@
 """Where each note's partials lie in a spectrogram.
 
 A row is one note in one frame. It has a fundamental, and gives each bin to its nearest partial.
+A stroke of the part named ``drums`` has no partials, so its "comb" is a row of flat bands.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, numeric
@@ -18,6 +19,7 @@ NUM_PARTIALS = 64  # number 0 is what lies under the fundamental, and the last i
 _LOBE_BINS = 0.85  # the standard deviation of the main lobe of Hann's window
 _TRACKED = np.arange(1, 17)  # the partials that say where the fundamental is
 _STEP_CENTS = 6.0
+_DRUM_BAND_HZ = 60.0
 _STIFFNESS = np.array([0, 0.5, 1, 2, 4])  # times a piano string's usual inharmonicity
 
 
@@ -35,6 +37,7 @@ class Rows(NamedTuple):
     frame: Int[np.ndarray, " row"]
     outside_s: Float[np.ndarray, " row"]
     age_s: Float[np.ndarray, " row"]
+    unpitched: Bool[np.ndarray, " row"]
 
 
 class Comb(NamedTuple):
@@ -57,10 +60,10 @@ class Comb(NamedTuple):
         return np.take_along_axis(amplitudes, self.partial, axis=1) * self.shape
 
 
-class Partials(Checked):
+class CombRules(Checked):
     """How far a note's partials reach, in time and in frequency.
 
-    >>> jaxtrans.separation.Partials(after_s=1.0).after_s  # for a church
+    >>> jaxtrans.separation.CombRules(after_s=1.0).after_s  # for a church
     1.0
 
     Attributes:
@@ -84,7 +87,8 @@ class Partials(Checked):
         early_s, late_s = onsets_s[:, None] - grid.time_s, grid.time_s - offsets_s[:, None]
         note, frame = np.nonzero((early_s <= self.before_s) & (late_s <= self.after_s))
         outside_s = np.maximum(early_s, late_s).clip(0)
-        return Rows(note, frame, outside_s[note, frame], -early_s[note, frame])
+        unpitched = np.array([is_stroke(each) for each in notes], bool)[note]
+        return Rows(note, frame, outside_s[note, frame], -early_s[note, frame], unpitched)
 
     def track(
         self,
@@ -98,8 +102,8 @@ class Partials(Checked):
         reach = int(self.range_cents / _STEP_CENTS)
         cents = _STEP_CENTS * np.arange(-reach, reach + 1)
         heights = np.pad(np.sqrt(magnitudes), ((0, 0), (0, 2)))
-        f0_hz, inharmonicity = np.zeros((2, len(rows.note)))
-        for index in np.unique(rows.note):
+        f0_hz, inharmonicity = np.full(len(rows.note), _DRUM_BAND_HZ), np.zeros(len(rows.note))
+        for index in np.unique(rows.note[~rows.unpitched]):
             note, own = notes[index], np.flatnonzero(rows.note == index)
             stiffness = _STIFFNESS * 3e-4 * 2 ** (max(note.pitch - 60, -12) / 8)
             numbers = _TRACKED * np.sqrt(1 + stiffness[:, None] * _TRACKED**2)
@@ -139,7 +143,13 @@ class Partials(Checked):
         skirt = np.float32(self.skirt)
         shape = np.exp(-np.minimum(distances, 60) / 2) + skirt / np.sqrt(1 + distances / 4)
         shape[(nearest == 0) | (nearest >= NUM_PARTIALS - 1)] = skirt
+        shape[rows.unpitched] = 1
         return Comb(rows, nearest.clip(max=NUM_PARTIALS - 1).astype(np.int16), shape)
+
+
+def is_stroke(note: Note) -> bool:
+    """A drum's pitch is only the General MIDI key that names it."""
+    return note.instrument == "drums"
 
 
 def _comb_sums(

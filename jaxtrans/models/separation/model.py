@@ -12,13 +12,14 @@ from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, Checked, numeric
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.models.separation import stereo
-from jaxtrans.models.separation.amplitudes import Timbre
-from jaxtrans.models.separation.combs import Comb, Grid, Partials
+from jaxtrans.models.separation.amplitudes import TimbrePrior
+from jaxtrans.models.separation.combs import Comb, CombRules, Grid, is_stroke
 
+_UNLIKE = 100  # semitones from one drum's key to the next, so that they share no timbre
 _TOP_SHARE = 8  # above the fitted bins, the shares are those of the top eighth of them
 
 
-class Change(NamedTuple):
+class NoteChange(NamedTuple):
     """What becomes of a note: its amplitude is multiplied by ``gain``, and its pitch moves."""
 
     gain: float
@@ -59,8 +60,8 @@ class Model(Checked):
 
     name = "separation"
 
-    partials: Partials = eqx.field(default_factory=Partials)
-    timbre: Timbre = eqx.field(default_factory=Timbre)
+    partials: CombRules = eqx.field(default_factory=CombRules)
+    timbre: TimbrePrior = eqx.field(default_factory=TimbrePrior)
     window_s: float = numeric(0.128, POSITIVE)
     highest_hz: float = numeric(8000.0, POSITIVE)
     unexplained: float = numeric(0.3, NONNEGATIVE)
@@ -90,7 +91,7 @@ class Model(Checked):
         rate: int,
         notes: Sequence[Note],
         parts: Int[np.ndarray, " note"],
-        changes: Sequence[Change | None],
+        changes: Sequence[NoteChange | None],
         tuning_cents: float = 0.0,
         start_s: float = 0.0,
     ) -> Float[np.ndarray, "channel sample"]:
@@ -141,7 +142,7 @@ class Model(Checked):
         rows = self.partials.rows(notes, grid)
         tracks = self.partials.track(magnitudes, grid, notes, rows, tuning_cents)
         comb = self.partials.comb(rows, *tracks, grid, magnitudes.shape[1])
-        pitches = np.array([note.pitch for note in notes])
+        pitches = np.array([note.pitch * (_UNLIKE if is_stroke(note) else 1) for note in notes])
         amplitudes, noise = self.timbre.fit(magnitudes, comb, pitches, parts)
         spectra = comb.spectra(amplitudes)
         found = Explanation(coefficients, grid, comb, spectra, noise)

@@ -7,17 +7,18 @@ from scipy.optimize import linear_sum_assignment
 
 from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.music.note import Note
-from jaxtrans.models.separation.model import Change
+from jaxtrans.models.separation.combs import is_stroke
+from jaxtrans.models.separation.model import NoteChange
 
 _SAME_TIME_S = 0.05  # the field's usual tolerance, which covers the rounding of any format
 _FURTHEST_SEMITONES = 24
 
 
-def find_changes(before: Sequence[Note], after: Sequence[Note]) -> list[Change | None]:
+def find_changes(before: Sequence[Note], after: Sequence[Note]) -> list[NoteChange | None]:
     """For each note of ``before``, what becomes of it, or None. Both are in order of onset."""
     if not before:
         raise JaxtransError("--before has no notes")
-    changes: list[Change | None] = [Change(0.0, 0)] * len(before)
+    changes: list[NoteChange | None] = [NoteChange(0.0, 0)] * len(before)
     resized = []
     for index, new in _pairs(before, after):
         old = before[index]
@@ -26,8 +27,10 @@ def find_changes(before: Sequence[Note], after: Sequence[Note]) -> list[Change |
                 f"{_described(old)} would become {new.pitch}, "
                 f"but a note can move by at most {_FURTHEST_SEMITONES} semitones"
             )
+        if semitones and is_stroke(old):
+            raise JaxtransError(f"{_described(old)} is a drum, which cannot become another")
         gain = (new.velocity / old.velocity) ** 2  # velocity goes as the root of sound pressure
-        changes[index] = Change(gain, semitones) if semitones or gain != 1 else None
+        changes[index] = NoteChange(gain, semitones) if semitones or gain != 1 else None
         if min(abs(new.offset_s - old.offset_s), abs(new.key_up_s - old.key_up_s)) > _SAME_TIME_S:
             resized.append(old)
     if resized:

@@ -13,10 +13,10 @@ from jaxtrans.audio.sources.source import Source, describe
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.music.note import Note
 from jaxtrans.formats.dispatch import Notes, as_transcription
-from jaxtrans.models.separation.model import Change, Model
+from jaxtrans.models.separation.model import Model, NoteChange
 from jaxtrans.tasks.sound.blocks import note_blocks, opened, sound_model
 from jaxtrans.tasks.sound.changes import find_changes
-from jaxtrans.tasks.sound.writing import ChangedSound, Written, check_fits, joined, write_waves
+from jaxtrans.tasks.sound.writing import ChangedSound, SoundFiles, check_fits, joined, write_waves
 
 
 def edit(
@@ -50,11 +50,11 @@ def edit(
         return ChangedSound(joined(found.pieces), found.samples.rate, found.summary)
 
 
-def write_edited(audio: Source, folder: Path, **options: Any) -> Written:
+def write_edited(audio: Source, folder: Path, **options: Any) -> SoundFiles:
     """As ``edit``, but the sound is written as it is made, in flat memory."""
     with _editing(audio, **options) as found, naming(describe(audio)):
         pieces = (piece[None] for piece in found.pieces)
-        return Written(write_waves(folder, ["edited"], pieces, found.samples), found.summary)
+        return SoundFiles(write_waves(folder, ["edited"], pieces, found.samples), found.summary)
 
 
 class _Edited(NamedTuple):
@@ -92,7 +92,7 @@ def _pieces(
     model: Model,
     samples: Samples,
     notes: Sequence[Note],
-    changes: Sequence[Change | None],
+    changes: Sequence[NoteChange | None],
     tuning_cents: float,
 ) -> Iterator[Float[np.ndarray, "channel sample"]]:
     parts = np.unique([note.instrument for note in notes], return_inverse=True)[1]
@@ -105,7 +105,7 @@ def _pieces(
         yield mix[:, block.own]
 
 
-def _summary(changes: Sequence[Change]) -> str:
+def _summary(changes: Sequence[NoteChange]) -> str:
     counts = {
         "took out": sum(not change.gain for change in changes),
         "moved": sum(bool(change.semitones) for change in changes),

@@ -17,7 +17,7 @@ from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.formats.stretches import Stretches, as_stretches
 from jaxtrans.models.restoration.model import KINDS, Model
 from jaxtrans.models.restoration.repair import Seed, runs
-from jaxtrans.tasks.sound.writing import ChangedSound, Written, check_fits, joined, write_waves
+from jaxtrans.tasks.sound.writing import ChangedSound, SoundFiles, check_fits, joined, write_waves
 
 _BLOCK_S, _MARGIN_S = 8.192, 0.256  # a block has three such margins at each end
 _ONE_STRETCH_S = 0.05  # clipped crests that follow so soon are reported as one stretch
@@ -111,7 +111,7 @@ def restore(
     )
 
 
-def write_restored(audio: Source, folder: Path, **options: Any) -> Written:
+def write_restored(audio: Source, folder: Path, **options: Any) -> SoundFiles:
     """As ``restore``, but the sound is written as it is made, in flat memory."""
     rate = options.pop("rate", None)
     restorer, mended = _Restorer(**options), list[Damage]()
@@ -123,7 +123,7 @@ def write_restored(audio: Source, folder: Path, **options: Any) -> Written:
                 yield piece.audio[None]
 
         paths = write_waves(folder, ["restored"], sounds(), samples)
-    return Written(paths, restorer.summary(mended))
+    return SoundFiles(paths, restorer.summary(mended))
 
 
 class _Piece(NamedTuple):

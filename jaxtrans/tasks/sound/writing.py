@@ -58,7 +58,7 @@ class ChangedSound:
         return Audio(self.audio.T.clip(-1, 1), rate=self.rate, normalize=False)._repr_html_()
 
 
-class Written(NamedTuple):
+class SoundFiles(NamedTuple):
     """A command's files by their endings, and what it has to say of them."""
 
     paths: dict[str, Path]
