@@ -17,6 +17,7 @@ from jaxtrans.core.fields import (
 from jaxtrans.priors.generators import Tolerance
 from jaxtrans.priors.scoring import Scoring
 
+_COMPRESSING = Support("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
 _PERCENT = Support("from 0 to 100", lambda x: (x >= 0) & (x <= 100))
 
 
@@ -126,7 +127,7 @@ class Periodicity(Checked):
         >>> model = oscillator.Model(periodicity=oscillator.Periodicity(quiet_db=-30))
     """
 
-    compression: float = numeric(0.75, POSITIVE)
+    compression: float = numeric(0.75, _COMPRESSING)
     least_periods: float = numeric(3.2, POSITIVE)
     least_lag_s: float = numeric(0.0025, POSITIVE)
     stray_cost: float = numeric(0.05, NONNEGATIVE)
