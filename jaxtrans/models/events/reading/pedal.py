@@ -16,6 +16,7 @@ from jaxtrans.models.events.network.features import HOP_S
 from jaxtrans.models.events.network.proposal import Proposal
 from jaxtrans.models.events.sound import STEP_S
 
+_FLOOR_AND_TOP = (0.1, 0.98)  # as quantiles, which one stray step cannot move
 _NEAR_FRAMES = np.arange(-3, 4)  # around a note's end, in which the network may place its offset
 _SHORTEST_PRESS_FRAMES = 2  # the fewest in which the network can see a key go down and up
 
@@ -23,15 +24,17 @@ _SHORTEST_PRESS_FRAMES = 2  # the fewest in which the network can see a key go d
 class PedalRules(Checked):
     """How the network's log odds that the pedal is down become spans.
 
-    A room's reverberation passes for some pedal, so the odds are also read against their median.
+    A room's reverberation passes for some pedal, so the odds are also read against their floor,
+    which is the level that a tenth of them lie under. Their top is the level that a fiftieth pass.
 
     >>> no_pedal = events.Model(pedal=events.PedalRules(shortest_s=1e6))
 
     Attributes:
-        smoothing_s, median_s: The odds are averaged over the first; the median is over the second.
-        used_nats, used_above_median: With neither reached anywhere, the player used no pedal.
-        sure_nats, sure_above_median: A span must somewhere pass the lower of these.
-        down_nats, down_below_sure: It lasts while it passes the lower of these.
+        smoothing_s, floor_s: The odds are averaged over the first; the floor is over the second.
+        used_nats, used_range: If the top is under the first, and nearer to the floor than the
+            second, the odds never move as a pedal moves them, and the player used none.
+        sure_nats, sure_above_floor: A span must somewhere pass the lower of these.
+        down_nats: It lasts while it passes this.
         lift_nats, lift_s: A dip this deep, from so near on both sides, is a quick change of pedal.
         damped_mass: So is this much chance of an offset, over notes that end within ``together_s``.
         change_s: How long the pedal stays up to damp those notes.
@@ -40,13 +43,12 @@ class PedalRules(Checked):
     """
 
     smoothing_s: float = numeric(0.12, POSITIVE)
-    median_s: float = numeric(30.0, POSITIVE)
-    used_nats: float = numeric(2.5)
-    used_above_median: float = numeric(3.5)
-    sure_nats: float = numeric(1.2)
-    sure_above_median: float = numeric(2.5)
-    down_nats: float = numeric(-0.9)
-    down_below_sure: float = numeric(0.8)
+    floor_s: float = numeric(30.0, POSITIVE)
+    used_nats: float = numeric(2.0)
+    used_range: float = numeric(3.3)
+    sure_nats: float = numeric(-0.5)
+    sure_above_floor: float = numeric(3.0)
+    down_nats: float = numeric(-1.4)
     lift_nats: float = numeric(2.4, NONNEGATIVE)
     lift_s: float = numeric(0.48, POSITIVE)
     damped_mass: float = numeric(0.4, NONNEGATIVE)
@@ -85,16 +87,17 @@ def _spans(
     smoothing, lift = (max(1, round(s / STEP_S)) for s in (rules.smoothing_s, rules.lift_s))
     window = np.ones(smoothing) / smoothing
     smooth = np.convolve(proposal.pedal, window)[smoothing // 2 :][: len(sounding)]
-    blocks = np.array_split(
-        smooth, np.clip(round(len(smooth) * STEP_S / rules.median_s), 1, len(smooth))
-    )
-    median = np.concatenate([np.full(len(block), np.median(block)) for block in blocks])
-    if smooth.max() < rules.used_nats and np.max(smooth - median) < rules.used_above_median:
+    count = np.clip(round(len(smooth) * STEP_S / rules.floor_s), 1, len(smooth))
+    blocks = np.array_split(smooth, count)
+    floor, top = np.transpose([np.quantile(block, _FLOOR_AND_TOP) for block in blocks])
+    if top.max() < rules.used_nats and np.max(top - floor) < rules.used_range:
         return np.zeros((0, 2))
-    sure = np.minimum(rules.sure_nats, median + rules.sure_above_median)
+    sure = np.minimum(rules.sure_nats, floor + rules.sure_above_floor).repeat(
+        list(map(len, blocks))
+    )
     highest = sliding_window_view(np.pad(smooth, lift, "edge"), lift + 1).max(axis=1)
     lifted = smooth < np.minimum(highest[:-lift], highest[lift:]) - rules.lift_nats
-    down = sounding & ~lifted & (smooth > np.minimum(rules.down_nats, sure - rules.down_below_sure))
+    down = sounding & ~lifted & (smooth > rules.down_nats)
     runs = [(a, b) for a, b in _runs(down) if np.any(smooth[a:b] > sure[a:b])]
     dampings_s = _dampings_s(rules, proposal, notes)
     spans = _lifted_at(rules, dampings_s, np.reshape(runs, (-1, 2)) * STEP_S).round(4)
