@@ -17,16 +17,21 @@ import soxr
 from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
-import jaxtrans
-from jaxtrans import Note, Transcription
 from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.spectrogram import RATE_HZ
+from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY, hz_to_pitch
+from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.core.runtime.progress import track
-from jaxtrans.models.events.decode.listening import Hearing
+from jaxtrans.formats.dispatch import load
+from jaxtrans.models.events.decode.candidates import CandidateRules
+from jaxtrans.models.events.decode.hypothesis import Hypothesis
+from jaxtrans.models.events.decode.preparing import gather_evidence
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.network.proposal import propose
 from jaxtrans.models.events.network.supervision import Label
+from jaxtrans.tasks.follow import follow
+from jaxtrans.tasks.pitch import pitch as track_pitch
+from jaxtrans.tasks.transcribe import transcribe
 from jaxtrans.training.simulation.replay import save_takes
 from jaxtrans.training.simulation.takes import Doubt, Sound, Take
 
@@ -44,12 +49,13 @@ _AGREE_S = 0.05  # onsets that are this close are simultaneous
 def label_piano(sound: Sound, score: Transcription) -> Take:
     """Onsets are the network's, however faint. The offsets and the pedal stay unknown."""
     with Recording(sound, RATE_HZ) as recording:
-        hearing = Hearing.of(propose(Model().network, recording), _SURE_MASS)
+        model = Model(candidates=CandidateRules(first_mass=_SURE_MASS))
+        hearing = Hypothesis.proposed(model, gather_evidence(model, recording))
     found, pitches = hearing.candidates, hearing.candidates.key + LOWEST_KEY
     ends_s = np.maximum(hearing.offsets_s, found.onset_s + _CERTAIN_S)
     heard = list(map(Note, found.onset_s.tolist(), ends_s.tolist(), pitches.tolist()))
     sure = Transcription([note for note, alive in zip(heard, hearing.alive, strict=True) if alive])
-    written = _as_played(score, *jaxtrans.follow(sure, score=score, offline=True)[:2])
+    written = _as_played(score, *follow(sure, score=score, offline=True)[:2])
     matches = _match(written, heard, found.mass)
     notes, doubts = [], []
     for (onset_s, offset_s, pitch), index in zip(written.tolist(), matches, strict=True):
@@ -113,10 +119,10 @@ def _lost(onsets_s: Float[np.ndarray, " note"], matched: np.ndarray) -> Iterator
 
 def label_voice(sound: Sound) -> Take:
     """Notes are the default model's, and their contour is the tracker's."""
-    melody = jaxtrans.pitch(sound, RATE_HZ, a4=440).contour
+    melody = track_pitch(sound, RATE_HZ, a4=440).contour
     voiced = melody.f0_hz > 0
     contour = melody.time_s[voiced], np.asarray(hz_to_pitch(melody.f0_hz[voiced]))
-    heard = jaxtrans.transcribe(sound, RATE_HZ, a4=440, least_confidence=0.3)
+    heard = transcribe(sound, RATE_HZ, a4=440, least_confidence=0.3)
     notes, doubts, covered = [], [], np.zeros(len(voiced), bool)
     for note in heard:
         inside = (note.onset_s <= melody.time_s) & (melody.time_s < note.offset_s)
@@ -143,7 +149,7 @@ def read_in_tune(path: Path) -> Sound:
 def label_material(material: Path) -> Iterator[Take]:
     for path in sorted(material.glob("recordings/voice/*.ogg")):
         yield label_voice(read_in_tune(path))
-    score = jaxtrans.load(material / "goldberg" / "score.mxl")
+    score = load(material / "goldberg" / "score.mxl")
     for path in track(sorted(material.glob("goldberg/*.ogg")), "Following"):
         yield label_piano(read_in_tune(path), score)
 

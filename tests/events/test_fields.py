@@ -23,7 +23,7 @@ STEADY = [Note(0.3 + 0.4 * k, 0.6 + 0.4 * k, 60 + k) for k in range(16)]
 
 
 def sung(seed, notes):
-    events = [scores.Event(note.onset_s, note.offset_s, note.pitch, 0.7) for note in notes]
+    events = [scores.Cue(note.onset_s, note.offset_s, note.pitch, 0.7) for note in notes]
     return voice.sing(np.random.default_rng(seed), events, None).sound
 
 

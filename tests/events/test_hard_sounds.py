@@ -51,7 +51,7 @@ def test_a_long_flute_note_that_throbs_in_a_hall_is_one_note(hall):
 
 
 def test_a_beep_far_above_a_solo_singer_is_no_note():
-    tune = [scores.Event(0.3 + 0.6 * k, 0.8 + 0.6 * k, 57 + (3 * k) % 8, 0.7) for k in range(12)]
+    tune = [scores.Cue(0.3 + 0.6 * k, 0.8 + 0.6 * k, 57 + (3 * k) % 8, 0.7) for k in range(12)]
     sound = voice.sing(np.random.default_rng(1), tune, None).sound.copy()
     time_s = np.arange(RATE // 2) / RATE
     beep = np.sin(2 * np.pi * 440 * 2 ** ((E_FLAT_7 - 69) / 12) * time_s) * np.exp(-4 * time_s)

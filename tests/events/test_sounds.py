@@ -116,7 +116,7 @@ def test_an_organ_gives_the_keys_and_not_the_stops():
 
 def test_a_choir():
     notes, rng = chords(CHORALE, 1.5), np.random.default_rng(0)
-    events = [scores.Event(note.onset_s, note.offset_s, note.pitch, 0.7) for note in notes]
+    events = [scores.Cue(note.onset_s, note.offset_s, note.pitch, 0.7) for note in notes]
     takes = [voice.sing(rng, events[part::4], None, voices=3) for part in range(4)]
     assert note_f(notes, sum(take.sound / take.sound.std() for take in takes)) > 0.7
 

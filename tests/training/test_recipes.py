@@ -19,7 +19,7 @@ from jaxtrans.training.simulation.clips import ENSEMBLES, Simulator
 from jaxtrans.training.simulation.drummer import play_kit
 from jaxtrans.training.simulation.repertoire import DRUM_PROGRAM, Piece, Repertoire
 from jaxtrans.training.simulation.sampler import play_held, play_struck
-from jaxtrans.training.simulation.scores import Event
+from jaxtrans.training.simulation.scores import Cue
 from jaxtrans.training.simulation.voice import sing
 
 FAMILIES = ("piano", "guitar", "struck", "wind", "bowed", "held")
@@ -46,7 +46,7 @@ def simulator():
 
 @pytest.mark.parametrize("player", [play_struck, play_held, sing])
 def test_a_label_says_when_and_at_what_pitch_its_note_sounds(simulator, player):
-    events = [Event(1.0, 2.0, 57, 0.8)]
+    events = [Cue(1.0, 2.0, 57, 0.8)]
     arguments = (events, None) if player is sing else (simulator.bank[0], events)
     take = player(np.random.default_rng(0), *arguments)
     (label,) = take.notes
@@ -66,8 +66,8 @@ def test_clips_are_seeded_finite_and_labelled(simulator, ensemble):
 
 
 def test_a_stroke_says_when_its_drum_sounds(simulator):
-    flam, unknown = Event(2.01, 2.01, 38, 0.3), Event(1.0, 1.0, 99, 1.0)
-    events = [Event(2.0, 2.0, 38, 0.8), flam, unknown]
+    flam, unknown = Cue(2.01, 2.01, 38, 0.3), Cue(1.0, 1.0, 99, 1.0)
+    events = [Cue(2.0, 2.0, 38, 0.8), flam, unknown]
     take = play_kit(np.random.default_rng(0), simulator.bank, events)
     assert take.strokes == ((2.0, 38, 0.8),)
     assert np.flatnonzero(take.sound)[0] / RATE == pytest.approx(2.0, abs=0.002)

@@ -10,7 +10,7 @@ from jaxtrans.training.simulation import electric, pianist, repertoire
 from jaxtrans.training.simulation.charts import Chart
 from jaxtrans.training.simulation.drummer import play_kit
 from jaxtrans.training.simulation.sampler import play_held, play_steady, play_struck
-from jaxtrans.training.simulation.scores import Event
+from jaxtrans.training.simulation.scores import Cue
 from jaxtrans.training.simulation.takes import Take
 
 PARTS = ("drums", "bass", "voice", "guitar", "piano", "organ", "strings", "winds")
@@ -22,7 +22,7 @@ def play_band(
     rng: Generator,
     bank: Sequence[Instrument],
     chart: Chart,
-    singer: Callable[[Generator, list[Event]], Take],
+    singer: Callable[[Generator, list[Cue]], Take],
 ) -> list[Take]:
     """Takes with their ``part``. The bass and the lead come last, and so own any unison."""
     takes = [_chordal(rng, bank, *layer)._replace(part=layer[0]) for layer in chart.chordal]
@@ -38,7 +38,7 @@ def play_band(
     return [take for take in takes if take.notes or take.strokes]
 
 
-def play_bass(rng: Generator, bank: Sequence[Instrument], events: list[Event]) -> Take:
+def play_bass(rng: Generator, bank: Sequence[Instrument], events: list[Cue]) -> Take:
     if rng.random() < 0.12:
         return electric.play_synth_bass(rng, events)._replace(part="bass")
     take = play_struck(rng, pick(rng, bank, "bass"), events)
@@ -47,7 +47,7 @@ def play_bass(rng: Generator, bank: Sequence[Instrument], events: list[Event]) -
     return take._replace(part="bass")
 
 
-def _chordal(rng: Generator, bank: Sequence[Instrument], part: str, events: list[Event]) -> Take:
+def _chordal(rng: Generator, bank: Sequence[Instrument], part: str, events: list[Cue]) -> Take:
     match part:
         case "guitar":
             return _guitar(rng, bank, events)
@@ -66,7 +66,7 @@ def _chordal(rng: Generator, bank: Sequence[Instrument], part: str, events: list
     return play_steady(rng, _with_timbre(rng, bank, "trumpet", "saxophone"), events)
 
 
-def _lead(rng: Generator, bank: Sequence[Instrument], events: list[Event]) -> Take:
+def _lead(rng: Generator, bank: Sequence[Instrument], events: list[Cue]) -> Take:
     line, kind = repertoire.as_line(rng, events, rng.uniform(60, 76)), rng.random()
     if kind < 0.45:
         return _guitar(rng, bank, line, bends=0.3)._replace(part="guitar")
@@ -76,7 +76,7 @@ def _lead(rng: Generator, bank: Sequence[Instrument], events: list[Event]) -> Ta
 
 
 def _guitar(
-    rng: Generator, bank: Sequence[Instrument], events: list[Event], bends: float = 0.0
+    rng: Generator, bank: Sequence[Instrument], events: list[Cue], bends: float = 0.0
 ) -> Take:
     take = play_struck(rng, pick(rng, bank, "guitar"), events, bends=bends)
     return electric.overdrive(rng, take, most=6.0) if rng.random() < 0.2 else take

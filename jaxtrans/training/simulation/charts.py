@@ -9,7 +9,7 @@ from numpy.random import Generator
 from jaxtrans.training.simulation import repertoire, scores
 from jaxtrans.training.simulation.drummer import invent_beat
 from jaxtrans.training.simulation.repertoire import DRUM_PROGRAM, Piece, Repertoire
-from jaxtrans.training.simulation.scores import CLIP_S, Event, Plan
+from jaxtrans.training.simulation.scores import CLIP_S, Cue, Plan
 from jaxtrans.training.simulation.takes import any_of
 
 # How often each part is the one that plays a layer of chords.
@@ -27,10 +27,10 @@ _SCALES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10), (0, 2, 4, 5, 7, 9, 10
 class Chart(NamedTuple):
     """``tune`` is for whoever takes the lead. ``chordal`` has each other part's name and notes."""
 
-    drums: list[Event]
-    bass: list[Event]
-    tune: list[Event]
-    chordal: list[tuple[str, list[Event]]]
+    drums: list[Cue]
+    bass: list[Cue]
+    tune: list[Cue]
+    chordal: list[tuple[str, list[Cue]]]
 
 
 def draw_chart(rng: Generator, music: Repertoire) -> Chart:
@@ -58,7 +58,7 @@ def _arranged(rng: Generator, piece: Piece) -> Chart:
     """Half of the parts go to other instruments, as the arrangements are mostly for guitars."""
     start_s = rng.choice(np.concatenate(piece.parts)[:, 0]) - rng.uniform(0, CLIP_S)
     stretch, shift = rng.uniform(0.9, 1.4), int(rng.integers(-2, 6))
-    drums, bass, layers = [], [], list[tuple[str, list[Event]]]()
+    drums, bass, layers = [], [], list[tuple[str, list[Cue]]]()
     for notes, program in zip(piece.parts, piece.programs, strict=True):
         events = repertoire.excerpt(notes, start_s, stretch, shift * (program != DRUM_PROGRAM))
         events = scores.loosen(rng, events, rng.choice([0.002, 0.008]), force_spread=0.06)
@@ -76,7 +76,7 @@ def _arranged(rng: Generator, piece: Piece) -> Chart:
     return Chart(drums, bass, tune, [layers[index] for index in kept])
 
 
-def _guitarist(rng: Generator, piece: Piece) -> tuple[list[Event], Plan]:
+def _guitarist(rng: Generator, piece: Piece) -> tuple[list[Cue], Plan]:
     """A stretch of a real take, with its beats and the chords that its notes spell."""
     first = int(rng.integers(max(1, len(piece.beats_s) - 16)))
     start_s, stretch = piece.beats_s[first] + rng.uniform(0, 1), rng.uniform(0.85, 1.2)
@@ -105,7 +105,7 @@ def _song_plan(rng: Generator) -> Plan:
     return Plan(scale, list(beats_s), chords[:count])
 
 
-def _groove(rng: Generator, plan: Plan, grooves: Sequence[Piece]) -> list[Event]:
+def _groove(rng: Generator, plan: Plan, grooves: Sequence[Piece]) -> list[Cue]:
     """A drummer's performance at about the plan's tempo, laid on its beats."""
     period_s = plan.beats_s[1] - plan.beats_s[0]
     tried = [any_of(rng, grooves) for _ in range(4)]
@@ -116,7 +116,7 @@ def _groove(rng: Generator, plan: Plan, grooves: Sequence[Piece]) -> list[Event]
     beats = (beats - 4 * rng.integers(length // 4) + 0.1) % length - 0.1
     louder = rng.uniform(0, 0.25)
     return [
-        Event(plan.time_s(beat), plan.time_s(beat), int(key), force + louder)
+        Cue(plan.time_s(beat), plan.time_s(beat), int(key), force + louder)
         for first in range(0, len(plan.beats_s), length)
         for beat, (key, force) in zip(first + beats, strokes[:, 2:].tolist(), strict=True)
         if 0 <= beat < len(plan.beats_s) - 1
@@ -132,7 +132,7 @@ def _riff(rng: Generator, plan: Plan, chances: Sequence[float]) -> list[tuple[fl
     return list(zip(beats.tolist(), np.diff(beats).tolist(), strict=False))
 
 
-def bass_line(rng: Generator, plan: Plan) -> list[Event]:
+def bass_line(rng: Generator, plan: Plan) -> list[Cue]:
     """Mostly the chords' roots, with fifths, octaves and passing notes."""
     rhythms = [
         (1, 0, 1, 0),
@@ -147,11 +147,11 @@ def bass_line(rng: Generator, plan: Plan) -> list[Event]:
         pitch = low + (plan.chords[int(beat)][0] - low) % 12
         if rng.random() < wanders:
             pitch = any_of(rng, plan.pitches(beat, low, low + 19, in_chord=rng.random() < 0.6))
-        events.append(Event(plan.time_s(beat), plan.time_s(beat + held * length), pitch, 0.75))
+        events.append(Cue(plan.time_s(beat), plan.time_s(beat + held * length), pitch, 0.75))
     return scores.loosen(rng, events, 0.008, force_spread=0.07)
 
 
-def _tune(rng: Generator, plan: Plan) -> list[Event]:
+def _tune(rng: Generator, plan: Plan) -> list[Cue]:
     """Phrases with a breath between them."""
     low = int(rng.integers(44, 66))
     values = any_of(rng, [[0.5, 0.5, 1, 2], [0.5, 1, 2, 3], [0.5, 0.5, 0.5, 1]])
@@ -162,7 +162,7 @@ def _tune(rng: Generator, plan: Plan) -> list[Event]:
     return [e._replace(onset_s=e.onset_s + late_s, offset_s=e.offset_s + late_s) for e in sung]
 
 
-def _accompaniment(rng: Generator, plan: Plan, part: str) -> list[Event]:
+def _accompaniment(rng: Generator, plan: Plan, part: str) -> list[Cue]:
     low, kind = int(rng.integers(48, 64)), rng.random()
     if part == "guitar" and kind < 0.55:
         events = _strums(rng, plan)
@@ -179,7 +179,7 @@ def _accompaniment(rng: Generator, plan: Plan, part: str) -> list[Event]:
     return scores.loosen(rng, events, 0.005, force_spread=0.06)
 
 
-def _strums(rng: Generator, plan: Plan) -> list[Event]:
+def _strums(rng: Generator, plan: Plan) -> list[Cue]:
     """Each string plays the chord's nearest note above a fret, or the chord is a root and fifth."""
     rhythms = [(1, 0, 0.6, 0), (0.6, 0, 0.4, 0.1), (0.2, 0, 0.1, 0), (0.1, 0, 0.9, 0)]
     fret, fifths = int(rng.choice([0, 0, 2, 5, 7])), rng.random() < 0.25
@@ -194,5 +194,5 @@ def _strums(rng: Generator, plan: Plan) -> list[Event]:
             shape = shape[::-1][: rng.integers(2, 5)]
         force, end_s = rng.normal(0.7, 0.07), plan.time_s(beat + held * length)
         for order, pitch in enumerate(shape):
-            events.append(Event(plan.time_s(beat) + order * gap_s, end_s, pitch, force))
+            events.append(Cue(plan.time_s(beat) + order * gap_s, end_s, pitch, force))
     return events

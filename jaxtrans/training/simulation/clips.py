@@ -19,7 +19,7 @@ from jaxtrans.training.simulation.phonemes import Speech
 from jaxtrans.training.simulation.repertoire import Repertoire
 from jaxtrans.training.simulation.replay import replay
 from jaxtrans.training.simulation.sampler import play_held, play_steady, play_struck
-from jaxtrans.training.simulation.scores import CLIP_S, Event, Plan
+from jaxtrans.training.simulation.scores import CLIP_S, Cue, Plan
 from jaxtrans.training.simulation.studio import Studio, colour, hum, read_all
 from jaxtrans.training.simulation.takes import Sound, Stroke, Take, any_of
 from jaxtrans.training.simulation.voice import sing, speak
@@ -134,7 +134,7 @@ class Simulator:
         return [Take(self.studio.noise(rng) + hum(rng) * (rng.random() < 0.3), [], held=False)]
 
     def _keys(
-        self, rng: Generator, plan: Plan, family: str, events: list[Event] | None = None
+        self, rng: Generator, plan: Plan, family: str, events: list[Cue] | None = None
     ) -> Take:
         pedal: pianist.Spans | None = None
         if events is None and self.music.performances and rng.random() < 0.17:
@@ -175,7 +175,7 @@ class Simulator:
         played = draw_chart(rng, self.music).drums if rng.random() < 0.7 else []
         return play_kit(rng, self.bank, played or invent_beat(rng, plan))
 
-    def _song(self, rng: Generator, plan: Plan) -> tuple[list[Event], list[Event] | None]:
+    def _song(self, rng: Generator, plan: Plan) -> tuple[list[Cue], list[Cue] | None]:
         """A melody, and its accompaniment if it has one."""
         low = int(rng.integers(39, 67))
         if self.music.songs and rng.random() < _REAL_SCORES:
@@ -192,7 +192,7 @@ class Simulator:
         lengths = np.array([len(take.sound) for take in takes])
         return replay(rng, takes[rng.choice(len(takes), p=lengths / lengths.sum())])
 
-    def _singer(self, rng: Generator, events: list[Event]) -> Take:
+    def _singer(self, rng: Generator, events: list[Cue]) -> Take:
         if rng.random() < _REAL_SINGERS and (real := self._real(rng, "voice")):
             return real
         if rng.random() < 0.12:
@@ -225,7 +225,7 @@ class Simulator:
 
     def _lines(
         self, rng: Generator, plan: Plan, count: int, together: float = 0.6
-    ) -> list[list[Event]]:
+    ) -> list[list[Cue]]:
         """Single lines in their own registers, which often move ``together``."""
         if count and self.music.quartets and rng.random() < _REAL_SCORES / 2:
             parts = repertoire.interpret(rng, any_of(rng, self.music.quartets), faster=0.6)
@@ -241,13 +241,13 @@ class Simulator:
             ]
         return [_out_of_step(rng, line) for line in lines]
 
-    def _line(self, rng: Generator, events: list[Event]) -> Take:
+    def _line(self, rng: Generator, events: list[Cue]) -> Take:
         family = rng.choice(["wind", "bowed", "held"], p=[0.6, 0.32, 0.08])
         centre = round(np.mean([event.pitch for event in events] or [60]))
         return play_held(rng, pick(rng, self.bank, family, pitch=centre), events)
 
 
-def _synth_part(rng: Generator, plan: Plan) -> list[Event]:
+def _synth_part(rng: Generator, plan: Plan) -> list[Cue]:
     """Chords, or a line in any register, whose notes may be mere blips."""
     if rng.random() < 0.25:
         return scores.chords(rng, plan, 45, 74, values=[1, 2])
@@ -266,10 +266,10 @@ def _values(rng: Generator, *choices: Sequence[float]) -> Sequence[float]:
     return any_of(rng, choices)
 
 
-def _out_of_step(rng: Generator, events: Sequence[Event]) -> list[Event]:
+def _out_of_step(rng: Generator, events: Sequence[Cue]) -> list[Cue]:
     """The delay goes by time, so that one note still ends as the next starts."""
     late_s = rng.normal(0, 0.017, 64)
     return [
-        Event(on + late_s[round(on * 100) % 64], off + late_s[round(off * 100) % 64], pitch, force)
+        Cue(on + late_s[round(on * 100) % 64], off + late_s[round(off * 100) % 64], pitch, force)
         for on, off, pitch, force, _ in events
     ]

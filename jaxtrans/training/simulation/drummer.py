@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.training.bank import OVERSAMPLING, Instrument, Sample, pick
-from jaxtrans.training.simulation.scores import CLIP_S, Event, Plan
+from jaxtrans.training.simulation.scores import CLIP_S, Cue, Plan
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Sound, Stroke, Take, add, darken
 
 # The General MIDI keys of each piece of the kit, and its usual peak level in dB.
@@ -25,7 +25,7 @@ _CHOKE_S = 0.015  # the time constant with which an open hi-hat stops when it is
 _FLAM_S = 0.03  # strokes on one key that are closer than this are one
 
 
-def play_kit(rng: Generator, bank: Sequence[Instrument], events: Sequence[Event]) -> Take:
+def play_kit(rng: Generator, bank: Sequence[Instrument], events: Sequence[Cue]) -> Take:
     """The events' pitches are General MIDI keys. Those that no piece has are left out."""
     sound, strokes = np.zeros(CLIP_SAMPLES, np.float32), list[Stroke]()
     usual_kit, dynamics_db = pick(rng, bank, "drums"), rng.uniform(18, 34)
@@ -54,19 +54,19 @@ def play_kit(rng: Generator, bank: Sequence[Instrument], events: Sequence[Event]
     return Take(sound, [], held=False, part="drums", strokes=tuple(sorted(strokes)))
 
 
-def invent_beat(rng: Generator, plan: Plan) -> list[Event]:
+def invent_beat(rng: Generator, plan: Plan) -> list[Cue]:
     """A few drums, each on its own share of a grid."""
     times_s = [plan.time_s(beat) for beat, _ in plan.rhythm(rng, [0.5, 0.5, 0.25])]
     events = []
     for keys, _ in _PIECES.values():
         key, often = int(rng.choice(keys)), rng.uniform(0, 0.6)
         chosen_s = [time_s for time_s in times_s if rng.random() < often]
-        events += [Event(time_s, time_s, key, rng.uniform(0.5, 1)) for time_s in chosen_s]
+        events += [Cue(time_s, time_s, key, rng.uniform(0.5, 1)) for time_s in chosen_s]
     return events
 
 
-def _without_flams(events: Sequence[Event]) -> list[Event]:
-    kept: list[Event] = []
+def _without_flams(events: Sequence[Cue]) -> list[Cue]:
+    kept: list[Cue] = []
     for event in sorted(events):
         if all(e.pitch != event.pitch or event.onset_s - e.onset_s > _FLAM_S for e in kept[-3:]):
             kept.append(event)

@@ -8,14 +8,14 @@ from numpy.random import Generator
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.models.events.network.supervision import Label
-from jaxtrans.training.simulation.scores import Event
+from jaxtrans.training.simulation.scores import Cue
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken, log_uniform
 
 _MOST_PARTIALS = 40
 _HIGHEST_PARTIAL_HZ = 7500
 
 
-def play_synth(rng: Generator, events: Sequence[Event]) -> Take:
+def play_synth(rng: Generator, events: Sequence[Cue]) -> Take:
     """Exact harmonics behind a plain gate, from a sine to a buzz, with vibrato or tremolo."""
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
     slope, count = rng.uniform(0.2, 2.0), rng.choice([1, 4, 10, 24, _MOST_PARTIALS, _MOST_PARTIALS])
@@ -45,7 +45,7 @@ def play_synth(rng: Generator, events: Sequence[Event]) -> Take:
     return Take(sound, played, not decay, "electric_piano" if decay else "organ")
 
 
-def play_synth_bass(rng: Generator, events: Sequence[Event]) -> Take:
+def play_synth_bass(rng: Generator, events: Sequence[Cue]) -> Take:
     """A sine, perhaps saturated, and perhaps decaying from a sharp start like a tuned kick drum."""
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
     kick = rng.random() < 0.5
@@ -63,7 +63,7 @@ def play_synth_bass(rng: Generator, events: Sequence[Event]) -> Take:
     return Take(sound, played, not kick, "electric_bass")
 
 
-def power_chords(rng: Generator, roots: Sequence[Event]) -> list[Event]:
+def power_chords(rng: Generator, roots: Sequence[Cue]) -> list[Cue]:
     """Each root with its fifth, and sometimes its octave."""
     intervals = (0, 7, 12) if rng.random() < 0.15 else (0, 7)
     strum_s = rng.uniform(0, 0.01)

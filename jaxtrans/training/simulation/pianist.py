@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.training.bank import Instrument
-from jaxtrans.training.simulation.scores import CLIP_S, Event
+from jaxtrans.training.simulation.scores import CLIP_S, Cue
 from jaxtrans.training.simulation.takes import CLIP_SAMPLES, Take, add, darken
 
 Spans = tuple[tuple[float, float], ...]
@@ -16,11 +16,11 @@ _DABBED_SHARE = 0.35  # of the pedalled clips
 _RESONANCE_S = 1.0  # of the undamped strings' answer to a note
 
 
-def choose_pedal(rng: Generator, events: Sequence[Event]) -> Spans:
+def choose_pedal(rng: Generator, events: Sequence[Cue]) -> Spans:
     return _dabs(rng, events) if rng.random() < _DABBED_SHARE else _legato(rng, events)
 
 
-def _dabs(rng: Generator, events: Sequence[Event]) -> Spans:
+def _dabs(rng: Generator, events: Sequence[Cue]) -> Spans:
     """Short touches, each from just after a note or chord until the next or a little later."""
     onsets_s = np.sort([event.onset_s for event in events])
     often, usual_s = rng.choice([0.1, 0.3, 0.9]), rng.uniform(0.15, 0.45)
@@ -36,7 +36,7 @@ def _dabs(rng: Generator, events: Sequence[Event]) -> Spans:
     return tuple(spans)
 
 
-def _legato(rng: Generator, events: Sequence[Event]) -> Spans:
+def _legato(rng: Generator, events: Sequence[Cue]) -> Spans:
     """Up as a new bass note sounds, and down again just after."""
     shortest_s, often = rng.uniform(0.35, 2.0), rng.choice([0.5, 0.85, 1.0])
     changes_s = [-3.0]
@@ -53,7 +53,7 @@ def _legato(rng: Generator, events: Sequence[Event]) -> Spans:
     return tuple(spans)
 
 
-def sustained(events: Sequence[Event], pedal: Spans) -> list[Event]:
+def sustained(events: Sequence[Cue], pedal: Spans) -> list[Cue]:
     """Keys that come up under the pedal ring until it does."""
 
     def end_s(release_s: float) -> float:

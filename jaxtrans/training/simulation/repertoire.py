@@ -18,7 +18,7 @@ from numpy.random import Generator
 from jaxtrans.core.runtime.progress import track
 from jaxtrans.formats.dispatch import load
 from jaxtrans.training.simulation.pianist import Spans
-from jaxtrans.training.simulation.scores import CLIP_S, Event, loosen
+from jaxtrans.training.simulation.scores import CLIP_S, Cue, loosen
 from jaxtrans.training.simulation.takes import wander
 
 Part = Float[np.ndarray, "note 4"]  # onset, key release, pitch, force
@@ -116,22 +116,22 @@ def _chordal(part: Part) -> bool:
     return bool(np.sum(np.diff(part[:, 0]) < 0.01) > 0.25 * len(part))
 
 
-def excerpt(notes: Part, start_s: float, stretch: float, shift: int) -> list[Event]:
+def excerpt(notes: Part, start_s: float, stretch: float, shift: int) -> list[Cue]:
     """A clip's worth of notes from ``start_s``, slower by ``stretch`` and higher by ``shift``."""
     times_s = (notes[:, :2] - start_s) * stretch
     inside = (times_s[:, 0] > -_LEAD_IN_S) & (times_s[:, 0] < CLIP_S)
     rows = np.c_[times_s, notes[:, 2:]][inside].tolist()
-    return [Event(on, off, int(pitch) + shift, force) for on, off, pitch, force in rows]
+    return [Cue(on, off, int(pitch) + shift, force) for on, off, pitch, force in rows]
 
 
-def plucked(rng: Generator, events: Sequence[Event]) -> list[Event]:
+def plucked(rng: Generator, events: Sequence[Cue]) -> list[Cue]:
     """A guitarist's notes, whose forces were not recorded, with accents shared by each strum."""
     accents = rng.normal(rng.uniform(0.5, 0.8), 0.08, 64)
     accented = [e._replace(force=accents[round(e.onset_s * 6) % 64]) for e in events]
     return loosen(rng, accented, 0.001, force_spread=0.07)
 
 
-def as_performed(rng: Generator, piece: Piece) -> tuple[list[Event], Spans]:
+def as_performed(rng: Generator, piece: Piece) -> tuple[list[Cue], Spans]:
     """Part of a human performance, transposed and at another tempo."""
     notes = np.concatenate(piece.parts)
     start_s = rng.uniform(0, max(0.0, notes[:, 0].max() - CLIP_S))
@@ -141,7 +141,7 @@ def as_performed(rng: Generator, piece: Piece) -> tuple[list[Event], Spans]:
     return events, tuple(((a - start_s) * stretch, (b - start_s) * stretch) for a, b in piece.pedal)
 
 
-def interpret(rng: Generator, piece: Piece, *, faster: float = 1.0) -> list[list[Event]]:
+def interpret(rng: Generator, piece: Piece, *, faster: float = 1.0) -> list[list[Cue]]:
     """Each part of a stretch of a score, transposed, with shared rubato and phrasing."""
     clock_s = np.linspace(0, CLIP_S + 4 * _LEAD_IN_S, 200)
     pace = faster * rng.lognormal(0, 0.25) * np.exp(wander(rng, clock_s, 0.8, 0.12))
@@ -155,12 +155,12 @@ def interpret(rng: Generator, piece: Piece, *, faster: float = 1.0) -> list[list
         onsets_s, offsets_s = np.interp(inside[:, :2].T, score_s, clock_s - _LEAD_IN_S)
         forces = np.interp(inside[:, 0], score_s, phrasing)
         pitches = (inside[:, 2].astype(int) + shift).tolist()
-        events = map(Event, onsets_s.tolist(), offsets_s.tolist(), pitches, forces.tolist())
+        events = map(Cue, onsets_s.tolist(), offsets_s.tolist(), pitches, forces.tolist())
         played.append([e for e in events if e.onset_s < CLIP_S and e.offset_s > e.onset_s + 0.03])
     return played
 
 
-def with_touch(rng: Generator, events: Sequence[Event]) -> list[Event]:
+def with_touch(rng: Generator, events: Sequence[Cue]) -> list[Cue]:
     """On a keyboard: the top note is louder and early, and quick notes are legato or detached."""
     quick_share, longest_s = rng.choice([0.45, 0.8, 1.0, 1.2]), rng.choice([0.1, 0.4, 9, 9, 9, 9])
     voicing, touched = rng.uniform(0, 0.18), []
@@ -169,11 +169,11 @@ def with_touch(rng: Generator, events: Sequence[Event]) -> list[Event]:
         length_s = event.offset_s - event.onset_s
         length_s *= quick_share if length_s < 0.4 else rng.uniform(0.7, 1.0)
         onset_s, force = event.onset_s - 0.1 * voicing * top, event.force + voicing * (top - 0.5)
-        touched.append(Event(onset_s, onset_s + min(length_s, longest_s), event.pitch, force))
+        touched.append(Cue(onset_s, onset_s + min(length_s, longest_s), event.pitch, force))
     return loosen(rng, touched, rng.choice([0.002, 0.008, 0.014]), force_spread=0.07)
 
 
-def as_line(rng: Generator, events: Sequence[Event], centre: float | None = None) -> list[Event]:
+def as_line(rng: Generator, events: Sequence[Cue], centre: float | None = None) -> list[Cue]:
     """The top note at each moment, moved by octaves towards ``centre``, and at times detached."""
     tops = sorted({round(e.onset_s, 2): e for e in sorted(events, key=lambda e: e.pitch)}.values())
     if not tops:
@@ -185,7 +185,7 @@ def as_line(rng: Generator, events: Sequence[Event], centre: float | None = None
         length_s *= rng.uniform(0.5, 0.9) if rng.random() < detached else 1
         force = event.force + 0.1 + rng.normal(0, 0.04)
         if next_s - event.onset_s > 0.06:
-            line.append(Event(event.onset_s, event.onset_s + length_s, event.pitch + shift, force))
+            line.append(Cue(event.onset_s, event.onset_s + length_s, event.pitch + shift, force))
     return line
 
 

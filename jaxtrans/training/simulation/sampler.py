@@ -9,7 +9,7 @@ from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY, pitch_to_hz
 from jaxtrans.models.events.network.supervision import Label
 from jaxtrans.training.bank import OVERSAMPLING, Instrument, Sample
-from jaxtrans.training.simulation.scores import CLIP_S, Event
+from jaxtrans.training.simulation.scores import CLIP_S, Cue
 from jaxtrans.training.simulation.takes import (
     CLIP_SAMPLES,
     Curve,
@@ -30,7 +30,7 @@ _SEMITONES_PER_LAYER = 7  # a sample at the far end of the dynamics is as bad as
 
 
 def play_struck(
-    rng: Generator, instrument: Instrument, events: Sequence[Event], *, bends: float = 0.0
+    rng: Generator, instrument: Instrument, events: Sequence[Cue], *, bends: float = 0.0
 ) -> Take:
     """Notes that ring until damped, or struck again. ``bends`` is the share that are bent."""
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
@@ -81,7 +81,7 @@ def play_struck(
     return Take(sound, played, False, instrument.timbre)
 
 
-def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -> Take:
+def play_held(rng: Generator, instrument: Instrument, events: Sequence[Cue]) -> Take:
     """One line, blown or bowed: slurred, tongued or detached, with swells, scoops and vibrato."""
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
     bowed = instrument.family == "bowed"
@@ -142,7 +142,7 @@ def play_held(rng: Generator, instrument: Instrument, events: Sequence[Event]) -
     return Take(sound, played, True, instrument.timbre)
 
 
-def play_steady(rng: Generator, instrument: Instrument, events: Sequence[Event]) -> Take:
+def play_steady(rng: Generator, instrument: Instrument, events: Sequence[Cue]) -> Take:
     """Chords on an organ or a sampled choir: each note as recorded, from its key to its release."""
     sound, played = np.zeros(CLIP_SAMPLES, np.float32), []
     release_s, warp = log_uniform(rng, 0.015, 0.2), rng.normal(0, 1)
@@ -206,7 +206,7 @@ def _open_string(rng: Generator, guitar: Instrument, gain: Curve) -> Sound:
     return darken(_replay(string, np.full_like(gain, pitch), gain, 0.05), 400)
 
 
-def _until_restruck(events: Sequence[Event]) -> list[tuple[Event, float]]:
+def _until_restruck(events: Sequence[Cue]) -> list[tuple[Cue, float]]:
     """Each audible event, cut short where its key next sounds, with the time of that stroke."""
     following: dict[int, float] = {}
     pairs = []

@@ -14,7 +14,7 @@ CLIP_S = 8.0
 _SCALES = ([0, 2, 4, 5, 7, 9, 11], [0, 2, 3, 5, 7, 8, 11], [0, 2, 4, 5, 7, 9, 11], list(range(12)))
 
 
-class Event(NamedTuple):
+class Cue(NamedTuple):
     """A note to play. ``force`` runs from 0 to 1, like a MIDI velocity.
 
     ``release_s`` is when the key comes up, if the pedal holds the note past that.
@@ -68,7 +68,7 @@ def draw_plan(rng: Generator) -> Plan:
     return Plan(scale, list(beats_s), chords[:count])
 
 
-def line(rng: Generator, plan: Plan, low: int, high: int, values: Sequence[float]) -> list[Event]:
+def line(rng: Generator, plan: Plan, low: int, high: int, values: Sequence[float]) -> list[Cue]:
     """One voice that moves mostly by step, with repeats, leaps and rests."""
     events = []
     pitch, force = rng.integers(low, high + 1), rng.uniform(0.45, 0.85)
@@ -83,9 +83,7 @@ def line(rng: Generator, plan: Plan, low: int, high: int, values: Sequence[float
             pitch = rng.choice(choices, p=weights / weights.sum())
         held = rng.uniform(0.4, 0.85) if rng.random() < detached else 1.0
         force = np.clip(force + rng.normal(0, 0.04), 0.35, 0.95)
-        events.append(
-            Event(plan.time_s(beat), plan.time_s(beat + held * length), int(pitch), force)
-        )
+        events.append(Cue(plan.time_s(beat), plan.time_s(beat + held * length), int(pitch), force))
     return events
 
 
@@ -97,7 +95,7 @@ def chords(
     *,
     strum_s: float = 0.0,
     values: Sequence[float] = (),
-) -> list[Event]:
+) -> list[Cue]:
     """Block chords or strums, often repeated unchanged."""
     usual = [[1.0, 2], [0.5], [0.5, 1], [1.0], [1 / 3, 1], [0.5, 0.25, 1]]
     values = values or usual[rng.integers(len(usual))]
@@ -114,11 +112,11 @@ def chords(
         accent, gap_s = rng.normal(0, 0.07), strum_s * rng.uniform(0.3, 1.5)
         for order, pitch in enumerate(voicing if beat % 1 == 0 else voicing[::-1]):
             onset_s = plan.time_s(beat) + order * gap_s
-            events.append(Event(onset_s, plan.time_s(beat + held * length), pitch, force + accent))
+            events.append(Cue(onset_s, plan.time_s(beat + held * length), pitch, force + accent))
     return events
 
 
-def figure(rng: Generator, plan: Plan, low: int, high: int) -> list[Event]:
+def figure(rng: Generator, plan: Plan, low: int, high: int) -> list[Cue]:
     """A repeating pattern: an arpeggio, a scale, a trill or a tremolo."""
     value, in_chord = rng.choice([0.5, 1 / 3, 0.25, 0.25, 1 / 6, 1 / 8]), rng.random() < 0.6
     up = np.arange(rng.choice([2, 2, 3, 3, 4, 5, 6, 8, 11]))
@@ -127,7 +125,7 @@ def figure(rng: Generator, plan: Plan, low: int, high: int) -> list[Event]:
     for step, (beat, length) in enumerate(plan.rhythm(rng, [value])):
         choices = plan.pitches(beat, low, high, in_chord=in_chord)
         pitch = choices[pattern[step % len(pattern)] % len(choices)]
-        events.append(Event(plan.time_s(beat), plan.time_s(beat + held * length), pitch, force))
+        events.append(Cue(plan.time_s(beat), plan.time_s(beat + held * length), pitch, force))
     return events
 
 
@@ -136,9 +134,9 @@ def melody_values(rng: Generator) -> Sequence[float]:
     return options[rng.choice(5, p=[0.3, 0.25, 0.2, 0.15, 0.1])]
 
 
-def keyboard(rng: Generator, plan: Plan) -> list[Event]:
+def keyboard(rng: Generator, plan: Plan) -> list[Cue]:
     """Two to four layers in their own registers, perhaps doubled at the octave."""
-    events: list[Event] = []
+    events: list[Cue] = []
     centres = np.array([42, 56, 68, 78]) + rng.normal(0, 5) + rng.normal(0, 4, 4)
     for centre in rng.choice(centres, rng.choice([1, 2, 3, 4], p=[0.07, 0.43, 0.4, 0.1]), False):
         centre += 18 * (centre > 72 and rng.random() < 0.25)
@@ -157,7 +155,7 @@ def keyboard(rng: Generator, plan: Plan) -> list[Event]:
     return loosen(rng, events, rng.choice([0.001, 0.006, 0.014]), force_spread=0.09)
 
 
-def guitar(rng: Generator, plan: Plan) -> list[Event]:
+def guitar(rng: Generator, plan: Plan) -> list[Cue]:
     kind, low = rng.random(), int(rng.integers(40, 60))
     if kind < 0.42:
         values = [[0.5, 0.25, 1], [0.5, 1 / 3, 0.5, 2], [0.5, 0.5, 1]][rng.integers(3)]
@@ -173,7 +171,7 @@ def guitar(rng: Generator, plan: Plan) -> list[Event]:
     return loosen(rng, events, 0.005, force_spread=0.08)
 
 
-def from_prior(rng: Generator) -> list[Event]:
+def from_prior(rng: Generator) -> list[Cue]:
     """Notes with no musical order, so that the network cannot lean on one."""
     prior = NotePrior(notes_per_s=rng.uniform(1, 10))
     count = rng.poisson(prior.notes_per_s * CLIP_S)
@@ -181,10 +179,10 @@ def from_prior(rng: Generator) -> list[Event]:
     durations_s = prior.median_duration_s * rng.lognormal(0, prior.log_duration_spread, count)
     chances = np.exp(np.asarray(prior.key_log_probabilities(), float))
     pitches = LOWEST_KEY + rng.choice(NUM_KEYS, count, p=chances / chances.sum())
-    return list(map(Event, onsets_s, onsets_s + durations_s, pitches, rng.uniform(0.4, 0.9, count)))
+    return list(map(Cue, onsets_s, onsets_s + durations_s, pitches, rng.uniform(0.4, 0.9, count)))
 
 
-def trills(rng: Generator, events: Sequence[Event]) -> list[Event]:
+def trills(rng: Generator, events: Sequence[Cue]) -> list[Cue]:
     """The line with some of its long notes trilled, at 8 to 14 notes a second."""
     ornamented = []
     for event in events:
@@ -194,16 +192,16 @@ def trills(rng: Generator, events: Sequence[Event]) -> list[Event]:
         count, step = int((event.offset_s - event.onset_s) * rng.uniform(8, 14)), rng.integers(1, 3)
         edges_s = np.linspace(event.onset_s, event.offset_s, count + 1)
         pitches = event.pitch + step * (np.arange(count) % 2)
-        ornamented += map(Event, edges_s, edges_s[1:], pitches.tolist(), [event.force] * count)
+        ornamented += map(Cue, edges_s, edges_s[1:], pitches.tolist(), [event.force] * count)
     return ornamented
 
 
 def loosen(
-    rng: Generator, events: Sequence[Event], jitter_s: float, *, force_spread: float
-) -> list[Event]:
+    rng: Generator, events: Sequence[Cue], jitter_s: float, *, force_spread: float
+) -> list[Cue]:
     """Human unevenness in time and force."""
     noise = rng.normal(size=(len(events), 3))
     return [
-        Event(on + jitter_s * a, off + 2 * jitter_s * b, pitch, force + force_spread * c)
+        Cue(on + jitter_s * a, off + 2 * jitter_s * b, pitch, force + force_spread * c)
         for (on, off, pitch, force, _), (a, b, c) in zip(events, noise, strict=True)
     ]

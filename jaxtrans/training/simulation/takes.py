@@ -14,8 +14,8 @@ from jaxtrans.training.simulation.scores import CLIP_S
 
 CLIP_SAMPLES = round(CLIP_S * RATE_HZ)
 
-Sound = Float[np.ndarray, " sample"]
-Curve = Float[np.ndarray, " time"]
+Sound = Float[np.ndarray, " _sample"]
+Curve = Float[np.ndarray, " _time"]
 Item = TypeVar("Item")
 
 

@@ -15,7 +15,7 @@ from jaxtrans.core.music.pitch import pitch_to_hz
 from jaxtrans.models.events.network.supervision import Label
 from jaxtrans.training.simulation import phonemes
 from jaxtrans.training.simulation.phonemes import HOP, HOP_S, HZ, TIME_S, Speech
-from jaxtrans.training.simulation.scores import CLIP_S, Event
+from jaxtrans.training.simulation.scores import CLIP_S, Cue
 from jaxtrans.training.simulation.takes import (
     CLIP_SAMPLES,
     Curve,
@@ -33,7 +33,7 @@ _FRICATION = np.clip(HZ / 2000, 0.15, 0.8)[:, None]  # an unvoiced sound is weak
 class Syllable(NamedTuple):
     """A note's vowel, and how long the consonant before it is; zero if the last vowel runs on."""
 
-    event: Event
+    event: Cue
     consonant_s: float
 
 
@@ -45,7 +45,7 @@ class Mouth(NamedTuple):
     offsets_s: list[float]
 
 
-def sing(rng: Generator, events: Sequence[Event], speech: Speech | None, voices: int = 1) -> Take:
+def sing(rng: Generator, events: Sequence[Cue], speech: Speech | None, voices: int = 1) -> Take:
     """One line, by one singer or a section. With ``speech`` it takes real syllables from that."""
     syllables = _syllables(rng, [e for e in events if e.offset_s > 0.05 and e.onset_s < CLIP_S])
     trained = voices > 1 or rng.random() < 0.35
@@ -99,14 +99,14 @@ def speak(rng: Generator, speech: Speech | None) -> Take:
     else:
         edges_s = np.cumsum(rng.lognormal(np.log(rng.uniform(0.15, 0.22)), 0.4, 80))
         pairs = zip(edges_s, edges_s[1:][edges_s[1:] < CLIP_S], strict=False)
-        events = [Event(a, b, 0, rng.uniform(0.5, 0.9)) for a, b in pairs if rng.random() < 0.85]
+        events = [Cue(a, b, 0, rng.uniform(0.5, 0.9)) for a, b in pairs if rng.random() < 0.85]
         mouth = _invented(rng, _syllables(rng, events))
         pitch = usual + wander(rng, TIME_S, 5, rng.uniform(0.6, 2.5)) + wander(rng, TIME_S, 1, 1.5)
         sound = _voiced(rng, [pitch], mouth.voiced, mouth.noisy)
     return Take(sound, [], True, "speech")
 
 
-def _syllables(rng: Generator, events: Sequence[Event]) -> list[Syllable]:
+def _syllables(rng: Generator, events: Sequence[Cue]) -> list[Syllable]:
     syllables, melismas = [], rng.choice([0.05, 0.3, 0.8], p=[0.45, 0.45, 0.1])
     for before, event in zip([None, *events], events, strict=False):
         joined = before and event.onset_s - before.offset_s < 0.03 and before.pitch != event.pitch
@@ -138,7 +138,7 @@ def _contour(rng: Generator, syllables: Sequence[Syllable], trained: bool) -> Cu
     return pitch + wander(rng, TIME_S, 7, drift) + wander(rng, TIME_S, 50, jitter)
 
 
-def _loudness(rng: Generator, event: Event) -> Curve:
+def _loudness(rng: Generator, event: Cue) -> Curve:
     age_s = np.maximum(TIME_S - event.onset_s, 0)
     fall = np.exp(np.minimum(TIME_S - event.offset_s, 0) / 0.05)
     swell = rng.normal(-0.3, 0.6) * np.minimum(age_s, 1) - rng.uniform(0, 1) * fall
