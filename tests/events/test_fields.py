@@ -116,8 +116,8 @@ FIRST_KINDS = {
 }
 # Either of two thresholds will do in these, so the other is put out of reach.
 OTHERS = {
-    "pedal.used_nats": ("pedal.used_range",),
-    "pedal.used_range": ("pedal.used_nats",),
+    "pedal.used_nats": ("pedal.up_nats",),
+    "pedal.up_nats": ("pedal.used_nats",),
     "pedal.sure_nats": ("pedal.sure_above_floor",),
     "pedal.sure_above_floor": ("pedal.sure_nats",),
 }

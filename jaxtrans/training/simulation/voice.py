@@ -47,7 +47,8 @@ class Mouth(NamedTuple):
 
 def sing(rng: Generator, events: Sequence[Cue], speech: Speech | None, voices: int = 1) -> Take:
     """One line, by one singer or a section. With ``speech`` it takes real syllables from that."""
-    syllables = _syllables(rng, [e for e in events if e.offset_s > 0.05 and e.onset_s < CLIP_S])
+    heard = [e for e in events if e.offset_s > max(0.05, e.onset_s + 0.03) and e.onset_s < CLIP_S]
+    syllables = _syllables(rng, heard)
     trained = voices > 1 or rng.random() < 0.35
     contours = [_contour(rng, syllables, trained) for _ in range(voices)]
     mouth = _borrowed(rng, syllables, speech) if speech else _invented(rng, syllables)

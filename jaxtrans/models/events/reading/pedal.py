@@ -31,8 +31,8 @@ class PedalRules(Checked):
 
     Attributes:
         smoothing_s, floor_s: The odds are averaged over the first; the floor is over the second.
-        used_nats, used_range: If the top is under the first, and nearer to the floor than the
-            second, the odds never move as a pedal moves them, and the player used none.
+        used_nats, up_nats: If the top is under the first and the floor is over the second, the
+            network is never sure either way. It then hears a room, and the player used no pedal.
         sure_nats, sure_above_floor: A span must somewhere pass the lower of these.
         down_nats: It lasts while it passes this.
         lift_nats, lift_s: A dip this deep, from so near on both sides, is a quick change of pedal.
@@ -45,16 +45,16 @@ class PedalRules(Checked):
     smoothing_s: float = numeric(0.12, POSITIVE)
     floor_s: float = numeric(30.0, POSITIVE)
     used_nats: float = numeric(2.0)
-    used_range: float = numeric(3.3)
-    sure_nats: float = numeric(-0.5)
+    up_nats: float = numeric(-3.0)
+    sure_nats: float = numeric(-1.0)
     sure_above_floor: float = numeric(3.0)
-    down_nats: float = numeric(-1.4)
-    lift_nats: float = numeric(2.4, NONNEGATIVE)
+    down_nats: float = numeric(-1.6)
+    lift_nats: float = numeric(3.0, NONNEGATIVE)
     lift_s: float = numeric(0.48, POSITIVE)
-    damped_mass: float = numeric(0.4, NONNEGATIVE)
+    damped_mass: float = numeric(0.5, NONNEGATIVE)
     together_s: float = numeric(0.06, NONNEGATIVE)
     change_s: float = numeric(0.06, NONNEGATIVE)
-    shortest_s: float = numeric(0.15, NONNEGATIVE)
+    shortest_s: float = numeric(0.1, NONNEGATIVE)
     late_s: float = numeric(0.06, NONNEGATIVE)
 
 
@@ -90,7 +90,7 @@ def _spans(
     count = np.clip(round(len(smooth) * STEP_S / rules.floor_s), 1, len(smooth))
     blocks = np.array_split(smooth, count)
     floor, top = np.transpose([np.quantile(block, _FLOOR_AND_TOP) for block in blocks])
-    if top.max() < rules.used_nats and np.max(top - floor) < rules.used_range:
+    if top.max() < rules.used_nats and floor.min() > rules.up_nats:
         return np.zeros((0, 2))
     sure = np.minimum(rules.sure_nats, floor + rules.sure_above_floor).repeat(
         list(map(len, blocks))
