@@ -55,7 +55,7 @@ class PedalRules(Checked):
     together_s: float = numeric(0.06, NONNEGATIVE)
     change_s: float = numeric(0.06, NONNEGATIVE)
     shortest_s: float = numeric(0.1, NONNEGATIVE)
-    late_s: float = numeric(0.06, NONNEGATIVE)
+    late_s: float = numeric(0.1, NONNEGATIVE)
 
 
 def with_pedal(

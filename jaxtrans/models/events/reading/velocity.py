@@ -38,7 +38,7 @@ class VelocityRules(Checked):
     at_full_level: float = numeric(105.0, POSITIVE)
     usual: float = numeric(76.0)
     witnesses_usual: Any = numeric(np.array([6.0, 6.0, 7.3, 0.6]), shape=(4,))
-    witnesses_weight: Any = numeric(np.array([7.5, 11.0, 12.5, 35.0]), shape=(4,))
+    witnesses_weight: Any = numeric(np.array([6.4, 9.4, 10.6, 30.0]), shape=(4,))
     neighbour_s: float = numeric(0.4, POSITIVE)
     neighbour_semitones: float = numeric(15.0, POSITIVE)
     register_keys: Any = numeric(np.array([3.0, 23, 43, 63, 70]), shape=("register",))
