@@ -32,6 +32,22 @@ def run(algorithm, key):
     return result.pooled(), info.get("objective", info.get("log_density"))[0]
 
 
+def family(case):
+    """Its cases.py, whose ``shortened`` and ``masked`` make other data from a case's."""
+    return import_module(f"{case.partition('.')[0]}.cases")
+
+
+def on_data(case, data):
+    if hasattr(family(case), "rebuilt"):
+        return family(case).rebuilt(CASES[case](), data)
+    return eqx.tree_at(lambda algorithm: algorithm.data, CASES[case](), data)
+
+
+def observed_points(algorithm):
+    points = algorithm.log_likelihood(algorithm.init(KEY))
+    return sum((each != 0).sum() for each in points.values())
+
+
 def program_of(algorithm):
     own = getattr(algorithm, "program", None)
     return own or (lambda observe=True: algorithm.model.program(algorithm.data, observe))
@@ -75,6 +91,51 @@ def test_it_lowers_for_accelerators_with_its_model_and_data_traced(case):
     assert "callback" not in text and not re.search(r"[<x]f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert all("HIGHEST" in line for line in products if "xf32>" in line)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_its_methods_ask_for_the_highest_precision_under_a_users_own_jit(case):
+    algorithm = CASES[case]()
+    both = jax.jit(lambda key: algorithm.step(key, algorithm.init(key)))
+    products = re.findall(r"stablehlo\.dot_general.*", both.lower(KEY).as_text())
+    assert all("HIGHEST" in line for line in products if "xf32>" in line)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_masked_values_have_no_effect(case):
+    masked = (family(case).masked(CASES[case]().data, fill) for fill in (0.0, 1e3, np.nan))
+    quiet, *others = (run(on_data(case, data), KEY)[1] for data in masked)
+    assert np.isfinite(quiet).all()
+    np.testing.assert_allclose(others, [quiet, quiet], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", FITS)
+def test_a_ragged_batch_is_fitted_as_in_a_loop(case):
+    clips = [family(case).shortened(data := CASES[case]().data), data]
+
+    def objective(data):
+        return infer.fit(on_data(case, data), KEY, STEPS).objective
+
+    batch = jax.jit(jax.vmap(objective))(infer.stack(clips))
+    np.testing.assert_allclose(batch, list(map(objective, clips)), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", SAMPLERS)
+def test_a_ragged_batch_is_sampled_with_no_likelihood_for_its_padding(case):
+    """Random numbers depend on their arrays' shapes, so a padded clip's draws are not its own."""
+    clips = [family(case).shortened(data := CASES[case]().data), data]
+
+    def summary(data):
+        algorithm = on_data(case, data)
+        return run(algorithm, KEY)[1], observed_points(algorithm)
+
+    densities, points = jax.jit(jax.vmap(summary))(infer.stack(clips))
+    assert np.isfinite(densities).all() and points[0] <= points[1]
+    np.testing.assert_allclose(densities[1], run(CASES[case](), KEY)[1], rtol=2e-3)
+    assert points[0] == jax.jit(lambda: observed_points(on_data(case, clips[0])))()
 
 
 @pytest.mark.slow
