@@ -128,7 +128,7 @@ def test_nuts_and_our_roll_sampler_together_match_enumeration():
     table = jax.jit(jax.vmap(jax.vmap(density, (None, 0)), (0, None)))(grid, rolls)
     exact = special.softmax(special.logsumexp(table, axis=1)) @ grid
     assert abs(exact - 0.5) > 0.04
-    assert mcmc.get_samples()["onset_prob"].mean() == pytest.approx(exact, abs=0.02)
+    assert mcmc.get_samples()["onset_prob"].mean() == pytest.approx(float(exact), abs=0.02)
 
 
 @pytest.mark.slow
