@@ -11,6 +11,7 @@ from . import separation as separation
 from .core.errors import JaxtransError as JaxtransError
 from .core.errors import JaxtransWarning as JaxtransWarning
 from .core.music.event import Event as Event
+from .core.music.event import PartEvent as PartEvent
 from .core.music.note import Note as Note
 from .core.results.beats import Alignment as Alignment
 from .core.results.beats import Beats as Beats

@@ -16,6 +16,7 @@ from jaxtrans.models.events.decode.residual import ResidualRules
 from jaxtrans.models.events.decode.search import decode
 from jaxtrans.models.events.decode.speech import SpeechRules
 from jaxtrans.models.events.em import em
+from jaxtrans.models.events.kit import KitPrior
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.reading.bends import BendRules
 from jaxtrans.models.events.reading.intonation import PitchRules
@@ -24,6 +25,8 @@ from jaxtrans.models.events.reading.timbres import TimbreRules
 from jaxtrans.models.events.reading.timing import TimingRules
 from jaxtrans.models.events.reading.velocity import VelocityRules
 from jaxtrans.models.events.sampler.metropolis import metropolis
+from jaxtrans.models.parts.drums import DrumRules
+from jaxtrans.models.parts.song import SongRules
 from jaxtrans.priors.notes import NotePrior
 
 __all__ = [
@@ -31,14 +34,17 @@ __all__ = [
     "CandidateRules",
     "ConfidenceRules",
     "Data",
+    "DrumRules",
     "FitRules",
     "GivenRules",
+    "KitPrior",
     "Model",
     "NotePrior",
     "OffsetRules",
     "PedalRules",
     "PitchRules",
     "ResidualRules",
+    "SongRules",
     "SpeechRules",
     "StreamRules",
     "TimbreRules",

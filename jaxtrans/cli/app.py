@@ -61,12 +61,15 @@ def stream(
     ] = None,
     profile: shared.ProfileFile = None,
     a4: shared.A4 = None,
+    instruments: shared.Instruments = None,
 ) -> None:
     """Hear WAV or 16-bit mono samples on standard input, and print notes as JSON lines."""
     from jaxtrans.audio.sources.piped import Pipe
 
     def listener(rate_hz: float) -> "jaxtrans.Stream":
-        return jaxtrans.Stream(rate_hz, model=model, profile=profile, a4=a4)
+        return jaxtrans.Stream(
+            rate_hz, model=model, profile=profile, a4=a4, instruments=instruments
+        )
 
     check_a4(a4)
     live = None if rate is None else listener(rate)  # so that it compiles before the sound starts

@@ -49,7 +49,7 @@ def formats(usual: str | bool) -> Any:
 
 Instruments = Annotated[
     str | None,
-    option(MUSIC, "LIST", "Each part's instrument or family, as in violin,reed; or auto."),
+    option(MUSIC, "LIST", "Each part's instrument or family, as in violin,drums; or auto."),
 ]
 PartCount = Annotated[
     int | None, option(MUSIC, "N", "How many parts, if their instruments are unknown.")

@@ -9,6 +9,7 @@ from typing_extensions import TypeIs
 
 from jaxtrans.core.errors import JaxtransError, naming
 from jaxtrans.core.limits import LARGEST_NOTES_BYTES, LARGEST_SCORE_BYTES, check_span
+from jaxtrans.core.music.drums import pitched, struck
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats import atomic
 from jaxtrans.formats.document import decode_json, encode_json
@@ -80,10 +81,12 @@ def save(
     atomic.write(path, data or ENCODERS[extension(path)](transcription), overwrite=overwrite)
 
 
-def load(path: str | os.PathLike[str]) -> Transcription:
+def load(path: Notes, *, drums: bool = False) -> Transcription:
     """Read notes from MIDI, MusicXML, JSON, JAMS or a table of text; docs/formats.md has each.
 
     >>> jaxtrans.load("song.musicxml").save("song.mid")
+
+    A part named ``drums`` is always read. With ``drums``, so is every drum channel of a MIDI file.
     """
     if isinstance(path, Transcription):
         return path
@@ -91,7 +94,8 @@ def load(path: str | os.PathLike[str]) -> Transcription:
         raise JaxtransError(f"notes must be a path or a Transcription, not {type(path).__name__}")
     with naming(path):
         data = _read(path := Path(path))
-        notes = DECODERS[extension(path)](data)
+        decode = DECODERS[extension(path)]
+        notes = decode_midi(data, drums=drums) if decode is decode_midi else decode(data)
         times_s = [notes.duration_s, *(-note.onset_s for note in notes.notes[:1])]
         times_s += [abs(time_s) for span in notes.pedal for time_s in span]
         check_span(max([*times_s, *(abs(notes.beats.time_s) if notes.beats else ())]))
@@ -118,7 +122,9 @@ def is_notes(source: object) -> TypeIs[Notes]:
 
 
 def as_transcription(notes: Notes) -> Transcription:
-    return notes if isinstance(notes, Transcription) else load(notes)
+    """For a task that takes pitched notes, so without any drums."""
+    whole = load(notes)
+    return replace(whole, notes=pitched(whole)) if struck(whole) else whole
 
 
 def notes_files(folder: Path) -> dict[str, Path]:

@@ -39,6 +39,7 @@ _COMMON_OPTIONS = (
     "shortest_note_s",
     "least_confidence",
     "parts",
+    "strokes",
 )
 
 
@@ -60,6 +61,7 @@ class Options:
     parts: tuple[str, ...] = ()  # each one's instrument or family, or empty if that is unknown
     given: tuple[Note, ...] = ()  # known to be right
     ruled_out: tuple[Note, ...] = ()  # known to be wrong
+    strokes: tuple[Note, ...] = ()  # of the drums, which the task finds first and reports itself
 
     def __post_init__(self) -> None:
         check_seed(self.seed)

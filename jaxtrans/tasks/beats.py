@@ -12,7 +12,7 @@ from jaxtrans.core.errors import naming
 from jaxtrans.core.limits import check_excerpt
 from jaxtrans.core.music.known import Known
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
+from jaxtrans.formats.dispatch import Notes, is_notes, load
 from jaxtrans.models.family import Options
 from jaxtrans.tasks.parameters import ModelSource, ProfileSource, choose
 from jaxtrans.tasks.timing import with_beats
@@ -77,7 +77,7 @@ def beats(
 def notes_between(source: Notes, start_s: float, end_s: float | None) -> Transcription:
     """The notes that start in an excerpt, at their own times."""
     check_excerpt(start_s, end_s)
-    played = as_transcription(source)
+    played = load(source)
     if start_s == 0 and end_s is None:
         return played
     end_s = min(math.inf if end_s is None else end_s, played.duration_s)

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from jaxtrans.core.music.drums import DRUMS
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.results.transcription import Transcription
 
@@ -43,12 +44,17 @@ def corrected(
         last_s = note.onset_s + _SAME_ONSET_S
         if note.onset_s < 0:
             last_s = max(last_s, min(note.offset_s, _AT_THE_CUT_S))
-        spans_s[note.pitch].append((note.onset_s - _SAME_ONSET_S, last_s))
+        spans_s[_key(note)].append((note.onset_s - _SAME_ONSET_S, last_s))
 
     def is_stated(note: Note) -> bool:
-        return any(first_s <= note.onset_s <= last_s for first_s, last_s in spans_s[note.pitch])
+        return any(first_s <= note.onset_s <= last_s for first_s, last_s in spans_s[_key(note)])
 
     return [*given, *(note for note in notes if not is_stated(note))]
+
+
+def _key(note: Note) -> tuple[int, bool]:
+    """A drum's key is not the pitch of the same number."""
+    return note.pitch, note.instrument == DRUMS
 
 
 def on_recording_clock(

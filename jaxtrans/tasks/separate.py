@@ -15,11 +15,13 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.samples import Samples
 from jaxtrans.audio.sources.source import Source, describe
 from jaxtrans.core.errors import JaxtransError, naming
+from jaxtrans.core.music.drums import DRUMS, pitched, struck
 from jaxtrans.core.music.instruments import known_part, numbered, parse_parts
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.dispatch import Notes, as_transcription
+from jaxtrans.formats.dispatch import Notes, load
 from jaxtrans.formats.sound import save_audio
 from jaxtrans.models.family import Options
+from jaxtrans.models.parts.drum_sound import drum_sound
 from jaxtrans.models.separation.model import Model
 from jaxtrans.tasks.corrections import in_excerpt
 from jaxtrans.tasks.follow import follow
@@ -161,7 +163,7 @@ def _separating(
     if stated and (model is not None or profile is not None):
         raise JaxtransError("with --given or --score, no --model or --profile chooses the notes")
     choice = None if stated else choose(model, profile).configured(options)
-    written = as_transcription(stated[0]) if stated else None
+    written = load(stated[0]) if stated else None
     with ExitStack() as stack:
         recording, samples, source = opened(audio, rate, stack, **reading)
         if written is not None:
@@ -171,7 +173,11 @@ def _separating(
             found = _as_parts(written, recording)
         elif choice is not None:
             found = find_notes(recording, choice, options).shifted(recording.start_s)
-        named = numbered(options.parts) if all(map(known_part, options.parts)) else []
+        named = (
+            numbered(options.parts)
+            if all(p == DRUMS or known_part(p) for p in options.parts)
+            else []
+        )
         labels = sorted({*named, *(note.instrument for note in found)})
         pieces = _pieces(sound, samples, recording, found, labels)
         yield _Parts([*labels, "residual"], samples, found, pieces)
@@ -203,12 +209,19 @@ def _as_parts(written: Transcription, recording: Recording) -> Transcription:
 def _pieces(
     model: Model, samples: Samples, recording: Recording, notes: Transcription, labels: list[str]
 ) -> Iterator[Float[np.ndarray, "label channel sample"]]:
-    heard = [note.shifted(-recording.start_s) for note in notes]
+    """Any drums are taken out first, and the pitched parts share what is left."""
+    heard, strokes = (
+        [note.shifted(-recording.start_s) for note in kind(notes)] for kind in (pitched, struck)
+    )
     parts = np.array([labels.index(note.instrument) for note in heard], int)
     for block, chosen, local in note_blocks(model, samples, heard):
         mix = samples.read(block.start, block.size)
         sounds = np.zeros((len(labels), *mix.shape), np.float32)
+        start_s, length_s = block.start / samples.rate, block.size / samples.rate
+        beats = [n.shifted(-start_s) for n in strokes if 0 <= n.onset_s - start_s < length_s]
+        if beats:
+            sounds[labels.index(DRUMS)] = drum_sound(mix, samples.rate, beats)
         if local:
-            tuning = recording.tuning_cents
-            sounds = model.separate(mix, samples.rate, local, parts[chosen], len(labels), tuning)
+            rest, tuning = mix - sounds.sum(axis=0), recording.tuning_cents
+            sounds += model.separate(rest, samples.rate, local, parts[chosen], len(labels), tuning)
         yield np.concatenate([sounds, (mix - sounds.sum(axis=0))[None]])[..., block.own]

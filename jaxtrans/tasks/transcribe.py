@@ -9,13 +9,16 @@ from jaxtrans.audio.recording import Recording
 from jaxtrans.audio.sources.source import Source
 from jaxtrans.core.errors import JaxtransError, warn
 from jaxtrans.core.limits import MOST_DRAWS, check_count
+from jaxtrans.core.music.drums import DRUMS, pitched
 from jaxtrans.core.music.instruments import AUTO, parse_parts
 from jaxtrans.core.music.known import Known
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import HIGHEST_KEY, LOWEST_KEY
 from jaxtrans.core.results.transcription import Transcription
-from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes
+from jaxtrans.formats.dispatch import Notes, as_transcription, is_notes, load
 from jaxtrans.models.family import Options
+from jaxtrans.models.parts.drums import DrumRules, find_strokes
+from jaxtrans.models.parts.song import SongRules
 from jaxtrans.tasks.corrections import as_heard, corrected, in_excerpt, on_recording_clock
 from jaxtrans.tasks.parameters import Choice, ModelSource, ProfileSource, choose
 from jaxtrans.tasks.parts import parts_by_ear, with_parts
@@ -60,7 +63,7 @@ def transcribe(
         rate: An array's sample rate, in Hz.
         model: A name from the README, or a ``Model``. By default the profile's, or ``events``.
         instruments: The instrument or family of each part, as a list or with commas between.
-            With ``"auto"``, the parts are counted and named.
+            With ``"auto"``, the parts are counted and named. ``"drums"`` is a part too.
         parts: How many parts there are, if their instruments are unknown.
         profile: What ``learn`` returned, or a path to it.
         seed: Fixes whatever is drawn at random.
@@ -144,7 +147,7 @@ def _for_excerpt(options: Options, recording: Recording, end_s: float | None) ->
 
 def _notes(notes: Notes | Sequence[Note] | None) -> tuple[Note, ...]:
     if isinstance(notes, Transcription | str | os.PathLike):
-        return tuple(as_transcription(notes))
+        return tuple(load(notes))
     if notes is None:
         return ()
     if isinstance(notes, Sequence) and all(isinstance(note, Note) for note in notes):
@@ -160,33 +163,52 @@ def _seconds(onsets: Notes | Sequence[float] | None) -> tuple[float, ...] | None
 
 def find_notes(recording: Recording, choice: Choice, options: Options) -> Transcription:
     """The result and the notes in ``options`` are on the clock of the recording's excerpt."""
-    if recording.silent:
+    only_drums = options.parts == (DRUMS,)
+    options = _with_strokes(options, recording, choice)
+    if recording.silent or only_drums:
         found = Transcription(samples=[()] * options.samples)
     else:
         if options.parts == AUTO and choice.family.finds_parts:
             options = replace(options, parts=parts_by_ear(recording))
-        heard = replace(
-            options, given=as_heard(options.given), ruled_out=as_heard(options.ruled_out)
-        )
+        given, ruled_out = (as_heard(pitched(each)) for each in (options.given, options.ruled_out))
+        heard = replace(options, given=given, ruled_out=ruled_out)
         found = choice.family.transcribe(recording, choice.model, heard)
-    certain = [note for note in found if note.confidence >= (options.least_confidence or 0)]
+
+    def certain(notes: Sequence[Note]) -> list[Note]:
+        return [note for note in notes if note.confidence >= (options.least_confidence or 0)]
 
     def reported(notes: Sequence[Note]) -> list[Note]:
         notes = _within_limits(notes, options, recording.duration_s)
-        return corrected(notes, options.given, options.ruled_out)
+        return corrected([*notes, *options.strokes], options.given, options.ruled_out)
+
+    def allowed(notes: Sequence[Note]) -> list[Note]:
+        notes = _within_limits(certain(notes), options, recording.duration_s)
+        return corrected(notes, (), options.given + options.ruled_out)
 
     result = replace(
         found,
-        notes=reported(certain),
+        notes=reported(certain(found.notes)),
         samples=[reported(draw) for draw in found.samples],
         duration_s=recording.duration_s,
         model=choice.name,
         source=recording.source,
     )
     if options.parts and not choice.family.finds_parts:
-        result = with_parts(result, recording, options.parts, options.given)
+        rules = getattr(choice.model, "song", SongRules())
+        result = with_parts(result, recording, options, rules, allowed)
     warn_if_empty(result, recording)
     return result
+
+
+def _with_strokes(options: Options, recording: Recording, choice: Choice) -> Options:
+    """The drums, if they are wanted, leave the parts and become strokes, whatever the model."""
+    named, rules = DRUMS in options.parts, getattr(choice.model, "drums", DrumRules())
+    options = replace(options, parts=tuple(part for part in options.parts if part != DRUMS))
+    if recording.silent or not (named or options.parts == AUTO):
+        return options
+    if options.least_confidence is not None:
+        rules = rules.replace(least_confidence=options.least_confidence)
+    return replace(options, strokes=tuple(find_strokes(rules, recording, named=named)))
 
 
 def warn_if_empty(result: Transcription, recording: Recording) -> None:

@@ -110,7 +110,7 @@ def test_names_are_forgiving_and_errors_helpful():
     assert [program_of(name) for name in ("Violin 2", "reed", "my kazoo")] == [40, 68, 0]
     for given, cause in [
         (("clarnet", None), "mean clarinet"),
-        (("drums", None), "drums are not transcribed"),
+        (("drums,percussion", None), "name them once"),
         (("oboe", 2), "not both"),
         ((None, 0), "1 to 12"),
     ]:

@@ -10,6 +10,7 @@ import pytest
 from events.test_piano import broken_chord, piano
 from events.test_sounds import BASS_LINE, CHORALE, additive, chords, flute, in_a_hall, line, plucked
 from fields import field_paths, with_field
+from parts.band import song
 from sounds import RATE, TUNE, play
 
 import jaxtrans
@@ -65,6 +66,9 @@ def run(model, kind):
     if kind == "no network":
         data = events.Data(MODEL.prepare(sound("piano"), RATE).counts)
         return model.notes(events.decode(model, data), data)
+    if kind in ("song", "drums enter"):
+        audio = song(drums_from_s=4.0 * (kind != "song"))
+        return jaxtrans.transcribe(audio, RATE, model=model, instruments="auto")
     if kind == "gap":
         hidden = np.abs(np.arange(len(sound("winds"))) / RATE - 1.1) < 0.05
         return jaxtrans.transcribe(np.ma.masked_array(sound("winds"), hidden), RATE, model=model)
@@ -100,6 +104,7 @@ KINDS = [
     "flams",
 ]
 FIRST_KINDS = {
+    **dict.fromkeys(("kit", "drums", "song"), ("song", "drums enter")),
     "given": ["given"],
     "residual": ["no network"],
     "live": ["live"],
@@ -126,6 +131,8 @@ OTHERS = {
 def changes(path):
     if path == "network":
         return [lambda old: jax.tree.map(lambda weights: 0.99 * weights, old)]
+    if path == "kit.templates":
+        return [lambda old: old[::-1]]
     if path in ("fit.em_steps", "residual.updates"):
         return [1]
     factors = [lambda old, k=k: old * k for k in (0.01, 30, 1.8, 0, -30)]

@@ -25,3 +25,19 @@ class Event(NamedTuple):
         """In plain, rounded numbers."""
         kind, rounded = "note_on" if velocity else "note_off", round(float(confidence), 3)
         return cls(kind, round(float(time_s), 4), int(pitch), velocity, rounded, round(heard_s, 4))
+
+
+class PartEvent(NamedTuple):
+    """An ``Event`` with its part, from a stream that was given ``instruments``.
+
+    >>> jaxtrans.PartEvent("note_on", 0.5, 36, 90, 0.98, 0.72, "drums").instrument
+    'drums'
+    """
+
+    event: str
+    time_s: float
+    pitch: int
+    velocity: int
+    confidence: float
+    heard_s: float
+    instrument: str

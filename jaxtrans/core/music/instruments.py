@@ -7,9 +7,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.music.drums import DRUMS
 
 MOST_PARTS = 12
 LEARNED = "learned"  # the instrument in a profile
+WINDS = "winds"  # any of the families that are blown
 AUTO = ("auto",)  # as the parts, when they are to be counted and named by ear
 
 
@@ -103,14 +105,15 @@ _ALIASES = {
     "vibraphone": "vibes",
     "voice": "vocal vocals singer choir",
 }
-_NAMES = {name: name for name in (*INSTRUMENTS, *FAMILIES, LEARNED)} | {
+_NAMES = {name: name for name in (*INSTRUMENTS, *FAMILIES, WINDS, LEARNED)} | {
     alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()
 }
 
 
 def members(name: str) -> list[str]:
     """The instruments that an instrument's or a family's name allows."""
-    return [each for each, known in INSTRUMENTS.items() if name in (each, known.family)]
+    names = ("brass", "reed", "pipe") if name == WINDS else (name,)
+    return [each for each, known in INSTRUMENTS.items() if {each, known.family} & {*names}]
 
 
 def known_part(label: str) -> str:
@@ -147,7 +150,10 @@ def parse_parts(instruments: str | Sequence[str] | None, count: int | None) -> t
         return AUTO
     if not 1 <= len(given) <= MOST_PARTS:
         raise JaxtransError(f"name 1 to {MOST_PARTS} instruments, not {len(given)}")
-    return tuple(sorted(map(_known, given)))
+    names = tuple(sorted(map(_known, given)))
+    if names.count(DRUMS) > 1:
+        raise JaxtransError("the drums are one part, so name them once")
+    return names
 
 
 def numbered(names: Iterable[str]) -> list[str]:
@@ -167,8 +173,8 @@ def _plain(text: str) -> str:
 def _known(text: str) -> str:
     if (name := _plain(text)) in _NAMES:
         return _NAMES[name]
+    if name in (DRUMS, "drum", "drum_kit", "percussion"):
+        return DRUMS
     near = dict.fromkeys(_NAMES[each] for each in difflib.get_close_matches(name, _NAMES))
-    if name in ("drum", "drums", "drum_kit", "percussion"):
-        raise JaxtransError("drums are not transcribed; name only the pitched instruments")
     hint = f"did you mean {' or '.join(near)}?" if near else f"choose from {', '.join(INSTRUMENTS)}"
     raise JaxtransError(f"there is no instrument or family {text!r}; {hint}")

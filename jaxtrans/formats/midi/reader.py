@@ -1,11 +1,13 @@
-"""A MIDI file's pitched notes as they sound: through tempos, pedals and the wheel."""
+"""A MIDI file's notes as they sound: through tempos, pedals and the wheel."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.limits import MOST_BENDS
+from jaxtrans.core.music.drums import DRUMS
 from jaxtrans.core.music.instruments import instrument_of, known_part
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
@@ -24,7 +26,8 @@ class _Message(NamedTuple):
     hold_s: float | None  # from our own mark before it
 
 
-def decode_midi(data: bytes) -> Transcription:
+def decode_midi(data: bytes, *, drums: bool = False) -> Transcription:
+    """Without ``drums``, strokes are read only from a track named as our own drum track is."""
     timeline = midi.read_timeline(data)
     messages, names = list(_messages(timeline)), _track_names(timeline)
     synthesisers: defaultdict[bytes, Synthesiser] = defaultdict(Synthesiser)
@@ -41,6 +44,8 @@ def decode_midi(data: bytes) -> Transcription:
             if number not in synthesiser.drums:
                 name = _part_name(names.get(event.track), channel.program)
                 channel.press(time_s, event.data[0], event.data[1], name)
+            elif drums or names.get(event.track) == DRUMS:
+                channel.press(time_s, event.data[0], event.data[1], DRUMS)
         elif event.kind in (midi.NOTE_ON, midi.NOTE_OFF):
             channel.release(time_s, event.data[0], spare_offs, hold_s)
         elif event.kind == midi.CONTROL:
@@ -56,6 +61,7 @@ def decode_midi(data: bytes) -> Transcription:
     end_s = timeline.events[-1][0] if timeline.events else 0.0
     channels = [channel for each in synthesisers.values() for channel in each.channels]
     notes = [note for channel in channels for note in channel.finish(end_s)]
+    notes = [replace(note, bends=()) if note.instrument == DRUMS else note for note in notes]
     pedal = [span for channel in channels for span in channel.pedal]
     return Transcription(notes, pedal=pedal, tempo_map=timeline.tempo_map)
 
@@ -103,6 +109,7 @@ def _track_names(timeline: Timeline) -> dict[int, str]:
             name = _text(event.data)
             shared = timeline.num_tracks == 1 and len(channels - {midi.DRUMS}) > 1
             title = timeline.num_tracks == 1 and kind == midi.TRACK_NAME and not known_part(name)
+            title = title and name != DRUMS
             if not (shared or title or names.get(event.track)):
                 names[event.track] = name
     return names

@@ -10,6 +10,7 @@ from typing import Any
 import mido
 
 from jaxtrans.core.errors import warn
+from jaxtrans.core.music.drums import DRUMS
 from jaxtrans.core.music.instruments import INSTRUMENTS, known_part, members, program_of
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.midi import events as midi
@@ -27,14 +28,16 @@ _OrderedMessage = tuple[int, int, Any]  # a tick, a place in that order, and a m
 def encode_midi(transcription: Transcription) -> bytes:
     ticks, conductor = clock(transcription)
     names = list(dict.fromkeys(note.instrument for note in transcription)) or [""]
-    pedalled = _pedalled_parts(transcription, names)
     tracks: dict[str, list[_OrderedMessage]] = {name: [] for name in names}
+    names = [name for name in names if name != DRUMS] or [""]
+    pedalled = _pedalled_parts(transcription, names)
     # The pedal holds a whole channel, so the parts that have it keep to channels of their own.
     share = min(14, max(1, round(len(_CHANNELS) * len(pedalled) / len(names))))
     share = {0: 0, len(names): len(_CHANNELS)}.get(len(pedalled), share)
     for parts, channels, spans in (
         (pedalled, _CHANNELS[:share], transcription.pedal),
         (set(names) - pedalled, _CHANNELS[share:], ()),
+        ({DRUMS}, [midi.DRUMS], ()),
     ):
         timed = [
             Placed(n, start := max(0, ticks(n.onset_s)), max(start + 1, ticks(n.offset_s)))
@@ -47,7 +50,7 @@ def encode_midi(transcription: Transcription) -> bytes:
         _warn_of_lost_bends([each for notes in by_channel.values() for each in notes])
         for channel, notes in by_channel.items():
             for name, event in _channel_events(channel, notes, _Pedal(spans, ticks), ticks):
-                tracks[min(parts) if name is None else name].append(event)
+                tracks.setdefault(min(parts) if name is None else name, []).append(event)
     file = mido.MidiFile(ticks_per_beat=TICKS_PER_QUARTER, charset="latin-1")  # names are bytes
     file.tracks += [conductor, *(_track(name, events) for name, events in tracks.items() if events)]
     data = io.BytesIO()
@@ -59,7 +62,7 @@ def _pedalled_parts(transcription: Transcription, names: Sequence[str]) -> set[s
     """Those with notes that the pedal holds; or else the keyboards and unknown parts; or all."""
     if not transcription.pedal:
         return set()
-    held = {note.instrument for note in transcription if note.release_s is not None}
+    held = {note.instrument for note in transcription if note.release_s is not None} - {DRUMS}
     keyboards = {
         name
         for name in names

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
 from jaxtrans.core.music.key import LETTERS
+from jaxtrans.formats.notation.percussion import drum_place
 from jaxtrans.formats.notation.quantise import Tone
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import TYPES, Symbol
@@ -31,11 +32,17 @@ def add_fields(parent: Element, tag: str, fields: dict[str, Any], **attributes: 
 
 
 class Written(NamedTuple):
-    """A pitch as it is printed."""
+    """A pitch as it is printed, or the place of the ``drum`` with that General MIDI key."""
 
     letter: str
     sharps: int
     octave: int
+    drum: int | None = None
+
+    @classmethod
+    def of_drum(cls, key: int) -> "Written":
+        letter, octave, _ = drum_place(key)
+        return cls(letter, 0, octave, key)
 
     @classmethod
     def of(cls, tone: Tone, semitones: int, fifths: int) -> "Written":
@@ -62,12 +69,16 @@ class Accidentals:
 
 
 class VoiceStyle(NamedTuple):
-    """What the symbols of one voice in one bar share. ``per_tick`` counts divisions."""
+    """What the symbols of one voice in one bar share. ``per_tick`` counts divisions.
+
+    ``part`` is the part's id.
+    """
 
     staff: int | None
     voice: int
     stem: str | None
     per_tick: int
+    part: str
 
 
 Head = tuple[Written, str | None]  # a pitch, and its accidental
@@ -96,6 +107,11 @@ def notes(
 
 
 def _add_pitch(note: Element, pitch: Written) -> None:
+    if pitch.drum is not None:
+        add_fields(
+            note, "unpitched", {"display-step": pitch.letter, "display-octave": pitch.octave}
+        )
+        return
     fields = {"step": pitch.letter, "alter": pitch.sharps or None, "octave": pitch.octave}
     add_fields(note, "pitch", fields)
 
@@ -115,6 +131,8 @@ def _note(
     for end in (end for end, tied in (ties or {}).items() if tied):
         add(note, "tie", type=end)
         add(notations, "tied", type=end)
+    if (drum := head[0].drum if head else None) is not None:
+        add(note, "instrument", id=f"{style.part}-I{drum + 1}")
     add(note, "voice", style.voice)
     if symbol.kind is not None:
         add(note, "type", TYPES[symbol.kind])
@@ -126,6 +144,8 @@ def _note(
         add_fields(note, "time-modification", {"actual-notes": 3, "normal-notes": 2})
     if head and style.stem:
         add(note, "stem", style.stem)
+    if drum is not None and (shape := drum_place(drum)[2]):
+        add(note, "notehead", shape)
     if style.staff:
         add(note, "staff", style.staff)
     if first:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans.core.music.drums import DRUMS
 from jaxtrans.core.music.key import Key
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.notation import timeline
 from jaxtrans.formats.notation.keys import KeyStatistics, Pitches, find_keys
-from jaxtrans.formats.notation.parts import TREBLE, ScorePart, Staff, lay_out
+from jaxtrans.formats.notation.parts import PERCUSSION, TREBLE, ScorePart, Staff, lay_out
+from jaxtrans.formats.notation.percussion import drum_voices
 from jaxtrans.formats.notation.quantise import TOGETHER_S, Tone, quantise
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import Bar
@@ -50,6 +52,7 @@ def lay_out_score(transcription: Transcription, beats: Beats) -> ScoreLayout:
         for part in lay_out(name, own, alone=len(by_name) == 1, heard=heard)
     ] or [ScorePart("", 0, 0, [Staff([], [TREBLE], 1)])]
     parts.sort(key=lambda part: (len(part.staves), -np.mean([0, *_pitches(part)])))
+    parts.sort(key=lambda part: part.instrument == DRUMS)
     voices = [[_voices(staff, beats) for staff in part.staves] for part in parts]
 
     chords = [chord for part in voices for staff in part for voice in staff for chord in voice]
@@ -71,6 +74,8 @@ def _pitches(part: ScorePart) -> list[int]:
 
 def _voices(staff: Staff, beats: Beats) -> StaffVoices:
     slots = quantise(staff.tones, beats, single=staff.voices == 0)
+    if PERCUSSION in staff.clefs:
+        return drum_voices(slots)
     return write_voices(slots, beats, two=staff.voices == 2)
 
 
@@ -90,8 +95,12 @@ def _tones(
     starts = [int(beat[0]), *beats.barlines(beat[0], beat[-1] + 1)[:-1]]
     chord = np.cumsum(np.diff(onset_s, prepend=-np.inf) > TOGETHER_S)
     bar = np.searchsorted(starts, beat, "right") - 1
-    pitches = Pitches(np.array([note.pitch for note in notes]), chord, bar)
-    keys, names = find_keys(pitches, KeyStatistics(**shipped_arrays("notation")), given)
+    tuned = np.array([note.instrument != DRUMS for note in notes])
+    keys, names = [given or Key(0, False)], np.zeros(len(notes), int)
+    if tuned.any():
+        pitches = Pitches(np.array([note.pitch for note in notes])[tuned], chord[tuned], bar[tuned])
+        keys, names[tuned] = find_keys(pitches, KeyStatistics(**shipped_arrays("notation")), given)
+    keys = keys + keys[-1:] * (len(starts) - len(keys))  # for the bars that have only drums
 
     pedal_s = np.ravel(transcription.pedal)
     pedalled = np.searchsorted(pedal_s, release_s - TOGETHER_S) % 2 == 1

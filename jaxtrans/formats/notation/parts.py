@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans.core.music.drums import DRUMS
 from jaxtrans.core.music.instruments import INSTRUMENTS, known_part, program_of
 from jaxtrans.core.viterbi import viterbi
 from jaxtrans.formats.notation.hands import divide
@@ -24,6 +25,7 @@ class Clef(NamedTuple):
 TREBLE, BASS = Clef("G", 2, 0, 71), Clef("F", 4, 0, 50)
 ALTO, TENOR = Clef("C", 3, 0, 60), Clef("C", 4, 0, 57)
 LOW_TREBLE, LOW_BASS = Clef("G", 2, -1, 59), Clef("F", 4, -1, 38)
+PERCUSSION = Clef("percussion", 2, 0, 71)
 _CLEFS = {  # the usual clef first
     **dict.fromkeys(("guitar", "electric_guitar", "guitars"), (LOW_TREBLE,)),
     **dict.fromkeys(("electric_bass", "acoustic_bass", "double_bass", "basses"), (LOW_BASS,)),
@@ -45,7 +47,7 @@ _KEYBOARDS = (
     "", "keyboard", "piano", "electric_piano", "harpsichord", "organ", "accordion", "harp",
     "marimba", "strings", "other", "learned",
 )  # fmt: skip
-_BLOWN = ("brass", "reed", "pipe")
+_BLOWN = ("brass", "reed", "pipe", "winds")
 _FEW_CHORDS = 0.2  # of its onsets; a part with fewer is a melody
 _MELODY_RANGE = 26  # semitones, between the 5th and 95th percentiles
 _ON_STAFF = 10.5  # semitones from the middle line to the first ledger line
@@ -75,6 +77,8 @@ def lay_out(name: str, tones: Sequence[Tone], *, alone: bool, heard: bool) -> li
 
     ``alone`` says that it is the only instrument, and ``heard`` that its notes came from audio.
     """
+    if name == DRUMS:
+        return [ScorePart("Drums", 0, 0, [Staff(tones, [PERCUSSION], 2)])]
     kind, chords = known_part(name), struck_together(tones)
     low, middle, high = np.percentile([tone.pitch for tone in tones], [5, 50, 95])
     label = "".join(c for c in name if c.isprintable()).replace("_", " ")

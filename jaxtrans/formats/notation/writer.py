@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from jaxtrans.core.errors import JaxtransError
+from jaxtrans.core.music.drums import DRUM_NAMES, DRUMS
 from jaxtrans.core.results.beats import Beats
 from jaxtrans.core.results.transcription import Transcription
 from jaxtrans.formats.notation import elements
@@ -20,7 +21,7 @@ from jaxtrans.formats.notation.elements import (
     add_fields,
 )
 from jaxtrans.formats.notation.layout import ScoreLayout, lay_out_score, pedal_marks
-from jaxtrans.formats.notation.parts import choose_clefs
+from jaxtrans.formats.notation.parts import ScorePart, choose_clefs
 from jaxtrans.formats.notation.timeline import TICKS
 from jaxtrans.formats.notation.values import Bar, Symbol, symbols
 from jaxtrans.formats.notation.voices import StemChord
@@ -45,17 +46,34 @@ def encode_musicxml(transcription: Transcription) -> bytes:
     for index, part in enumerate(layout.parts):
         name = f"P{index + 1}"
         entry = add_fields(listed, "score-part", {"part-name": part.label}, id=name)
-        add_fields(entry, "score-instrument", {"instrument-name": part.label}, id=f"{name}-I1")
-        add_fields(entry, "midi-instrument", {"midi-program": part.program + 1}, id=f"{name}-I1")
+        _add_instruments(entry, part, name)
         names = json.dumps([part_name(entry), part.instrument])
         add(exact_names, "miscellaneous-field", names).set("name", EXACT_NAME + name)
         marks = []
-        if part.program in _PEDALLED and part.staves[0].voices and transcription.notes:
+        pedalled = part.program in _PEDALLED and part.instrument != DRUMS
+        if pedalled and part.staves[0].voices and transcription.notes:
             end = layout.bars[-1].stop - 1
             marks = pedal_marks(transcription.pedal, beats, layout.voices[index], end)
         _PartWriter(layout, beats, index, marks).write(add(root, "part", id=name))
     ElementTree.indent(root, " ")
     return (_HEADER + ElementTree.tostring(root, "unicode") + "\n").encode()
+
+
+def _add_instruments(entry: Element, part: ScorePart, name: str) -> None:
+    """Each drum is an instrument of its own. MusicXML counts channels, programs and keys from 1."""
+    instruments = {1: (part.label, {"midi-program": part.program + 1})}
+    if part.instrument == DRUMS:
+        instruments = {
+            key + 1: (
+                DRUM_NAMES.get(key, "percussion"),
+                {"midi-channel": 10, "midi-unpitched": key + 1},
+            )
+            for key in sorted({tone.pitch for tone in part.staves[0].tones})
+        }
+    for number, (label, _) in instruments.items():
+        add_fields(entry, "score-instrument", {"instrument-name": label}, id=f"{name}-I{number}")
+    for number, (_, fields) in instruments.items():
+        add_fields(entry, "midi-instrument", fields, id=f"{name}-I{number}")
 
 
 def _by_bar(voice: Sequence[StemChord], bars: Sequence[Bar]) -> list[Sequence[StemChord]]:
@@ -116,7 +134,7 @@ class _PartWriter:
         fifths -= 12 * (fifths > 6 and shift % 12 > 0)
         if number == 0:
             add(attributes, "divisions", TICKS * self.beats.quarters.denominator)
-        if self._is_new("key", fifths):
+        if self._is_new("key", fifths) and self.part.instrument != DRUMS:
             mode = "minor" if key.minor else "major"
             add_fields(attributes, "key", {"fifths": fifths, "mode": mode})
         if self._is_new("time", metre := self.beats.signature(self.layout.bars[number].beats)):
@@ -146,9 +164,9 @@ class _PartWriter:
         for index, line in zip(used, lines, strict=True):
             if staff or line is not lines[0]:
                 add_fields(measure, "backup", {"duration": self.per_tick * (bar.stop - bar.start)})
-            stem = ("up", "down")[index] if len(used) > 1 else None
+            stem = ("up", "down")[index] if len(used) > 1 or self.part.instrument == DRUMS else None
             on = staff + 1 if len(self.chords) > 1 else None
-            style = VoiceStyle(on, 4 * staff + index + 1, stem, self.per_tick)
+            style = VoiceStyle(on, 4 * staff + index + 1, stem, self.per_tick, f"P{self.index + 1}")
             lowest = staff == len(self.chords) - 1 and line is lines[-1]
             for symbol in line:
                 while lowest and self.pedal and self.pedal[0][0] < symbol.stop:
@@ -173,6 +191,9 @@ class _PartWriter:
         accidentals, heads = Accidentals(signature), {}
         for symbol in sorted((each for line in lines for each in line), key=lambda s: s.start):
             chord = symbol.chord or StemChord(symbol.start, ())
+            if self.part.instrument == DRUMS:
+                heads[id(symbol)] = [], [(Written.of_drum(t.pitch), None) for t in chord.tones]
+                continue
             struck = chord.start == symbol.start
             graces, own = (
                 [Written.of(tone, self.part.transposition, fifths) for tone in tones]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import UInt8
 
+from jaxtrans.core.music.drums import DRUM_NAMES
 from jaxtrans.core.results.colours import part_colours
 from jaxtrans.core.results.transcription import Transcription
 
@@ -31,6 +32,7 @@ def encode_html(transcription: Transcription, backdrop: Backdrop | None = None) 
         "duration_s": transcription.duration_s,
         "tuning_cents": float(transcription.tuning_cents),
         "parts": parts,
+        "drums": DRUM_NAMES,
         "colours": list(colours.values()),
         "notes": [
             (

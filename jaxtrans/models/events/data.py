@@ -15,6 +15,7 @@ from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, REAL, Check
 from jaxtrans.core.masks import extended, hidden
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY, NUM_KEYS
+from jaxtrans.models.events.kit import Strokes
 from jaxtrans.models.events.network.architecture import Output, Planes
 from jaxtrans.models.events.network.features import FRAMES_PER_STEP
 from jaxtrans.models.events.sound import NUM_PARTS, STEP, STEP_S, Counts, Notes
@@ -45,6 +46,7 @@ class Data(Checked):
         end_s: Where the audio ends, if that is before the last step does.
         audio: The samples at 16 kHz, from which ``notes`` refines each note's ``cents``.
         latency_s: How far the given notes lag behind the network's, as all other notes then do.
+        strokes: When each drum is struck. Without them, the program has no drums.
     """
 
     counts: Counts = numeric(support=NONNEGATIVE, shape=("step", "bin"))
@@ -58,6 +60,7 @@ class Data(Checked):
     end_s: Any = numeric(None, POSITIVE)
     audio: Any = numeric(None, REAL, ("sample",))
     latency_s: float = numeric(0.0)
+    strokes: Strokes | None = None
 
     def __post_init__(self) -> None:
         self.counts, self.observed = hidden(self.counts, self.observed)
@@ -119,6 +122,8 @@ class Data(Checked):
             extended(self.proposal.pedal, steps),
         )
         audible = all(each.audio is not None for each in batch)
+        strokes = max((len(each.strokes.key) for each in batch if each.strokes), default=0)
+        own = self.strokes or Strokes.of([], 0.0, 0)
         return self.replace(
             counts=extended(self.counts, steps),
             bend=extended(self.contour(), steps),
@@ -129,6 +134,7 @@ class Data(Checked):
             observed=extended(weights if weights.shape[1] > 1 else weights[:, 0], steps) > 0,
             end_s=self.duration_s if self.end_s is None else self.end_s,
             audio=extended(self.audio, steps * STEP) if audible else None,
+            strokes=own.extended(strokes) if strokes else None,
         )
 
 

@@ -13,7 +13,7 @@ from jaxtrans.models.events import sound
 from jaxtrans.models.events.data import Data
 from jaxtrans.models.events.latents import as_latents, with_latents
 from jaxtrans.models.events.model import Model
-from jaxtrans.models.events.sound import Acoustics, Envelopes, Notes
+from jaxtrans.models.events.sound import Acoustics, Envelopes, Kit, Notes
 from jaxtrans.priors.gamma import Gamma
 
 _FAINTEST = 1e-3  # counts; an amplitude of zero could never grow again
@@ -63,19 +63,21 @@ class em(eqx.Module):
         noise = latents.get("noise", _FIRST_NOISE * bins_per_band * data.counts @ model.bands.T + 1)
         sounding = sound.sounding_notes(notes, data.steps, len(templates))
 
-        def in_room(room: Array, notes: Notes, noise: Array) -> State:
-            acoustics = model.acoustics(templates, noise, room, data.contour())
+        def in_room(room: Array, notes: Notes, noise: Array, kit: Kit | None) -> State:
+            acoustics = model.acoustics(templates, noise, room, data.contour(), kit)
             envelopes = sound.envelopes(notes, sounding, acoustics)
             return State(notes, acoustics, room, envelopes, jnp.zeros_like(templates))
 
-        state = in_room(jnp.asarray(latents.get("room", len(model.rooms_s) // 3)), notes, noise)
+        room = jnp.asarray(latents.get("room", len(model.rooms_s) // 3))
+        state = in_room(room, notes, noise, model.kit_of(data, latents))
         if "amplitude" not in latents:
             state = self._update_amplitudes(state, _FIRST_UPDATES)
         if "room" in latents:
             return state
-        notes, noise, rooms = state.notes, state.acoustics.noise, jnp.arange(len(model.rooms_s))
-        scores = jax.lax.map(lambda room: self._log_likelihood(in_room(room, notes, noise)), rooms)
-        return in_room(scores.argmax(), notes, noise)
+        fitted = state.notes, state.acoustics.noise, state.acoustics.kit
+        rooms = jnp.arange(len(model.rooms_s))
+        scores = jax.lax.map(lambda room: self._log_likelihood(in_room(room, *fitted)), rooms)
+        return in_room(scores.argmax(), *fitted)
 
     @highest_precision
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
@@ -91,12 +93,15 @@ class em(eqx.Module):
         explained = acoustics.templates * jnp.einsum("skp,sb->kpb", activations, ratio)
         evidence = Gamma(explained, jnp.einsum("skp,sb->kpb", activations, self.data.weights()))
         templates = self.model.template_prior(self.data).updated(evidence).mode
-        return state._replace(
-            acoustics=acoustics._replace(templates=templates), explained=explained
-        )
+        if kit := acoustics.kit:
+            struck = kit.activations(self.data.steps).T
+            heard = Gamma(kit.templates * (struck @ ratio), struck @ self.data.weights())
+            kit = kit._replace(templates=self.model.kit.template_prior().updated(heard).mode)
+        acoustics = acoustics._replace(templates=templates, kit=kit)
+        return state._replace(acoustics=acoustics, explained=explained)
 
     def _update_amplitudes(self, state: State, times: int) -> State:
-        """The notes' amplitudes and the noise, together."""
+        """The amplitudes of the notes and of any strokes, and the noise, together."""
         model, acoustics = self.model, state.acoustics
 
         def activations(amplitude: Array) -> Float[Array, "step key part"]:
@@ -109,24 +114,34 @@ class em(eqx.Module):
         sizes = sound.observed_sizes(weights, acoustics.templates)
         exposures = by_note(sizes), sound.observed_sizes(weights, acoustics.bands)
 
-        def update(_: int, values: tuple[Array, Array]) -> tuple[Array, ...]:
-            amplitude, noise = values
-            mean = sound.mean_counts(activations(amplitude), acoustics._replace(noise=noise))
-            ratio = self.data.counts / mean
+        def update(_: int, values: tuple[Array, Array, Kit | None]) -> tuple:
+            amplitude, noise, kit = values
+            current = acoustics._replace(noise=noise, kit=kit)
+            ratio = self.data.counts / sound.mean_counts(activations(amplitude), current)
             support = by_note(jnp.einsum("sb,kpb->skp", ratio, acoustics.templates))
             explained = amplitude * support, noise * (ratio @ acoustics.bands.T)
             priors, evidence = (
                 (model.amplitude_prior(), model.noise_prior()),
                 map(Gamma, explained, exposures),
             )
-            return tuple(
-                jnp.maximum(p.mode, _FAINTEST) for p in map(Gamma.updated, priors, evidence)
-            )
+            modes = (jnp.maximum(p.mode, _FAINTEST) for p in map(Gamma.updated, priors, evidence))
+            return *modes, kit and self._update_strokes(kit, ratio)
 
-        first = state.notes.amplitude, acoustics.noise
-        amplitude, noise = jax.lax.fori_loop(0, times, update, first)
+        first = state.notes.amplitude, acoustics.noise, acoustics.kit
+        amplitude, noise, kit = jax.lax.fori_loop(0, times, update, first)
         notes = state.notes._replace(amplitude=amplitude)
-        return state._replace(notes=notes, acoustics=acoustics._replace(noise=noise))
+        return state._replace(notes=notes, acoustics=acoustics._replace(noise=noise, kit=kit))
+
+    def _update_strokes(self, kit: Kit, ratio: sound.Counts) -> Kit:
+        """``ratio`` is the counts over their mean."""
+        by_stroke = jax.vjp(
+            lambda amplitude: kit._replace(amplitude=amplitude).activations(self.data.steps),
+            kit.amplitude,
+        )[1]
+        (support,) = by_stroke(ratio @ kit.templates.T)
+        (exposure,) = by_stroke(sound.observed_sizes(self.data.weights(), kit.templates))
+        posterior = self.model.amplitude_prior().updated(Gamma(kit.amplitude * support, exposure))
+        return kit._replace(amplitude=jnp.maximum(posterior.mode, _FAINTEST))
 
     def _log_likelihood(self, state: State) -> Float[Array, ""]:
         return jnp.sum(self.data.weights() * sound.log_likelihood(self.data.counts, state.mean()))
@@ -146,4 +161,7 @@ class em(eqx.Module):
             + log_prior(model.noise_prior(), state.acoustics.noise)
         )
         amplitudes = state.notes.amplitude.sum() / model.mean_amplitude
+        if kit := state.acoustics.kit:
+            tempered += log_prior(model.kit.template_prior(), kit.templates)
+            amplitudes += kit.amplitude.sum() / model.mean_amplitude
         return model.inverse_temperature * tempered - amplitudes

@@ -21,6 +21,7 @@ from jaxtrans.models.events.decode.search import decide
 from jaxtrans.models.events.decode.sections import load_kernel
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.reading.bends import with_bends
+from jaxtrans.models.events.reading.lines import line_salience
 from jaxtrans.models.events.reading.reader import PlaceReader, ended
 from jaxtrans.models.events.reading.timbres import PIANOS
 from jaxtrans.models.events.sound import STEP, STEP_S, Counts
@@ -42,8 +43,10 @@ class Events(Family):
     def transcribe(self, recording: Recording, model: Model, options: Options) -> Transcription:
         """``decode`` and ``notes``, a section at a time."""
         sections = cut_sections(-(-recording.num_samples // STEP))
-        load_kernel(model, sections[0].size)
+        if not options.strokes:
+            load_kernel(model, sections[0].size)
         evidence = gather_evidence(model, recording, options.given, options.ruled_out)
+        evidence = evidence._replace(strokes=options.strokes)
         reader, notes, rooms_s, acceptance = PlaceReader(model, evidence), [], [], []
         samples: list[list[Note]] = [[] for _ in range(options.samples)]
         rows, timbres = [np.zeros((0, 3))], [np.zeros((0, len(TIMBRES)))]
@@ -65,7 +68,8 @@ class Events(Family):
                 for sample, each in zip(samples, drawn, strict=True):
                     sample += reader.read(each, around, given)
         posterior = {"candidates": np.concatenate(rows), "room_s": np.array(rooms_s)}
-        if options.parts:
+        if options.parts and evidence.proposal:
+            posterior["lines"] = line_salience(evidence.proposal)
             posterior["timbres"] = np.concatenate(timbres).round(3)
         samples = [ended(sample, recording.duration_s) for sample in samples]
         if acceptance:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.errors import JaxtransError
 from jaxtrans.models.events.data import Data
-from jaxtrans.models.events.sound import Acoustics, Notes
+from jaxtrans.models.events.sound import Acoustics, Kit, Notes
 
 
 def as_sites(notes: Notes) -> dict[str, Any]:
@@ -23,11 +23,12 @@ def as_sites(notes: Notes) -> dict[str, Any]:
 
 
 def as_latents(notes: Notes, acoustics: Acoustics, room: AnyArray) -> dict[str, Any]:
-    return as_sites(notes) | {
-        "templates": acoustics.templates,
-        "noise": acoustics.noise,
-        "room": room,
-    }
+    sites = {"templates": acoustics.templates, "noise": acoustics.noise, "room": room}
+    return as_sites(notes) | sites | kit_sites(acoustics.kit)
+
+
+def kit_sites(kit: Kit | None) -> dict[str, Any]:
+    return {"stroke_amplitude": kit.amplitude, "kit_templates": kit.templates} if kit else {}
 
 
 def notes_of(latents: Mapping[str, Any], data: Data) -> Notes:

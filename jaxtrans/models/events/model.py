@@ -1,5 +1,6 @@
 """The ``events`` model and its NumPyro program. Every kernel here is tested against it."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, Self
@@ -34,16 +35,19 @@ from jaxtrans.models.events.decode.preparing import as_data
 from jaxtrans.models.events.decode.rescoring import ConfidenceRules
 from jaxtrans.models.events.decode.residual import ResidualRules
 from jaxtrans.models.events.decode.speech import SpeechRules
+from jaxtrans.models.events.kit import KitPrior
 from jaxtrans.models.events.latents import notes_of
 from jaxtrans.models.events.network.architecture import Network
 from jaxtrans.models.events.reading.bends import BendRules
 from jaxtrans.models.events.reading.intonation import PitchRules
 from jaxtrans.models.events.reading.pedal import PedalRules
-from jaxtrans.models.events.reading.reader import PlaceReader
+from jaxtrans.models.events.reading.reader import PlaceReader, ended
 from jaxtrans.models.events.reading.timbres import TimbreRules
 from jaxtrans.models.events.reading.timing import TimingRules
 from jaxtrans.models.events.reading.velocity import VelocityRules
-from jaxtrans.models.events.sound import NUM_PARTS, STEP, Acoustics, Notes
+from jaxtrans.models.events.sound import NUM_PARTS, STEP, Acoustics, Kit, Notes
+from jaxtrans.models.parts.drums import DrumRules, find_strokes
+from jaxtrans.models.parts.song import SongRules
 from jaxtrans.priors.gamma import Gamma
 from jaxtrans.priors.notes import NotePrior
 from jaxtrans.priors.templates import noise_bands
@@ -87,6 +91,8 @@ class Model(BaseModel):
         fit, confidence, residual: The rules by which ``decode`` decides.
         timbre, timing, velocity, pitch, pedal, bends: The rules that read the notes.
         live: The rules of a ``Stream``.
+        kit: The sound of the drums, if the data have any.
+        drums, song: The rules that find the drums, and the other parts of a song.
     """
 
     note_prior: NotePrior = eqx.field(default_factory=NotePrior)
@@ -123,6 +129,9 @@ class Model(BaseModel):
     pedal: PedalRules = eqx.field(default_factory=PedalRules)
     bends: BendRules = eqx.field(default_factory=BendRules)
     live: StreamRules = eqx.field(default_factory=StreamRules)
+    kit: KitPrior = eqx.field(default_factory=KitPrior)
+    drums: DrumRules = eqx.field(default_factory=DrumRules)
+    song: SongRules = eqx.field(default_factory=SongRules)
 
     name = "events"
 
@@ -135,10 +144,15 @@ class Model(BaseModel):
         given: Iterable[Note] = (),
         ruled_out: Iterable[Note] = (),
         observed: ArrayLike | None = None,
+        drums: bool = False,
     ) -> Data:
-        """The spectrogram, the network's output, and the candidate notes from which to start."""
+        """The spectrogram, the network's output, and the candidate notes from which to start.
+
+        With ``drums``, the data also hold the strokes that the drums' own network hears.
+        """
         with Recording(audio, rate, a4=a4, observed=observed) as recording:
-            return as_data(self, recording, tuple(given), tuple(ruled_out))
+            strokes = find_strokes(self.drums, recording, named=True) if drums else ()
+            return as_data(self, recording, tuple(given), tuple(ruled_out), strokes)
 
     def program(self, data: Data, observe: bool = True) -> None:
         """Without ``observe``, the counts and the contour are drawn, and the network is unheard."""
@@ -148,13 +162,20 @@ class Model(BaseModel):
         notes = self.score(data.span_s, data.places)
         bend = numpyro.sample("bend", self._contours(data), obs=data.contour() if observe else None)
         room = numpyro.sample("room", dist.Categorical(logits=jnp.zeros(len(self.rooms_s))))
+        kit = self.kit_of(data)
+        if kit:
+            strength = dist.Exponential(1 / self.mean_amplitude).expand(kit.amplitude.shape)
+            kit = kit._replace(amplitude=numpyro.sample("stroke_amplitude", strength.to_event()))
         with numpyro.handlers.scale(scale=self.inverse_temperature):
+            if kit:
+                spectra = dist.Gamma(*self.kit.template_prior()).to_event()
+                kit = kit._replace(templates=numpyro.sample("kit_templates", spectra))
             templates = numpyro.sample(
                 "templates", dist.Gamma(*self.template_prior(data)).to_event()
             )
             hiss = dist.Gamma(*self.noise_prior()).expand([data.steps, len(self.bands)])
             noise = numpyro.sample("noise", hiss.to_event())
-            mean = sound.render(notes, self.acoustics(templates, noise, room, bend))
+            mean = sound.render(notes, self.acoustics(templates, noise, room, bend, kit))
             counts = dist.Poisson(mean, validate_args=False)
             counts = counts.mask(data.weights() > 0) if observe else counts
             numpyro.sample("counts", counts.to_event(), obs=data.counts if observe else None)
@@ -188,9 +209,11 @@ class Model(BaseModel):
         return jnp.sum(jnp.where(notes.alive, each, 0))
 
     def notes(self, latents: Mapping[str, Any], data: Data) -> Transcription:
-        """The living notes. Their confidence is that from ``decode``, or else the network's."""
+        """The living notes and any strokes, with the confidence from ``decode`` or a network."""
         reader = PlaceReader(self, Evidence.of(data))
-        return reader.finish(reader.read_latents(latents, data))
+        found = reader.finish(reader.read_latents(latents, data))
+        strokes = ended(reader.evidence.strokes, found.duration_s)
+        return dataclasses.replace(found, notes=[*found, *strokes])
 
     def predict_audio(self, latents: Mapping[str, Any], data: Data, key: PRNGKeyArray) -> Sound:
         """A draw of the spectrogram, unobserved steps included, as sound.
@@ -199,8 +222,10 @@ class Model(BaseModel):
         >>> latents = events.decode(events.Model(), data)
         >>> events.Model().predict_audio(latents, data, jax.random.key(0)).save("heard.wav")
         """
-        fitted = (latents[name] for name in ("templates", "noise", "room"))
-        mean = sound.render(notes_of(latents, data), self.acoustics(*fitted, data.contour()))
+        templates, noise, room = (latents[name] for name in ("templates", "noise", "room"))
+        kit = self.kit_of(data, latents)
+        acoustics = self.acoustics(templates, noise, room, data.contour(), kit)
+        mean = sound.render(notes_of(latents, data), acoustics)
         counts = jax.random.poisson(key, mean)[: Evidence.of(data).num_steps]
         return as_sound(np.asarray(counts), STEP, key, float(data.tuning_cents))
 
@@ -221,10 +246,26 @@ class Model(BaseModel):
         return Gamma(1.0, 1 / (self.inverse_temperature * self.mean_amplitude))
 
     def acoustics(
-        self, templates: AnyArray, noise: AnyArray, room: Any, bend: Float[AnyArray, "step key"]
+        self,
+        templates: AnyArray,
+        noise: AnyArray,
+        room: Any,
+        bend: Float[AnyArray, "step key"],
+        kit: Kit | None = None,
     ) -> Acoustics:
         room_s = jnp.asarray(self.rooms_s)[room]
-        return Acoustics(templates, self.bands, noise, room_s, jnp.asarray(self.fades_s), bend)
+        return Acoustics(templates, self.bands, noise, room_s, jnp.asarray(self.fades_s), bend, kit)
+
+    def kit_of(self, data: Data, latents: Mapping[str, Any] | None = None) -> Kit | None:
+        """The data's drums, if any. A site that the latents lack starts as its prior suggests."""
+        if data.strokes is None:
+            return None
+        if data.counts.shape[1] != self.kit.templates.shape[1]:
+            raise JaxtransError("the kit's templates must have the bins of counts")
+        latents, usual = latents or {}, self.mean_amplitude * jnp.ones(len(data.strokes.key))
+        templates = latents.get("kit_templates", self.kit.template_prior().mode)
+        amplitude = latents.get("stroke_amplitude", usual)
+        return Kit(data.strokes, amplitude, jnp.asarray(templates), self.kit.fades_s)
 
     def with_arrays(self, arrays: Arrays) -> Self:
         """A profile may hold a network of its own. If not, it gains from each release's."""

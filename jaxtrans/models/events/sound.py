@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrans.audio.spectrogram import RATE_HZ
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.runtime.kernels import precise
+from jaxtrans.models.events.kit import Strokes
 
 STEP = 640
 STEP_S = STEP / RATE_HZ
@@ -18,6 +19,7 @@ FLOOR = 0.1  # counts that are always there
 WIDEST_BEND = 2  # semitones
 _UNHEARD_BEND = 0.2  # semitones; a key's own templates are broad enough for less than this
 _SILENT = 30.0  # nats of fading, past which a float32 envelope would be denormal and slow
+_STROKE_STEPS = 32  # for which a stroke sounds
 
 Counts = Float[AnyArray, "step bin"]
 
@@ -40,6 +42,25 @@ class Notes(NamedTuple):
         return Notes(*(each[index] for each in self))
 
 
+class Kit(NamedTuple):
+    """The drums' strokes and their sound. A stroke rises as a note does, and then fades."""
+
+    strokes: Strokes
+    amplitude: Float[AnyArray, " stroke"]
+    templates: Float[AnyArray, "piece bin"]
+    fades_s: Float[AnyArray, " piece"]
+
+    def activations(self, steps: int) -> Float[Array, "step piece"]:
+        onset_s, piece = self.strokes.onset_s[:, None], self.strokes.pieces()[:, None]
+        step = first_step(onset_s) + jnp.arange(_STROKE_STEPS)[None]
+        age_s = step_times(step) - onset_s
+        nats = jnp.clip(age_s / jnp.asarray(self.fades_s)[piece], 0, _SILENT)
+        level = jnp.clip(age_s / RAMP_S + 0.5, 0, 1) * jnp.exp(-nats)
+        level *= (step >= 0) & (self.strokes.key > 0)[:, None]
+        silence = jnp.zeros((steps, len(self.templates)))
+        return silence.at[step, piece].add(level * self.amplitude[:, None], mode="drop")
+
+
 class Acoustics(NamedTuple):
     """Everything that shapes the sound but the notes.
 
@@ -47,6 +68,7 @@ class Acoustics(NamedTuple):
         room_s: The time constant with which a note dies after its offset.
         fades_s: The time constant with which each part fades while the note lasts.
         bend: How many semitones above its key each key's note lies.
+        kit: The drums, if the data have any.
     """
 
     templates: Float[AnyArray, "key part bin"]
@@ -55,6 +77,7 @@ class Acoustics(NamedTuple):
     room_s: Float[AnyArray, ""]
     fades_s: Float[AnyArray, " part"]
     bend: Float[AnyArray, "step key"]
+    kit: Kit | None = None
 
 
 class Envelopes(NamedTuple):
@@ -161,6 +184,8 @@ def mean_counts(activations: Float[Array, "step key part"], acoustics: Acoustics
     """``activations`` are already ``bent``."""
     sources = acoustics.templates.reshape(-1, acoustics.templates.shape[-1])
     notes = activations.reshape(len(activations), -1) @ sources
+    if kit := acoustics.kit:
+        notes += kit.activations(len(notes)) @ kit.templates
     return notes + acoustics.noise @ acoustics.bands + FLOOR
 
 

@@ -16,9 +16,11 @@ from jaxtrans.core.errors import JaxtransError
 from jaxtrans.core.music.note import Note
 from jaxtrans.core.music.pitch import LOWEST_KEY
 from jaxtrans.models.events.data import ROUNDING_STEPS, Data
+from jaxtrans.models.events.kit import Strokes
 from jaxtrans.models.events.network.proposal import Proposal
 from jaxtrans.models.events.sound import STEP_S, Counts
 
+_STROKES_PER_STEP = 2  # places, which is more than any drummer needs
 # A chunk's counts, and which were observed. Outside the recording none were, and all are zero.
 Spectrogram = tuple[Counts, Bool[np.ndarray, "step *bin"]]
 
@@ -30,6 +32,7 @@ class Evidence(NamedTuple):
         spectrograms: Gives that of each chunk in turn.
         read: Gives samples, if there are any.
         bend: Gives a chunk's pitch contours.
+        strokes: The drums' notes, in order.
     """
 
     duration_s: float
@@ -41,10 +44,19 @@ class Evidence(NamedTuple):
     given: Sequence[Note] = ()
     latency_s: float = 0.0
     held_share: Float[np.ndarray, " key"] | None = None
+    strokes: Sequence[Note] = ()
 
     @property
     def num_steps(self) -> int:
         return _steps_in(self.duration_s)
+
+    def strokes_in(self, chunk: Chunk) -> Strokes | None:
+        """Timed from its start. A recording with no drums has None in every chunk."""
+        if not self.strokes:
+            return None
+        start_s, length_s = chunk.start * STEP_S, chunk.size * STEP_S
+        inside = [note for note in self.strokes if 0 <= note.onset_s - start_s < length_s]
+        return Strokes.of(inside, start_s, _STROKES_PER_STEP * chunk.size)
 
     @classmethod
     def of(cls, data: Data) -> "Evidence":
@@ -62,7 +74,7 @@ class Evidence(NamedTuple):
             counts = np.asarray(data.counts, np.float32)
             return ((during(chunk, counts), during(chunk, observed)) for chunk in chunks)
 
-        known = [] if data.given is None else np.flatnonzero(data.given)
+        known = np.flatnonzero(data.known())
         given = [data.start.at(place) for place in known if data.start]
         return cls(
             end_s,
@@ -74,6 +86,7 @@ class Evidence(NamedTuple):
             [Note(float(n.onset_s), float(n.offset_s), LOWEST_KEY + int(n.key)) for n in given],
             float(data.latency_s),
             data.held_share,
+            data.strokes.notes() if data.strokes else (),
         )
 
 

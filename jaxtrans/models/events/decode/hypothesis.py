@@ -98,6 +98,7 @@ class Hypothesis(NamedTuple):
             start=pack(found.key, *times_s, found.held.clip(1e-3, 1 - 1e-3), self.alive, places),
             given=np.pad(found.given, (0, places - len(found.key))),
             observed=observed,
+            strokes=evidence.strokes_in(chunk),
         )
 
 

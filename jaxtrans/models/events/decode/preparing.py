@@ -89,14 +89,18 @@ def gather_evidence(
 
 
 def as_data(
-    model: PreparingModel, recording: Recording, given: Sequence[Note], ruled_out: Sequence[Note]
+    model: PreparingModel,
+    recording: Recording,
+    given: Sequence[Note],
+    ruled_out: Sequence[Note],
+    strokes: Sequence[Note] = (),
 ) -> Data:
     if recording.duration_s > _LONGEST_S:
         raise JaxtransError(
             f"prepare holds every variable at once, so give it {_LONGEST_S} s at most; "
             "transcribe takes a recording of any length"
         )
-    evidence = gather_evidence(model, recording, given, ruled_out)
+    evidence = gather_evidence(model, recording, given, ruled_out)._replace(strokes=strokes)
     assert evidence.proposal
     steps, sections = evidence.num_steps, cut_sections(evidence.num_steps)
     pieces = zip(sections, evidence.spectrograms(sections), strict=True)

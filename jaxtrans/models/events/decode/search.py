@@ -18,7 +18,7 @@ from jaxtrans.models.events.decode.evidence import Evidence
 from jaxtrans.models.events.decode.hypothesis import Hypothesis, cut_sections
 from jaxtrans.models.events.decode.sections import Section, fit_sections
 from jaxtrans.models.events.decode.trials import SHIFTS_S
-from jaxtrans.models.events.latents import as_sites
+from jaxtrans.models.events.latents import as_sites, kit_sites
 from jaxtrans.models.events.model import (
     FITTED_INVERSE_TEMPERATURE,
     FITTED_NETWORK_WEIGHT,
@@ -62,9 +62,11 @@ def decode(model: Model, data: Data, key: PRNGKeyArray | None = None) -> dict[st
     evidence, templates = Evidence.of(data), model.template_prior(data).mode
     noise = np.full((data.steps, len(model.bands)), model.noise_mode, np.float32)
     rest = {"templates": np.asarray(templates), "noise": noise, "room": np.int32(0)}
+    rest |= kit_sites(model.kit_of(data))
     for decision in decide(model, evidence, cut_sections(evidence.num_steps, whole=True)):
         chunk, fit = decision.section.chunk, decision.section.fit
         noise[: chunk.last] = fit.noise[chunk.own]
+        rest |= _kit_in_places(fit.kit, data)
         return rest | _in_places(decision, data) | {"templates": fit.templates, "room": fit.room}
     return rest | _empty_places(data.places)
 
@@ -203,6 +205,16 @@ def _onset_shifts_s(model: Model, section: Section) -> Float[np.ndarray, " own"]
 def _empty_places(count: int) -> dict[str, np.ndarray]:
     sites = as_sites(pack([], [], [], [], [], count)) | {"confidence": np.zeros(count)}
     return {name: x.astype(float) if name.endswith("_s") else x for name, x in sites.items()}
+
+
+def _kit_in_places(sites: dict[str, Any], data: Data) -> dict[str, np.ndarray]:
+    """A section has the data's strokes in their order, without the empty places between."""
+    if not (sites and data.strokes):
+        return {}
+    amplitude = np.full(len(data.strokes.key), _LEAST_AMPLITUDE, np.float32)
+    places = np.flatnonzero(data.strokes.key)[: len(sites["stroke_amplitude"])]
+    amplitude[places] = sites["stroke_amplitude"][: len(places)]
+    return sites | {"stroke_amplitude": amplitude}
 
 
 def _in_places(decision: Decision, data: Data) -> dict[str, np.ndarray]:

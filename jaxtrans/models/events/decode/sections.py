@@ -5,7 +5,7 @@ All the work on a section's spectrogram is one pure kernel, and no section depen
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +27,16 @@ from jaxtrans.models.events.decode.evidence import Evidence
 from jaxtrans.models.events.decode.hypothesis import Hypothesis
 from jaxtrans.models.events.decode.trials import Fitted, Trial
 from jaxtrans.models.events.em import State, em
+from jaxtrans.models.events.latents import kit_sites
 from jaxtrans.models.events.model import Model
 from jaxtrans.models.events.sound import STEP_S, Notes
 
 
 class SectionFit(NamedTuple):
-    """What comes back from the device. ``onsets`` is from ``try_onsets``."""
+    """What comes back from the device. ``onsets`` is from ``try_onsets``.
+
+    ``kit`` has the sites of the drums, if there are any.
+    """
 
     amplitude: Float[AnyArray, "note part"]
     templates: Float[AnyArray, "key part bin"]
@@ -40,6 +44,7 @@ class SectionFit(NamedTuple):
     room: Int[AnyArray, ""]
     trial: Trial
     onsets: Float[AnyArray, "note shift"]
+    kit: dict[str, Any]
 
 
 class Section(NamedTuple):
@@ -82,7 +87,8 @@ def fit_sections(
                 yield data, np.pad(own, (0, data.places - len(own)))
 
     for fit in map_batched(kept(fit_and_try), resident(model), laid_out()):
-        yield Section(*waiting.popleft(), fit=fit)
+        chunk, data, own, candidates = waiting.popleft()
+        yield Section(chunk, data, own, candidates, fit)
 
 
 def load_kernel(model: Model, size: int) -> None:
@@ -109,6 +115,7 @@ def fit_and_try(model: Model, section: tuple[Data, Bool[AnyArray, " note"]]) -> 
         state.room,
         trials.where(own, trials.try_notes, fitted),
         trials.where(movable, trials.try_onsets, fitted),
+        kit_sites(acoustics.kit),
     )
 
 

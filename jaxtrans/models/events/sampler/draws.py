@@ -54,7 +54,7 @@ def draw(
         num_samples=-(-count // CHAINS),
         thinning=_SWEEPS_PER_DRAW,
         sites=_SITES,
-        init_latents={"templates": fit.templates, "noise": fit.noise, "room": fit.room},
+        init_latents={"templates": fit.templates, "noise": fit.noise, "room": fit.room} | fit.kit,
         progress=False,
         check=False,
         log_likelihood=False,

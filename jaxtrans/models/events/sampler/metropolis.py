@@ -1,7 +1,7 @@
 """Metropolis-Hastings over the notes: how many there are, where, how long and how loud.
 
-The templates, the noise and the room stay as ``em`` fits them. Half of the moves visit a cell, and
-remove its note or give it one. The others disturb one property of a living note.
+The templates, the noise, the room and any drums stay as ``em`` fits them. Half of the moves visit a
+cell, and remove its note or give it one. The others disturb one property of a living note.
 """
 
 from collections.abc import Mapping
@@ -66,10 +66,14 @@ class metropolis(eqx.Module):
     data: Data
 
     summary_sites = ("count",)
-    fixed_sites = ("templates", "noise", "room")
     ignored_sites = em.ignored_sites
     # Chains forget their start quickly, but a doubtful note can live for dozens of steps.
     default_warmup, default_thinning = 50, 4
+
+    @property
+    def fixed_sites(self) -> tuple[str, ...]:
+        drums = () if self.data.strokes is None else ("stroke_amplitude", "kit_templates")
+        return "templates", "noise", "room", *drums
 
     @highest_precision
     def init(self, key: PRNGKeyArray, latents: Mapping[str, Any] | None = None) -> State:
