@@ -24,6 +24,8 @@ _QUIETEST = 1e-8  # power, against the recording's level
 _MEAN_FRAMES = 50  # on each side of a frame, over which the mean level is taken
 _WIDTH, _DILATIONS = 80, (1, 2, 4, 8, 16)
 REACH = _MEAN_FRAMES + sum(_DILATIONS) + 1  # frames on each side that affect an output
+_LAYERS = ("input", "output", *(f"taps{layer}" for layer in range(len(_DILATIONS) + 1)))
+WEIGHT_NAMES = (*_LAYERS, *(f"{name}.bias" for name in _LAYERS))
 
 
 class DrumOutput(NamedTuple):

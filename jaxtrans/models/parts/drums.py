@@ -18,12 +18,13 @@ from jaxtrans.core.runtime.devices import map_batched
 from jaxtrans.core.runtime.executables import kept
 from jaxtrans.core.runtime.kernels import precise
 from jaxtrans.core.runtime.progress import track
-from jaxtrans.formats.profiles import shipped_arrays
+from jaxtrans.models.base import shipped
 from jaxtrans.models.parts.drum_network import (
     HOP,
     HOP_S,
     PADDING,
     REACH,
+    WEIGHT_NAMES,
     DrumOutput,
     drum_features,
     hear_drums,
@@ -81,7 +82,7 @@ def listen_for_drums(recording: Recording) -> DrumOutput:
 
 @cache
 def drum_weights() -> dict[str, np.ndarray]:
-    return {name: each.astype(np.float32) for name, each in shipped_arrays("drums").items()}
+    return {name: np.asarray(shipped("drums", name)(), np.float32) for name in WEIGHT_NAMES}
 
 
 @precise()
