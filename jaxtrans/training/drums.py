@@ -4,6 +4,7 @@ python -m jaxtrans.training.drums BANK_DIR MATERIAL_DIR -o jaxtrans/data
 
 A band costs far more to simulate than to mix, so each is heard with several kits, and each kit in
 several mixes. Pieces are muted at random, so that a bass note alone is no sign of a kick.
+The file holds several networks, whose chances are averaged; ``--add`` trains one more.
 """
 
 import argparse
@@ -176,7 +177,9 @@ def train(
     rng: Generator, made: Sequence[DrumExample], num_steps: int, start: dict | None = None
 ) -> dict[str, np.ndarray]:
     """With Muon. Each clip's features get gains of their own, and lose a few at random."""
-    weights = start or initial_drum_weights(jax.random.key(0), made[0].features.shape[1])
+    weights = start or initial_drum_weights(
+        jax.random.key(rng.integers(2**31)), made[0].features.shape[1]
+    )
     rate = optax.linear_onecycle_schedule(num_steps, _LEARNING_RATE, 0.02, 0.98, 25, 10)
     optimiser = optax.contrib.muon(rate, beta=0.9, weight_decay=0.05)
 
@@ -217,9 +220,14 @@ if __name__ == "__main__":
     parser.add_argument("--bands", type=int, default=300)
     parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--seed", type=int, default=4)
-    parser.add_argument("--resume", action="store_true", help="start from the shipped weights")
+    parser.add_argument("--resume", action="store_true", help="start from the last that ships")
+    parser.add_argument("--add", action="store_true", help="keep the networks that ship")
     arguments = parser.parse_args()
     simulated = list(simulate(arguments.bank, arguments.material, arguments.bands, arguments.seed))
-    first = drum_weights() if arguments.resume else None
-    profile = Profile("drums", train(np.random.default_rng(0), simulated, arguments.steps, first))
-    profile.save(arguments.output / "drums.npz", overwrite=True)
+    first = {name: each[-1] for name, each in drum_weights().items()} if arguments.resume else None
+    trained = train(np.random.default_rng(arguments.seed), simulated, arguments.steps, first)
+    stacked = {
+        name: np.array([*(drum_weights()[name] if arguments.add else ()), each], np.float16)
+        for name, each in trained.items()
+    }
+    Profile("drums", stacked).save(arguments.output / "drums.npz", overwrite=True)

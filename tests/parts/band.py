@@ -11,7 +11,7 @@ from jaxtrans.training.simulation import scores, voice
 
 BEAT_S, LENGTH_S = 0.5, 8.0
 BASS = [Note(0.25 + k, 1.15 + k, pitch) for k, pitch in enumerate([36, 36, 41, 43, 36, 41, 43])]
-SUNG = [Note(0.75 + k, 1.5 + k, pitch) for k, pitch in enumerate([67, 69, 72, 71, 67, 69, 71])]
+SUNG = [Note(0.75 + k, 1.5 + k, pitch) for k, pitch in enumerate([62, 64, 67, 66, 62, 64, 66])]
 CHORDS = [Note(n.onset_s, n.offset_s, n.pitch + step) for n in BASS for step in (16, 19)]
 STROKES = sorted(
     Note(0.25 + BEAT_S * half / 2, 0.35 + BEAT_S * half / 2, key, 100, "drums")
@@ -51,8 +51,10 @@ def players():
             np.sin(2 * np.pi * n * turns) * np.exp(-n * abs(age)) / n**1.5 for n in range(1, 9)
         )
         bass = bass + gate * sum(partials)
-    sounds = bass, voice.sing(np.random.default_rng(3), events, None).sound, play(CHORDS, LENGTH_S)
-    return sum(0.05 * each[: len(t)] / each.std() for each in sounds)
+    sounds = bass, voice.sing(np.random.default_rng(0), events, None).sound, play(CHORDS, LENGTH_S)
+    return sum(
+        k * each[: len(t)] / each.std() for k, each in zip((0.05, 0.1, 0.04), sounds, strict=True)
+    )
 
 
 def song(drums_from_s=0.0):

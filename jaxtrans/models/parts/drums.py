@@ -47,8 +47,8 @@ class DrumRules(Checked):
     """
 
     least_confidence: float = numeric(0.3, PROBABILITY)
-    sure_playing: float = numeric(0.9, PROBABILITY)
-    least_playing: float = numeric(0.4, PROBABILITY)
+    sure_playing: float = numeric(0.7, PROBABILITY)
+    least_playing: float = numeric(0.2, PROBABILITY)
     playing_s: float = numeric(4.0, POSITIVE)
 
 
@@ -89,16 +89,19 @@ def drum_weights() -> dict[str, np.ndarray]:
 def drum_chances(
     weights: Mapping[str, AnyArray], features: Float[AnyArray, "frame feature"]
 ) -> DrumOutput:
-    """With chances in place of the log odds."""
-    onset, variant, force, playing = (each[0] for each in hear_drums(weights, features[:, None]))
-    return DrumOutput(
-        jax.nn.sigmoid(onset), jax.nn.sigmoid(variant), force, jax.nn.sigmoid(playing)
-    )
+    """Chances in place of log odds, averaged over the networks whose weights are stacked."""
+    heard = jax.vmap(hear_drums, (0, None))(weights, features[:, None])
+    chances = DrumOutput(*map(jax.nn.sigmoid, heard))._replace(force=heard.force)
+    return DrumOutput(*(each.mean(axis=(0, 1)) for each in chances))
 
 
 def read_strokes(rules: DrumRules, heard: DrumOutput) -> list[Note]:
-    """A stroke has all the chance within a frame of its peak, and lies at the centre of that."""
-    padded, frames = np.pad(heard.onset, ((2, 2), (0, 0))), len(heard.onset)
+    """A stroke has all the chance within a frame of its peak, and lies at the centre of that.
+
+    The chance is that given a kit, since whether there is one is decided over a longer time.
+    """
+    onset = heard.onset / np.maximum(heard.playing, max(rules.least_playing, 1e-6))[:, None]
+    padded, frames = np.pad(onset, ((2, 2), (0, 0))), len(heard.onset)
     earlier, before, at, after, later = (padded[shift:][:frames] for shift in range(5))
     mass = before + at + after
     peaks = (at > np.maximum(earlier, before)) & (at >= np.maximum(after, later))
