@@ -38,7 +38,7 @@ from jaxtrans.training.simulation.charts import draw_chart
 from jaxtrans.training.simulation.clips import Simulator
 from jaxtrans.training.simulation.desk import compress, mix_down
 from jaxtrans.training.simulation.drummer import play_kit
-from jaxtrans.training.simulation.scores import Event
+from jaxtrans.training.simulation.scores import Cue
 from jaxtrans.training.simulation.studio import colour, read_all, stretch_of
 from jaxtrans.training.simulation.takes import (
     CLIP_SAMPLES,
@@ -131,7 +131,7 @@ def _scraped(rng: Generator, sound: Sound, guitar: Take) -> Sound:
     return sound + _unit(colour(rng, noise)) * np.float32(sound.std() * log_uniform(rng, 0.03, 0.4))
 
 
-def _play_pieces(rng: Generator, simulator: Simulator, events: Sequence[Event]) -> list[Take]:
+def _play_pieces(rng: Generator, simulator: Simulator, events: Sequence[Cue]) -> list[Take]:
     """Kick, snare, hi-hat and the rest. Records have plainer beats than the grooves have."""
     if rng.random() < 0.6:
         events = [e._replace(force=0.45 + e.force / 2) for e in events if e.force > 0.4]

@@ -30,6 +30,8 @@ def sung(seed, notes):
 
 @cache
 def sound(kind):
+    if kind in ("song", "drums enter"):
+        return song(drums_from_s=4.0 * (kind != "song"))
     if kind == "piano":
         bars = [
             broken_chord(0.4 + 2.4 * k, root, k != 1) for k, root in enumerate([48, 45, 41, 43])
@@ -67,8 +69,7 @@ def run(model, kind):
         data = events.Data(MODEL.prepare(sound("piano"), RATE).counts)
         return model.notes(events.decode(model, data), data)
     if kind in ("song", "drums enter"):
-        audio = song(drums_from_s=4.0 * (kind != "song"))
-        return jaxtrans.transcribe(audio, RATE, model=model, instruments="auto")
+        return jaxtrans.transcribe(sound(kind), RATE, model=model, instruments="auto")
     if kind == "gap":
         hidden = np.abs(np.arange(len(sound("winds"))) / RATE - 1.1) < 0.05
         return jaxtrans.transcribe(np.ma.masked_array(sound("winds"), hidden), RATE, model=model)
@@ -155,6 +156,10 @@ def scripted(proposal, audio):
         low = (proposal.cells % 88 < 70) | (audio is sound("choir"))
         proposal._timbres[:-1][low] = np.where(np.array(TIMBRES) == "voice", 0, -100)
         proposal._timbres[:-1][~low] = np.where(np.array(TIMBRES) == "flute", 0, -100)
+    if audio is sound("drums enter"):  # timbres that waver, so that every rule for parts matters
+        step, key = np.divmod(proposal.cells, 88)
+        noise = np.random.default_rng(0).normal(0, 20, (88, 100, len(TIMBRES)))[key, step // 4]
+        proposal._timbres[:-1] = (0.6 * proposal._timbres[:-1] + noise).clip(-127, 127)
     return proposal
 
 

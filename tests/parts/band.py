@@ -41,7 +41,7 @@ def kit(strokes):
 
 @cache
 def players():
-    events = [scores.Event(note.onset_s, note.offset_s, note.pitch, 0.7) for note in SUNG]
+    events = [scores.Cue(note.onset_s, note.offset_s, note.pitch, 0.7) for note in SUNG]
     t, bass = np.arange(round(LENGTH_S * RATE)) / RATE, 0
     for note in BASS:
         age = t - note.onset_s
