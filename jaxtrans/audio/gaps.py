@@ -24,9 +24,8 @@ class Gaps:
         masks = [] if observed is None else [_checked(observed)]
         if np.ma.is_masked(source) and source.ndim in (1, 2):
             hidden = np.ma.getmaskarray(source)
-            masks.append(
-                ~(hidden.any(axis=int(np.argmin(hidden.shape))) if hidden.ndim > 1 else hidden)
-            )
+            channels = int(np.argmin(hidden.shape))
+            masks.append(~np.asarray(hidden.any(axis=channels) if hidden.ndim > 1 else hidden))
             _check_length(masks[0], len(masks[-1]))
         self._observed = np.logical_and.reduce(masks) if masks else None
         if self._observed is not None and not self._observed.any():

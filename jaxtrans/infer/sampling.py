@@ -54,7 +54,8 @@ class Run(eqx.Module):
         missed a mode.
         """
         xp = jnp if is_traced(self.rhat) else np
-        agree = (xp.asarray(list(self.rhat.values()) or [np.nan]) <= RHAT_LIMIT).all(axis=0)
+        values: list[Any] = list(self.rhat.values())
+        agree = (xp.asarray(values or [np.nan]) <= RHAT_LIMIT).all(axis=0)
         return bool(agree) if isinstance(agree, np.bool_) else agree
 
     def draw(self, chain: int = 0, index: int = -1) -> Latents:

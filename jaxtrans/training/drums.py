@@ -107,7 +107,7 @@ def examples(
             layers.append(_unit(colour(rng, stretch_of(rng, any_of(rng, speech)))))
         chances = (0.9, 0.2, 0.2, 0.3)
         gains = [rng.lognormal(-0.3, 0.4) * (rng.random() < chance) for chance in chances]
-        return sum(layer * np.float32(gain) for layer, gain in zip(layers, gains, strict=False))
+        return np.array(gains[: len(layers)], np.float32) @ np.array(layers)
 
     yield example(rng, backing(), [])
     yield example(rng, other.sound, other.strokes)

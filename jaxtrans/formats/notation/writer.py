@@ -188,7 +188,8 @@ class _PartWriter:
         self, lines: Sequence[Sequence[Symbol]], signature: int, fifths: int
     ) -> dict[int, tuple[list[Head], list[Head]]]:
         """The grace notes and the notes of each symbol, by its ``id``."""
-        accidentals, heads = Accidentals(signature), {}
+        accidentals = Accidentals(signature)
+        heads: dict[int, tuple[list[Head], list[Head]]] = {}
         for symbol in sorted((each for line in lines for each in line), key=lambda s: s.start):
             chord = symbol.chord or StemChord(symbol.start, ())
             if self.part.instrument == DRUMS:

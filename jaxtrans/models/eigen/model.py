@@ -171,9 +171,9 @@ class Model(BaseModel):
     def bank(self) -> Eigeninstruments:
         """The eigeninstruments that ``prior`` chooses, with any learned instrument among them."""
         arrays = self.basis, self.instrument_weights, self.families
-        chosen: tuple[Any, Any, Any]
-        chosen = (self.flat_basis, self.flat_weights, None) if self.prior == "pet" else arrays
-        bank = Eigeninstruments.build(*chosen, self.search.kinship)
+        flat = self.flat_basis, self.flat_weights, None
+        basis, weights, families = flat if self.prior == "pet" else arrays
+        bank = Eigeninstruments.build(basis, weights, families, self.search.kinship)
         if self.learned_templates is None:
             return bank
         return bank.with_instrument(LEARNED, self.learned_templates, self.learned_compass)

@@ -120,7 +120,7 @@ def _transcribed(model: Model, recording: Recording) -> tuple[Sequence[Note], Ev
 
 def _pieces(passages: Sequence[Passage]) -> list[Passage]:
     """At most ``_CHECKED_S``, spread evenly. Single notes are joined, which is much quicker."""
-    pieces = []
+    pieces: list[Passage] = []
     for (single, _), group in groupby(passages, lambda p: (len(p.notes) == 1, p.tuning_cents)):
         for whole in [_joined(list(group))] if single else group:
             count = int(np.ceil(whole.duration_s / _PIECE_S))

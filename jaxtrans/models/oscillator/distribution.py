@@ -94,7 +94,7 @@ class SwitchingOscillators(Distribution):
             return super().mask(mask)
         observed = mask if self.observed is None else mask & self.observed
         known = self.rate_hz, self.tuning_cents, self.sounding
-        return SwitchingOscillators(self.model, *self.event_shape, *known, observed=observed)
+        return SwitchingOscillators(self.model, self.event_shape[0], *known, observed=observed)
 
     def _draw(
         self,
@@ -120,7 +120,8 @@ class SwitchingOscillators(Distribution):
         """Map over ``first`` and the parameters, copying none that has no batch axes."""
         parameters = [self.model, self.tuning_cents, self.sounding, self.observed]
         ranks = [jnp.ndim(self.model.noise), jnp.ndim(self.tuning_cents)]
-        ranks += [0 if each is None else jnp.ndim(each) - 1 for each in parameters[2:]]
+        by_time = self.sounding, self.observed
+        ranks += [0 if each is None else jnp.ndim(each) - 1 for each in by_time]
         parameters = [
             jax.tree.map(partial(_flattened, shape=shape, rank=rank), each) if rank else each
             for each, rank in zip(parameters, ranks, strict=True)

@@ -81,7 +81,7 @@ def line_notes(
     pitch = model.pitches[pitch]
     if not reads_contours(model, waveform):
         changes, notes = np.append(np.flatnonzero(event != HOLD), len(event)), []
-        for first in np.flatnonzero(event == ONSET):
+        for first in np.flatnonzero(event == ONSET).tolist():
             last = changes[np.searchsorted(changes, first, "right")]
             centre, start, stop = (
                 np.median(pitch[first:last]),

@@ -121,7 +121,7 @@ class OscillatorParameters(Checked):
             raise JaxtransError(f"the oscillator model knows pitches {low} to {high}")
         return np.arange(max(low, self.lowest_pitch), min(high, self.highest_pitch) + 1)
 
-    def bank(self, rate_hz: int, tuning_cents: float) -> Bank:
+    def bank(self, rate_hz: int, tuning_cents: AnyArray | float) -> Bank:
         """The generators of one line."""
         switches = self.onsets_per_s, self.offsets_per_s
         pitches = self.pitches + tuning_cents / 100

@@ -163,8 +163,8 @@ def _posterior(
         _, forecasts = forecast(*chunk(start), beliefs.pop())
         later, moments = hindsight(*chunk(start), forecasts, later)
         pieces.append(jax.device_get((moments, forecasts.errors)))
-    moments, errors = (np.concatenate(each)[:length] for each in zip(*pieces[::-1], strict=True))
-    return moments[:, 0].T, moments[:, 1].T, errors
+    joined, errors = (np.concatenate(each)[:length] for each in zip(*pieces[::-1], strict=True))
+    return joined[:, 0].T, joined[:, 1].T, errors
 
 
 def _level(

@@ -115,14 +115,14 @@ def follow_line(
         rows = np.flatnonzero(
             inside & ~taken & (pitches == LOWEST_KEY + key) & (suited > rules.least_timbre)
         )
-        taken[rows], run = True, [notes[row] for row in rows]
+        taken[rows], run = True, [notes[row] for row in rows.tolist()]
         unheard_s = (run[0].onset_s if run else end_s) - start_s
         if unheard_s > (rules.same_onset_s if run else rules.shortest_s):
             confidence = round(min(float(chances[first:last, key].mean()), 1.0), 4)
             run.insert(0, Note(start_s, end_s, LOWEST_KEY + key, velocity, "", confidence))
         found += [replace(note, offset_s=end_s, release_s=None) for note in run]
     # What is left with the line's timbre is its note if the line rests there, and else its echo.
-    for row in np.flatnonzero(~taken & (suited > 0.5)):
+    for row in np.flatnonzero(~taken & (suited > 0.5)).tolist():
         taken[row] = True
         if np.all(path[salience.steps(notes[row])] == _REST):
             found.append(notes[row])

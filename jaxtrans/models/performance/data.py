@@ -36,7 +36,7 @@ class Data(Checked):
 
     def __post_init__(self) -> None:
         self.audio, self.observed = hidden(self.audio, self.observed)
-        if self.observed is not None and np.shape(self.level) == self.observed.shape:
+        if self.observed is not None and getattr(self.level, "shape", ()) == self.observed.shape:
             self.level = hidden(self.level, self.observed)[0] + ~self.observed
 
     def padded(self, batch: Sequence[Self]) -> Self:

@@ -68,7 +68,7 @@ class Clipping(Checked):
         sizes = [window_size(seconds, rate) for seconds in _WINDOWS_S]
         noises = np.geomspace(self.first_noise, self.last_noise, rounds * len(sizes))
         bounds, state = jax.device_put(((least, most), (sound, sound, 0 * sound)))
-        kept = []
+        kept: list = []
         for n, noise in enumerate(noises):
             settings = np.array([noise, self.momentum, self.memory], np.float32)
             state = step(state, bounds, settings, n * _SHIFT, size=sizes[n % len(sizes)])

@@ -59,4 +59,4 @@ def note_blocks(
     for block in chunks(samples.length, _BLOCK_WINDOWS * window, _MARGIN_WINDOWS * window):
         first_s, last_s = block.start / rate, (block.start + block.size - window) / rate
         chosen = np.flatnonzero((onsets_s < last_s) & (offsets_s > first_s))
-        yield block, chosen, [notes[n].shifted(-first_s) for n in chosen]
+        yield block, chosen, [notes[n].shifted(-first_s) for n in chosen.tolist()]

@@ -197,8 +197,8 @@ def _decoded(audio: Source, rate: float | None) -> Samples:
     with naming(describe(audio)):
         if isinstance(audio, np.ma.MaskedArray) and audio.dtype.kind in "iu":
             raise JaxtransError("a masked array must hold floats; or name its stretches in gaps")
-        masked = isinstance(audio, np.ma.MaskedArray)
-        return Samples(decode(np.ma.filled(audio, np.nan) if masked else audio, rate))
+        filled = audio.filled(np.nan) if isinstance(audio, np.ma.MaskedArray) else audio
+        return Samples(decode(filled, rate))
 
 
 def _extend(mended: list[Damage], piece: _Piece, rate: int) -> None:

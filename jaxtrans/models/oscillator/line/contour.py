@@ -75,7 +75,7 @@ def _bridged(
     """Frames that a gap disturbs repeat the last sound one, so that a note lasts through it."""
     lost = np.pad(observed.mean(axis=1) < 0.5, _GAP_REACH)
     disturbed = sliding_window_view(lost, 2 * _GAP_REACH + 1).any(axis=1)
-    latest = np.maximum.accumulate(~disturbed * np.arange(len(disturbed)))
+    latest = np.maximum.accumulate(~disturbed * np.arange(len(observed)))
     bridged = Measures(*(np.asarray(each)[latest] for each in measures))
     if path is not None:
         bridged = bridged._replace(

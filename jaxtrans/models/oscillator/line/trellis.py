@@ -85,7 +85,7 @@ def advance(
             score = scoring.replace(floor=scoring.floor * power + 1e-20)
         log_weight += (1 if weight is None else weight) * jnp.append(
             score(jnp.maximum(energy.at[1].add(saving), 0), tables.log_det, length),
-            score(*as_noise, length).max(),
+            score(as_noise[0], as_noise[1], length).max(),
         )
         best, sharpness = log_weight.max(), jnp.pad(sharpness_of(mean, later), (len(turn), 1))
         steps = Steps(log_weight - best, parent, sharpness, best)

@@ -74,16 +74,16 @@ def forecast(
         [] if spectra is None else [(spectra, factors.power, factors.num_samples)]
     )
     size = _num_candidates(len(held), model.voices)
-    keys = (
-        jnp.arange(size) if size == len(held) else _candidates(*terms[-1], held, size, model.voices)
-    )
+    keys, (sharpest, heard, heard_samples) = jnp.arange(size), terms[-1]
+    if size != len(held):
+        keys = _candidates(sharpest, heard, heard_samples, held, size, model.voices)
 
     sets = _sets(size, model.voices)
     holds = (sets.members[:, :, None] == np.arange(size)).any(axis=1)
     notes = holds.sum(axis=1)
     scores = sum(
-        each._replace(power=each.power[keys]).score(*observed, jnp.asarray(holds, float))
-        for each, *observed in terms
+        each._replace(power=each.power[keys]).score(seen, seen_samples, jnp.asarray(holds, float))
+        for each, seen, seen_samples in terms
     )
     scores -= factors.sounding_cost[:, None] * (notes > 0)
     scores -= factors.overlap_cost[:, None] * (notes - 1).clip(0)

@@ -88,7 +88,7 @@ def advance(
     sound, spectra = model.sound(tuning_cents), model.spectra(tuning_cents)
     given = jax.tree.map(lambda each: each[margin:], (blocks, model.factors(blocks, tuning_cents)))
     held = _key_probabilities(particles.log_weight, particles.voices, len(model.keys)) > _HELD
-    given += (forecast(model, sound, spectra, *given, held),)
+    given += (forecast(model, sound, spectra, given[0], given[1], held),)
 
     def step(before: Particles, now: tuple) -> tuple[Particles, tuple[Lineage, Array]]:
         (normal_key, uniform_key), block, factors, ahead = now
@@ -129,7 +129,7 @@ def advance(
         return after, (ancestry, log_gain)
 
     length = len(blocks.audio) - 2 * margin
-    own = jax.random.split(key, (length, 2)), *jax.tree.map(lambda each: each[:length], given)
+    own: tuple = jax.random.split(key, (length, 2)), *jax.tree.map(lambda x: x[:length], given)
     particles, (ancestry, log_gains) = jax.lax.scan(step, particles, own)
     return particles, (ancestry, log_gains.sum())
 
