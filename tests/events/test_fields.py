@@ -83,7 +83,8 @@ def usual(kind, others):
 
 
 def with_others(others):
-    return reduce(lambda model, path: with_field(model, path, 1e3), others, MODEL)
+    far = dict.fromkeys(others, 1e3) | {"pedal.up_nats": -1e3}
+    return reduce(lambda model, path: with_field(model, path, far[path]), others, MODEL)
 
 
 def notes_of(result):
@@ -145,8 +146,8 @@ def scripted(proposal, audio):
     if audio is sound("pedal"):
         proposal.pedal[:] = np.interp(
             0.04 * np.arange(proposal.num_steps),
-            [0, 0.3, 1.4, 1.5, 1.6, 2.9, 2.96, 3.3, 3.45, 3.5, 3.9, 4.0, 4.6],
-            [-6, 4, 4, 0, 4, 4, -6, -6, -0.8, -6, -6, 5, 5],
+            [0.5, 0.6, 1.4, 1.5, 1.6, 2.8, 2.86, 3.2, 3.25, 3.55, 3.6, 3.9, 4.0, 4.9, 5.0],
+            [-6, 4, 4, 0, 4, 4, -3, -3, -1.3, -1.3, -3, -3, 5, 5, -6],
         )
         proposal.dense[1, round(0.95 / 0.02), 55 - 21] = 40  # a damper falls on the second note
         proposal.dense[2, round(0.95 / 0.02) : 100, 55 - 21] = -60

@@ -31,7 +31,9 @@ from jaxtrans.priors.templates import fill_unheard, normalised
 
 _PASSES = 3
 _NETWORK_SHARES = (0.5, 1.0)  # of the way to the adapted network, which are tried in turn
-_LEAST_GAIN = 0.005  # in the sum of the two scores, below which a change is not worth its risk
+# A change must raise the sum of the two scores by so much. A new network changes many notes either
+# way, so that a small gain is mostly luck.
+_LEAST_GAIN, _LEAST_NETWORK_GAIN = 0.005, 0.04
 _FEWEST_PAIRS = 10  # of a label and a note, from which a convention is measured
 _PRIOR_CONCENTRATION = 30.0  # counts; one quiet note outweighs it
 _LEARNED_CONCENTRATION = 3000.0  # counts; a profile of the very instrument gives way less than ours
@@ -46,9 +48,9 @@ class _Attempt(NamedTuple):
     halves: Sequence[Model]
     score: Score
 
-    def beats(self, other: "_Attempt") -> bool:
+    def beats(self, other: "_Attempt", least_gain: float) -> bool:
         gain = sum(self.score) - sum(other.score)
-        return self.score.note_f >= other.score.note_f and gain > _LEAST_GAIN
+        return self.score.note_f >= other.score.note_f and gain > least_gain
 
 
 def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
@@ -64,8 +66,9 @@ def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
     shaped = attempt(*(_with_templates(model, each) for each in (passages, *taught)))
     best = start = shaped if shaped.score.note_f >= plain.score.note_f else plain
     music = [[passage for passage in half if len(passage.notes) > 1] for half in taught]
-    for models in _refinements([start.whole, *start.halves], music) if all(music) else ():
-        if (tried := attempt(*models)).beats(best):
+    rivals = _refinements([start.whole, *start.halves], music) if all(music) else ()
+    for least_gain, models in rivals:
+        if (tried := attempt(*models)).beats(best, least_gain):
             best = tried
     if best is plain:
         warn("learning did not help on the notes held back, so the profile changes nothing")
@@ -74,15 +77,15 @@ def learn(model: Model, examples: Iterable[TrainingExample]) -> Model:
 
 def _refinements(
     models: Sequence[Model], halves: Sequence[Sequence[Passage]]
-) -> Iterator[list[Model]]:
-    """Rival ways to follow the labels, for the models of the whole and of each half."""
+) -> Iterator[tuple[float, list[Model]]]:
+    """Rival ways to follow the labels, for the whole and each half, with the gain each needs."""
     apart = [checking.departures(models[0], half) for half in halves]
     apart.insert(0, np.concatenate(apart))
     timed = list(map(_with_timing, models, apart))
-    yield timed
+    yield _LEAST_GAIN, timed
     if apart[0][:, 2].sum() >= _FEWEST_PAIRS:
-        yield list(map(_with_sung_keys, models, apart))
-        yield list(map(_with_sung_keys, timed, apart))
+        yield _LEAST_GAIN, list(map(_with_sung_keys, models, apart))
+        yield _LEAST_GAIN, list(map(_with_sung_keys, timed, apart))
     network = models[0].network
     lessons = [
         [each for example in opened(half) for each in adaptation.excerpts(network, example)]
@@ -91,10 +94,9 @@ def _refinements(
     first, second = (adaptation.adapt(network, each) for each in lessons)
     adapted = adaptation.blend(first, second, 0.5), first, second
     for share in _NETWORK_SHARES if any(lessons) else ():
-        yield [
-            model.replace(network=adaptation.blend(network, each, share))
-            for model, each in zip(models, adapted, strict=True)
-        ]
+        networks = [adaptation.blend(network, each, share) for each in adapted]
+        pairs = zip(models, networks, strict=True)
+        yield _LEAST_NETWORK_GAIN, [model.replace(network=each) for model, each in pairs]
 
 
 def _with_timing(model: Model, departures: Float[np.ndarray, "pair 3"]) -> Model:
