@@ -40,7 +40,7 @@ _UNNAMED = "notes"  # the part of the given notes that name no instrument
 class Separation:
     """``audio`` has each part and then ``residual``, which sum to the input. Channels come last.
 
-    >>> jaxtrans.separate("duet.wav", instruments="violin,cello").save("duet.violin.wav")
+    >>> jaxtrans.separate("take.wav", given="tune.csv").save("take.notes.wav")
     """
 
     audio: Mapping[str, Float[np.ndarray, "sample *channel"]]
