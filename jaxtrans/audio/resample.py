@@ -48,7 +48,7 @@ class Resampler:
         self._held = np.zeros(self._reach, np.float32)
         self._first, self._given = -self._reach, 0
 
-    def feed(self, block: Float[np.ndarray, " sample"]) -> Float[np.ndarray, "frame sample"]:
+    def feed(self, block: Float[np.ndarray, " sample"]) -> Float[np.ndarray, "frame length"]:
         self._held = np.concatenate([self._held, block], dtype=np.float32)
         known = self._first + len(self._held) - self._reach
         count = max(0, int(known / self._ratio) - self._given) // self._frame * self._frame

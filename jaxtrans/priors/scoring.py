@@ -27,7 +27,7 @@ class Scoring(Checked):
     inverse_temperature: float = numeric(1.0, POSITIVE)
 
     def __call__(
-        self, misfit: Float[Array, "*each"], log_det: Float[Array, "*each"], count: AnyArray
+        self, misfit: Float[Array, "*#each"], log_det: Float[Array, "*#each"], count: AnyArray
     ) -> Float[Array, "*each"]:
         """``misfit`` is the sum of ``count`` squared, whitened errors."""
         if self.floor is not None:

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from jaxtrans.rhythm.beats.note_features import Onsets, Played
 
-Rows = Float[np.ndarray, "beat value"]
+Rows = Float[np.ndarray, "beat _value"]
 
 _EARLY = 0.08  # of a beat; a note this much before one is counted with it
 _DIVISIONS = (0, 1 / 3, 1 / 2, 2 / 3, 1)  # the phases that tell simple metres from compound ones

@@ -13,7 +13,7 @@ from jaxtrans.rhythm.beats.metre import find_bars, time_signature
 from jaxtrans.rhythm.beats.pulse import FRAME_S, PERIODS, backward, log_steps, trace
 from jaxtrans.rhythm.beats.steady import steadied
 
-Times = Float[np.ndarray, " time"]
+Times = Float[np.ndarray, " _time"]
 
 _SLACK = 5  # frames by which the first or last onset may miss its beat
 _DRAWS = 40

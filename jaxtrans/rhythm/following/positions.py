@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxtrans.rhythm.following.pointer import Chords, Step
 
-Times = Float[np.ndarray, " time"]
+Times = Float[np.ndarray, " _time"]
 
 _SHORT_S = 0.003  # the pointer waits this far before a chord until it is heard
 _CAUTION = 0.3  # the chance that the performer is still behind the place reported
