@@ -14,12 +14,14 @@ from jaxtrans.infer.protocol import Latents
 from jaxtrans.models.eigen.data import Data, Frames
 from jaxtrans.models.eigen.em import State, activate_components, em
 from jaxtrans.models.eigen.mixture import Activations, Templates
-from jaxtrans.models.eigen.model import Model
+from jaxtrans.models.eigen.model import Model, note_reader
 from jaxtrans.models.eigen.notes import overlapping_chunks
 
 
 def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> Latents:
     """The sites that ``transcribe`` finds. By default the ``key`` is that of its seed 0.
+
+    With them come the ``levels`` of each part's usual note, from the fit of the timbres.
 
     >>> model = eigen.Model(parts=["piano"])
     >>> data = model.prepare("take.wav")
@@ -27,11 +29,14 @@ def decode(model: Model, data: Data, *, key: PRNGKeyArray | None = None) -> Late
     """
     model.mixture.check(data)
     key = jax.random.key(0) if key is None else key
-    _, fitted = fit_timbres(model, data.excerpt, data.num_frames, key)
+    sample, fitted = fit_timbres(model, data.excerpt, data.num_frames, key)
     pieces = overlapping_chunks(len(data.counts))
     found = fit_activations(model, fitted.templates, map(data.excerpt, pieces))
     own = [each[chunk.own] for chunk, each in zip(pieces, found, strict=True)]
-    return model.mixture.to_sites(fitted.weights, fitted.templates, np.concatenate(own))
+    sites = model.mixture.to_sites(fitted.weights, fitted.templates, np.concatenate(own))
+    return sites | {
+        "levels": note_reader(model, sample, fitted.templates, fitted.activations).levels
+    }
 
 
 def fit_timbres(

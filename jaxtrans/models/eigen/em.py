@@ -56,6 +56,8 @@ class em(eqx.Module):
     model: Model
     data: Data
 
+    ignored_sites = ("levels",)  # so that decode's latents can be a start
+
     def init(self, key: PRNGKeyArray, latents: Latents | None = None) -> State:
         """A named instrument starts at its own weights, and a vaguer part at random."""
         model, mixture, keys = self.model, self.model.mixture, jax.random.split(key)

@@ -205,7 +205,9 @@ class Model(BaseModel):
         templates, activations = self._fitted(latents, data)
         own, pieces = activations[: data.num_frames], overlapping_chunks(data.num_frames)
         heard = ((frames_of(own, chunk), data.excerpt(chunk)[1]) for chunk in pieces)
-        found, end_s = note_reader(self, data, templates, own)(pieces, heard), data.end_s
+        reader = note_reader(self, data, templates, own)
+        reader = reader._replace(levels=np.asarray(latents.get("levels", reader.levels)))
+        found, end_s = reader(pieces, heard), data.end_s
         notes = [replace(n, offset_s=min(n.offset_s, end_s)) for n in found if n.onset_s < end_s]
         cents = float(data.tuning_cents)
         return Transcription(notes, duration_s=end_s, model=self.name, tuning_cents=cents)
