@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxtrans.core.arrays import AnyArray
 
 FIRST_POSITIONS = 4  # a performance starts on any sixteenth of a beat
+_SYNCOPATION_NATS = 1.0  # against a note off the beat, and again if it is off the half beat
 _ON_GRID = 1e-2  # beats; a position that is closer to a division than this lies on it
 
 
@@ -36,7 +37,6 @@ class Timer(NamedTuple):
     readiness: float = 0.3  # the chance of an onset that is overdue; the paper's is one
     stray: float = 1e-4  # and of one that is not yet due
     resync: float = 1.0  # how far an onset pulls the pointer to its note; the paper's is zero
-    syncopation: float = 1.0  # nats against a note off the beat, and again if off the half beat
 
     def walk_variance(self, elapsed_s: Any) -> Any:
         """The variance of the change in log2 period over so long: a number, or any array."""
@@ -58,7 +58,7 @@ class Timer(NamedTuple):
         ] * np.array([1, 2])
         weakness = (jnp.abs(divisions - jnp.round(divisions)) > _ON_GRID).sum(axis=-1)
         moving = jnp.where(jnp.asarray(self.gaps) > 0, jnp.asarray(self.gap_chances), 0)
-        weights = moving * jnp.exp(-self.syncopation * weakness)
+        weights = moving * jnp.exp(-_SYNCOPATION_NATS * weakness)
         scale = moving.sum() / weights.sum(axis=-1, keepdims=True).clip(1e-30)
         return jnp.asarray(self.gap_chances) - moving + scale * weights
 

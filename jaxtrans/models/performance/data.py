@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxtrans.audio.recording import Recording
 from jaxtrans.core.arrays import AnyArray
 from jaxtrans.core.fields import POSITIVE, PROBABILITY, REAL, Checked, is_traced, numeric
 from jaxtrans.core.masks import extended, hidden
+
+LEVEL_WINDOW_S, LEAST_POWER = 0.08, 3e-3  # the defaults of ``Loudness``
 
 
 class Data(Checked):
@@ -38,6 +41,25 @@ class Data(Checked):
         self.audio, self.observed = hidden(self.audio, self.observed)
         if self.observed is not None and getattr(self.level, "shape", ()) == self.observed.shape:
             self.level = hidden(self.level, self.observed)[0] + ~self.observed
+
+    @classmethod
+    def read(
+        cls,
+        recording: Recording,
+        start: int,
+        count: int,
+        rate_hz: int,
+        levelling: tuple[float, float] = (LEVEL_WINDOW_S, LEAST_POWER),
+    ) -> Self:
+        """``count`` samples at a steady level, which is taken over a window, and has a floor."""
+        reach = round(levelling[0] * rate_hz / 2)
+        span, window = (start - reach, count + 2 * reach, rate_hz), np.hanning(2 * reach + 1)
+        seen = recording.observed(*span)
+        audio = recording.read(*span) * seen
+        energy, weight = (np.convolve(each, window, "valid") for each in (audio**2, seen))
+        level = np.sqrt(energy / weight.clip(1e-9) + levelling[1])
+        audio, seen = audio[reach:][:count] / level, seen[reach:][:count]
+        return cls(audio, recording.tuning_cents, level, observed=None if seen.all() else seen)
 
     def padded(self, batch: Sequence[Self]) -> Self:
         """As long as the longest of the batch, with the padding unobserved."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtrans.core.fields import NONNEGATIVE, POSITIVE, PROBABILITY, REAL, Checked, count, numeric
+from jaxtrans.models.performance.data import LEAST_POWER, LEVEL_WINDOW_S
 
 _UNKNOWN_DB = -1e4  # under any level, so that an unobserved block is never a dip's rim
 
@@ -31,8 +32,8 @@ class Loudness(Checked):
         >>> model = performance.Model(loudness=performance.Loudness(quiet_db=-30))
     """
 
-    window_s: float = numeric(0.08, POSITIVE)
-    least_power: float = numeric(3e-3, POSITIVE)
+    window_s: float = numeric(LEVEL_WINDOW_S, POSITIVE)
+    least_power: float = numeric(LEAST_POWER, POSITIVE)
     fall: int = count(12, least=1)
     rise: int = count(10, least=1)
     attack: int = count(3, least=1)

@@ -52,7 +52,6 @@ _TIMER_FIELDS: dict[str, tuple[Support, Shape]] = {
     "readiness": (PROBABILITY, ()),
     "stray": (PROBABILITY, ()),
     "resync": (PROBABILITY, ()),
-    "syncopation": (NONNEGATIVE, ()),
 }
 
 
@@ -159,14 +158,8 @@ class Model(BaseModel):
     def read(self, recording: Recording) -> Data:
         """The recording in whole blocks, at a steady level."""
         length = self.block * int(np.ceil(recording.duration_s / self.step_s))
-        reach = round(float(self.loudness.window_s) * self.rate_hz / 2)
-        span, window = (-reach, length + 2 * reach, self.rate_hz), np.hanning(2 * reach + 1)
-        seen = recording.observed(*span)
-        audio = recording.read(*span) * seen
-        energy, weight = (np.convolve(each, window, "valid") for each in (audio**2, seen))
-        level = np.sqrt(energy / weight.clip(1e-9) + float(self.loudness.least_power))
-        audio, seen = audio[reach:][:length] / level, seen[reach:][:length]
-        return Data(audio, recording.tuning_cents, level, observed=None if seen.all() else seen)
+        levelling = float(self.loudness.window_s), float(self.loudness.least_power)
+        return Data.read(recording, 0, length, self.rate_hz, levelling)
 
     def program(self, data: Data, observe: bool = True) -> None:
         import numpyro
@@ -281,6 +274,10 @@ class Model(BaseModel):
             self.keys + tuning_cents / 100, self.rate_hz, 1.0, tolerance or factor.tolerance
         )
         return KeySpectra.of(bank, factor.window, factor.scoring)
+
+    def dynamics(self, data: Data) -> BlockFactors:
+        """What the level and the spectrum say of each of the data's blocks."""
+        return self.factors(self._whole(data), data.tuning_cents)
 
     def factors(self, blocks: Blocks, tuning_cents: float) -> BlockFactors:
         """What the level and the spectrum say of each block. Data may have no level."""
