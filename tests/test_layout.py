@@ -12,8 +12,8 @@ import jaxtrans
 ROOT = Path(jaxtrans.__file__).parent
 LAYERS = [
     "cli",
-    "tasks",
     "training",
+    "tasks",
     "rhythm",
     "models",
     "infer",
