@@ -21,6 +21,7 @@ class JaxtransError(Exception):
 class JaxtransWarning(UserWarning):
     """The result is valid, but perhaps not what was hoped for.
 
+    >>> import warnings
     >>> warnings.simplefilter("error", jaxtrans.JaxtransWarning)  # to stop at the first
     """
 

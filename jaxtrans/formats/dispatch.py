@@ -84,7 +84,7 @@ def save(
 def load(path: Notes, *, drums: bool = False) -> Transcription:
     """Read notes from MIDI, MusicXML, JSON, JAMS or a table of text; docs/formats.md has each.
 
-    >>> jaxtrans.load("song.musicxml").save("song.mid")
+    >>> jaxtrans.load("tune.csv").save("copy.mid")
 
     A part named ``drums`` is always read. With ``drums``, so is every drum channel of a MIDI file.
     """

@@ -48,6 +48,7 @@ def save_profile(profile: Profile, path: str | os.PathLike[str], *, overwrite: b
 def load_profile(path: str | os.PathLike[str]) -> Profile:
     """Read a profile that ``learn`` or ``model.save`` made.
 
+    >>> factorization.Model().to_profile().save("my_piano.npz")
     >>> jaxtrans.load_profile("my_piano.npz").arrays["templates"]
     """
     with naming(path), Path(path).open("rb") as file:

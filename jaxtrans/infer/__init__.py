@@ -1,7 +1,8 @@
 """Run any algorithm that has ``init(key)`` and ``step(key, state)``, to fit or to sample.
 
+>>> model, key = factorization.Model(), jax.random.key(0)
+>>> data = model.prepare("take.wav")
 >>> fit = infer.fit(factorization.em(model, data), key, num_steps=30)
->>> run = infer.sample(factorization.gibbs(model, data), key, num_chains=4, num_samples=500)
 """
 
 import lazy_loader

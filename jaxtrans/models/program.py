@@ -12,8 +12,9 @@ import jax.numpy as jnp
 class Program:
     """A NumPyro model that takes no data, for ``Predictive``, ``NUTS`` and ``SVI``.
 
+    >>> from numpyro.infer import Predictive
     >>> program = jaxtrans.program("take.wav", model="intensity")
-    >>> Predictive(program, num_samples=3)(key, observe=False)
+    >>> Predictive(program, num_samples=3)(jax.random.key(0), observe=False)
 
     Attributes:
         function: The generative story, from the family's ``model.py``.

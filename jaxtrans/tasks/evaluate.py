@@ -23,7 +23,7 @@ _FRAME_S = 0.01
 def evaluate(reference: Notes, estimate: Notes, *, model: str | None = None) -> dict[str, float]:
     """Note, frame and part scores of ``estimate``. docs/commands.md defines each.
 
-    >>> jaxtrans.evaluate("truth.mid", jaxtrans.transcribe("take.wav"))["note_f"]
+    >>> jaxtrans.evaluate("tune.mid", jaxtrans.transcribe("take.wav"))["note_f"]
 
     Each argument is a ``Transcription`` or a path to notes. Given two folders, files are paired by
     stem and the scores are means over the references. A missing estimate scores as an empty one.

@@ -37,7 +37,7 @@ def learn(
 ) -> Profile:
     """Learn how an instrument sounds. Unheard pitches are filled in from their neighbours.
 
-    >>> profile = jaxtrans.learn("my_piano/", model="intensity")
+    >>> profile = jaxtrans.learn("takes/", model="intensity")
     >>> jaxtrans.transcribe("take.wav", profile=profile)
 
     Args:

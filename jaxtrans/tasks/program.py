@@ -27,8 +27,9 @@ def program(
 ) -> Program:
     """A model's NumPyro program for a short excerpt, with its discrete variables set by notes.
 
+    >>> from numpyro.infer import Predictive
     >>> program = jaxtrans.program("take.wav", model="intensity")
-    >>> Predictive(program, num_samples=3)(key, observe=False)["spectrogram"]
+    >>> Predictive(program, num_samples=3)(jax.random.key(0), observe=False)["spectrogram"]
 
     Args:
         audio, rate, model, profile: As for ``transcribe``.

@@ -21,7 +21,7 @@ _FLUSH_S = 0.6
 class Stream:
     """Feed it blocks of any size, and it returns the same events. Its memory is bounded.
 
-    >>> stream = jaxtrans.Stream(44_100)
+    >>> stream, blocks = jaxtrans.Stream(44_100), np.sin(0.06 * np.arange(44_100)).reshape(100, -1)
     >>> events = [event for block in blocks for event in stream.feed(block)] + stream.finish()
 
     Args:

@@ -55,7 +55,7 @@ def transcribe(
 ) -> Transcription:
     """Transcribe a recording.
 
-    >>> result = jaxtrans.transcribe("duet.wav", instruments="violin,piano")
+    >>> result = jaxtrans.transcribe("take.wav", instruments="violin,piano")
     >>> result.save("duet.mid")
 
     Args:

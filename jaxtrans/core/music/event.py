@@ -6,6 +6,7 @@ from typing import NamedTuple
 class Event(NamedTuple):
     """``event`` is ``note_on`` or ``note_off``, which has a velocity of zero.
 
+    >>> stream, block = jaxtrans.Stream(16_000), np.sin(0.2 * np.arange(16_000))
     >>> started = [event.pitch for event in stream.feed(block) if event.event == "note_on"]
 
     ``time_s`` is when it happened, and ``heard_s`` how much audio it took to tell.

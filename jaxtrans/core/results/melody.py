@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class Contour(NamedTuple):
     """``f0_hz`` is zero where nothing is pitched. ``confidence`` is in that, or in the pitch.
 
-    >>> time_s, f0_hz, confidence = jaxtrans.pitch("voice.wav").contour
+    >>> time_s, f0_hz, confidence = jaxtrans.pitch("take.wav").contour
     """
 
     time_s: Float[np.ndarray, " frame"]
@@ -43,7 +43,7 @@ class Contour(NamedTuple):
 class Melody:
     """What ``pitch`` returns: the pitch at every moment, and the notes that it makes.
 
-    >>> melody = jaxtrans.pitch("voice.wav")
+    >>> melody = jaxtrans.pitch("take.wav")
     >>> melody.contour.f0_hz, melody.transcription.notes
     """
 

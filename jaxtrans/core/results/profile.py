@@ -14,7 +14,7 @@ from jaxtrans.core.results.outputs import output
 class Profile:
     """What is stored of one model.
 
-    >>> jaxtrans.learn("my_piano/", model="intensity").save("my_piano.npz")
+    >>> jaxtrans.learn("takes/", model="intensity").save("my_piano.npz")
 
     Attributes:
         model: The model's name.

@@ -45,6 +45,8 @@ class Info(NamedTuple):
 class em(eqx.Module):
     """Fit the sound of the notes in ``data.start``. The room is chosen once, at the start.
 
+    >>> model = events.Model()
+    >>> data = model.prepare("take.wav")
     >>> fit = infer.fit(events.em(model, data), jax.random.key(0), num_steps=5)
     >>> model.notes(fit.latents, data)
     """

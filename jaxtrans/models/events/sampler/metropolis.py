@@ -58,7 +58,9 @@ class MoveNoise(NamedTuple):
 class metropolis(eqx.Module):
     """Draw notes from the posterior. A step makes one move for each 40 ms of the spectrogram.
 
-    >>> run = infer.sample(events.metropolis(model, data), jax.random.key(0), num_warmup=20)
+    >>> model = events.Model()
+    >>> data = model.prepare("take.wav")
+    >>> run = infer.sample(events.metropolis(model, data), jax.random.key(0), num_samples=20)
     >>> model.notes(run.draw(), data)
     """
 
