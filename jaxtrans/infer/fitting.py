@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 class Fit(eqx.Module):
     """The result of ``fit``.
 
+    >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+    >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
     >>> fit = infer.fit(factorization.em(model, data), key)
     >>> fit.latents["templates"], fit.objective[-1]
 
@@ -42,6 +44,9 @@ class Fit(eqx.Module):
     ) -> "Axes":
         """Draw the objective at each step, or the last value of a ``site``, and return the axes.
 
+        >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+        >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
+        >>> fit = infer.fit(factorization.em(model, data), key)
         >>> axes = fit.plot(label="EM")
         >>> fit.plot(site="excitations")
 
@@ -77,6 +82,8 @@ def fit(
 ) -> Fit:
     """Take a number of steps. The function is pure, and runs under ``jit``, ``vmap`` and ``grad``.
 
+    >>> model = factorization.Model()
+    >>> data = model.prepare("take.wav")
     >>> fit = infer.fit(factorization.em(model, data), jax.random.key(0), num_steps=30)
     >>> model.notes(fit.latents, data)
 

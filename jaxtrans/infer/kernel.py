@@ -47,8 +47,11 @@ class KernelState(NamedTuple):
 class Kernel(MCMCKernel):
     """Run a sampler in NumPyro's ``MCMC``, with any ``chain_method``.
 
-    >>> mcmc = MCMC(infer.Kernel(gabor.reversible_jump(model, data)), num_warmup=99, num_samples=99)
-    >>> mcmc.run(jax.random.key(0))
+    >>> from numpyro.infer import MCMC
+    >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+    >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
+    >>> mcmc = MCMC(infer.Kernel(factorization.gibbs(model, data)), num_warmup=99, num_samples=99)
+    >>> mcmc.run(key)
 
     ``print_summary()`` lists the small sites, or those in the sampler's ``summary_sites``.
 

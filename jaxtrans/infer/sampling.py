@@ -26,6 +26,8 @@ _NUM_CHAINS, _NUM_WARMUP = 4, 200  # unless the user or the algorithm says other
 class Run(eqx.Module):
     """The result of ``sample``.
 
+    >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+    >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
     >>> run = infer.sample(factorization.gibbs(model, data), key, sites="totals")
     >>> run.draws["totals"].mean(axis=(0, 1))
 
@@ -72,7 +74,11 @@ class Run(eqx.Module):
         Points that were not observed are left out, and the others keep their numbers as the
         coordinate ``SITE_point``.
 
-        >>> arviz.summary(run.to_arviz(), var_names=["count"])
+        >>> import arviz
+        >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+        >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
+        >>> run = infer.sample(factorization.gibbs(model, data), key, sites="totals")
+        >>> arviz.summary(run.to_arviz(), var_names=["totals"])
         """
         arviz = import_extra("arviz", "arviz")
         groups = {"posterior": _flat(self.draws)}
@@ -97,6 +103,9 @@ class Run(eqx.Module):
     ) -> "Axes":
         """Draw the chains of one site or diagnostic, and return the axes.
 
+        >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+        >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
+        >>> run = infer.sample(factorization.gibbs(model, data), key, sites="totals")
         >>> run.plot()  # the log density, with a line for each chain
         >>> run.plot(site="totals", index=0, kind="histogram")
 
@@ -137,8 +146,10 @@ def sample(
 
     It warns if the chains disagree, and ``run.converged`` is then False.
 
-    >>> run = infer.sample(factorization.gibbs(model, data), jax.random.key(0), sites=["roll"])
-    >>> run.draws["roll"].shape[:2]
+    >>> model = factorization.Model(templates=np.eye(3, 12) + 0.1)
+    >>> data, key = factorization.Data(np.full((16, 12), 9.0)), jax.random.key(0)
+    >>> run = infer.sample(factorization.gibbs(model, data), key, sites="totals")
+    >>> run.draws["totals"].shape[:2]
     (4, 500)
 
     Args:

@@ -23,7 +23,7 @@ class Timer(NamedTuple):
 
     It takes a step every ``step_s``; a step of one sample is the paper's.
 
-    >>> Timer(step_s=0.01, wander=0.5).walk_variance(4.0)
+    >>> performance.Timer(step_s=0.01, wander=0.5).walk_variance(4.0)
     1.0
     """
 
