@@ -88,8 +88,9 @@ class Model(BaseModel):
         rescoring: The weights with which ``decode`` turns a candidate's features into log odds.
         least_confidence: ``decode`` keeps the notes that are at least this likely.
         candidates, speech, given, offsets: The rules that read the network's output.
-        fit, confidence, residual: The rules by which ``decode`` decides.
-        timbre, timing, velocity, pitch, pedal, bends: The rules that read the notes.
+        fit, residual, confidence: The rules by which ``decode`` decides.
+        timbre, timing, pedal, velocity: The rules that read how the notes were played.
+        bends, pitch: The rules that read their intonation.
         live: The rules of a ``Stream``.
         kit: The sound of the drums, if the data have any.
         drums, song: The rules that find the drums, and the other parts of a song.

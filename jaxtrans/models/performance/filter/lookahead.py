@@ -70,7 +70,7 @@ def forecast(
         power,
         share * blocks.observed.sum(1),
     )
-    terms = [waveform] + (
+    terms: list[tuple] = [waveform] + (
         [] if spectra is None else [(spectra, factors.power, factors.num_samples)]
     )
     size = _num_candidates(len(held), model.voices)

@@ -130,7 +130,8 @@ def advance(
 
     length = len(blocks.audio) - 2 * margin
     own: tuple = jax.random.split(key, (length, 2)), *jax.tree.map(lambda x: x[:length], given)
-    particles, (ancestry, log_gains) = jax.lax.scan(step, particles, own)
+    particles, records = jax.lax.scan(step, particles, own)
+    ancestry, log_gains = records
     return particles, (ancestry, log_gains.sum())
 
 
