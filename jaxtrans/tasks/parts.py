@@ -169,7 +169,7 @@ def _heard(
 ) -> tuple[Timbres, Salience]:
     """The default model's result has them. For any other, the default network is run now."""
     onsets_s, pitches = np.array([(note.onset_s, note.pitch) for note in notes]).T
-    if len(found.posterior.get("timbres", ())):
+    if all(len(found.posterior.get(name, ())) for name in _FOR_PARTS):
         spacing_s = 2 * found.duration_s + 1  # so that each pitch has a stretch of its own
         heard_s, heard_pitches, _ = found.posterior["candidates"].T
         positions = heard_pitches * spacing_s + heard_s

@@ -65,7 +65,7 @@ def _shipped_network() -> Network:
 class Model(BaseModel):
     """Notes sound through templates, in a room, over noise, and a network says where they may be.
 
-    >>> model = events.Model(note_bonus=-1.0)
+    >>> model = events.Model(note_bonus=2.0)
     >>> jaxtrans.transcribe("take.wav", model=model)
 
     Attributes:

@@ -29,8 +29,8 @@ class NoteRules(Checked):
         min_level: The level that a stroke must reach and hold, in silence.
         masking: How much that grows for each level of the loudest key within ``context_frames``.
         bass_margin: How much more the lowest ``bass_keys`` need, since thumps resemble them.
-        log_odds_slope, log_odds: The log odds that a stroke which just meets those needs is a
-            note, and their rise for each level by which it passes them.
+        log_odds: The log odds that a stroke which just meets those needs is a note.
+        log_odds_slope: Their rise for each level by which it passes them.
         restrike_doubt: How far the log odds fall for each level at which the key already sounded.
         min_rise: The rise within ``ramp_frames`` that shows a hammer.
         min_fall: The fall within about ``ramp_frames`` that shows the damper.
