@@ -37,7 +37,7 @@ class PitchPrior(NamedTuple):
     tuning: Float[AnyArray, ""]
 
     def log_kernel(
-        self, pitch: Float[AnyArray, "*batch note"], alive: Bool[AnyArray, "*batch note"]
+        self, pitch: Float[AnyArray, "*#batch note"], alive: Bool[AnyArray, "*#batch note"]
     ) -> Float[Array, "*batch"]:
         """The log density of the living pitches, before ``log_normalisers`` is taken from it."""
         close = jnp.abs(pitch[..., :, None] - pitch[..., None, :]) < self.least_interval

@@ -80,7 +80,7 @@ def _chroma_filters() -> Float[np.ndarray, "bin 24"]:
     return np.concatenate(ranges, axis=1, dtype=np.float32)
 
 
-def _pooled(values: BandFrames) -> BandFrames:
+def _pooled(values: BandFrames) -> Float[np.ndarray, "frame pool"]:
     return values.reshape(len(values), -1, _POOL).mean(axis=2)
 
 
