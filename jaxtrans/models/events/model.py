@@ -54,7 +54,7 @@ from jaxtrans.priors.templates import noise_bands
 
 _NUM_BANDS = 8  # of noise; so broad that none can pass for a note
 # The shipped ``rescoring`` gives the odds of a note under the program that has these values.
-FITTED_INVERSE_TEMPERATURE, FITTED_NETWORK_WEIGHT, FITTED_NOTE_BONUS = 0.002, 0.75, 2.9
+FITTED_INVERSE_TEMPERATURE, FITTED_NETWORK_WEIGHT, FITTED_NOTE_BONUS = 0.002, 1.0, 2.9
 
 
 @cache
