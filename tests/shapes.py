@@ -7,7 +7,6 @@ kernel takes a JAX one, and it wraps inner functions too, which slows the tests 
 import ast
 import functools
 import inspect
-import os
 import sys
 import typing
 from importlib.machinery import PathFinder, SourceFileLoader
@@ -41,9 +40,6 @@ def checked(function):
         if not right:
             found = {name: (shapes[name].dim_str, array.shape) for name, array in arrays.items()}
             message = f"{function.__module__}.{function.__qualname__} has the shapes {found}"
-            if log := os.environ.get("SHAPE_LOG"):  # TEMPORARY
-                open(log, "a").write(message + "\n")  # noqa  TEMPORARY
-                return result  # TEMPORARY
             raise AssertionError(message)
         return result
 
